@@ -1,0 +1,112 @@
+"""Ready-made constraints for `klspec.solve(..., constraints=[...])`. All are linear in the spectrum s."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from klspec.arrays import as_floats, checked_array, checked_energies, checked_number, checked_vector, normalised
+from klspec.errors import InputError
+from klspec.shape import characteristic_lines
+
+# The divergence has infinite slope at zero, so an exact zero would have no multiplier.
+_NOTHING = 1e-10
+_NEGLIGIBLE_PRIOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Named:
+    """A constraint with the name that results give it."""
+
+    name: str
+    function: Callable[[cp.Expression], list[cp.Constraint]]
+
+    def __call__(self, s: cp.Expression) -> list[cp.Constraint]:
+        return self.function(s)
+
+
+def support(energies: ArrayLike, low: float | None = None, high: float | None = None) -> Named:
+    """Nothing below `low` (a threshold) or above `high` (the tube voltage), in keV."""
+    grid = checked_energies(energies)
+    low, high = _range("support", low, high)
+    outside = ((grid < low) | (grid > high)).astype(float)
+    return Named(f"support {low:g} to {high:g} keV", lambda s: [outside @ s <= _NOTHING])
+
+
+def bounds(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Named:
+    """Each bin's share lies between `lower` and `upper`, which are numbers or one per bin."""
+    low, high = np.atleast_1d(as_floats("lower", lower)), np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0)
+    low, high = checked_array("lower", low), checked_array("upper", high)
+
+    def between(s: cp.Expression) -> list[cp.Constraint]:
+        # A lower bound of 0 says nothing new, and would seem to bind wherever the spectrum vanishes.
+        floor = np.broadcast_to(np.where(low > 0, low, -1.0), s.shape)
+        return [s >= floor, s <= np.broadcast_to(np.maximum(high, _NOTHING), s.shape)]
+
+    return Named("bounds per bin", between)
+
+
+def mean_energy(energies: ArrayLike, low: float | None = None, high: float | None = None) -> Named:
+    """The mean energy lies between `low` and `high`, in keV."""
+    grid = checked_energies(energies)
+    low, high = _range("mean energy", low, high)
+    ceiling = min(high, 2 * grid[-1])
+    return Named(f"mean energy {low:g} to {high:g} keV", lambda s: [grid @ s >= low, grid @ s <= ceiling])
+
+
+def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float = 0.0) -> Named:
+    """`thickness` ± `tolerance` (cm) of a material halves the detected signal. `attenuation` is in 1/cm per bin."""
+    mu = checked_array("attenuation", attenuation)
+    thickness = checked_number("half-value layer", thickness, positive=True)
+    tolerance = checked_number("tolerance", tolerance)
+    thin, thick = np.exp(-mu * max(thickness - tolerance, 0.0)), np.exp(-mu * (thickness + tolerance))
+    name = f"half-value layer {thickness:g} ± {tolerance:g} cm"
+    return Named(name, lambda s: [thin @ s >= 0.5, thick @ s <= 0.5] if tolerance else [thin @ s == 0.5])
+
+
+def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
+    """The continuum rises up to `peak` (keV) and falls after it. The lines that `prior` has are exempt."""
+    grid = checked_energies(energies)
+    shape = checked_vector("prior", prior, grid.size, "energies")
+    peak = checked_number("peak", peak)
+    if not grid[0] <= peak <= grid[-1]:
+        raise InputError(f"the peak, {peak:g} keV, is outside the energies, {grid[0]:g} to {grid[-1]:g} keV")
+    continuum = np.flatnonzero(~characteristic_lines(shape, grid) & (shape > 0))
+    top = int(np.argmin(np.abs(grid[continuum] - peak)))
+    sign = np.where(np.arange(continuum.size - 1) < top, 1.0, -1.0)
+    per_kev = 1 / np.gradient(grid)[continuum]
+
+    def rise_then_fall(s: cp.Expression) -> list[cp.Constraint]:
+        return [cp.multiply(sign, cp.diff(cp.multiply(per_kev, s[continuum]))) >= 0]
+
+    return Named(f"unimodal about {peak:g} keV", rise_then_fall)
+
+
+def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
+    """The second derivative of spectrum / prior is at most `limit` per keV² in size, where the prior has signal."""
+    grid = checked_energies(energies)
+    shape = normalised("prior", checked_vector("prior", prior, grid.size, "energies"))
+    limit = checked_number("limit", limit)
+    used = np.flatnonzero(shape > _NEGLIGIBLE_PRIOR * shape.max())
+    if used.size < 3:
+        raise InputError("smoothness needs at least 3 bins in which the prior has signal")
+    curvature = sparse.diags_array(2 / shape[used])
+    for order in (1, 2):  # divided differences
+        inverse = 1 / (grid[used][order:] - grid[used][:-order])
+        difference = sparse.diags_array([-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1))
+        curvature = difference @ curvature
+    name = f"ratio to the prior smooth to {limit:g} per keV²"
+    return Named(name, lambda s: [curvature @ s[used] <= limit, curvature @ s[used] >= -limit])
+
+
+def _range(name: str, low: float | None, high: float | None) -> tuple[float, float]:
+    low = 0.0 if low is None else checked_number(f"the lower end of the {name}", low)
+    high = np.inf if high is None else checked_number(f"the upper end of the {name}", high)
+    if low > high:
+        raise InputError(f"the {name} is infeasible: its lower end, {low:g} keV, is above its upper, {high:g} keV")
+    return low, high

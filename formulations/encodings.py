@@ -1,0 +1,99 @@
+"""Two ways to write KL(c, Xs) and KL(s, prior) for a conic solver.
+
+"textbook" is `kl_div` on the raw numbers. It subtracts values near the counts to get one near 1, and solvers
+lose the answer in that cancellation.
+
+"quadrature" expands both divergences about a centre, so that the cones hold only what is left over. With
+y = y₀ (1 + x), a ray's term is exactly
+
+    KL(c, y₀) + (1 - c / y₀) (y - y₀) + c (x - log(1 + x))
+
+and with r = √c x the last part is the integral over t in [0, 1] of t r² / (1 + t x). Gauss-Legendre nodes turn
+that into a few second-order cones. Their relative error is of order x⁶, so it vanishes when the centre is the
+answer: the conic solver re-centres on its own last answer until that stops moving.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+
+from klspec.arrays import Array
+from klspec.divergence import kl
+from klspec.errors import InputError
+from klspec.problem import Packed
+
+ENCODINGS = ("quadrature", "textbook")
+_NODES = 3
+# Steps are measured relative to the centre, but never to less than this: empty bins must be able to fill.
+_FIRST_SCALE_FLOOR = 1e-3
+_CENTRED_SCALE_FLOOR = 1e-6
+
+# Packed shares to expand about.
+Centre = Array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The unknown shares, the two divergences, and the cones that `misfit` needs to mean what it says."""
+
+    shares: cp.Expression
+    misfit: cp.Expression
+    divergence: cp.Expression
+    misfit_cones: list[cp.Constraint] = field(default_factory=list)
+
+
+def encode(
+    packed: Packed,
+    weights: Array | None = None,
+    encoding: str = "quadrature",
+    centre: Centre | None = None,
+    normalised: bool = True,
+) -> Terms:
+    """The terms of `packed`. With `normalised`, they need only be right where the shares sum to 1."""
+    weights = np.ones(packed.prior.size) if weights is None else weights
+    if encoding == "textbook":
+        s = cp.Variable(packed.prior.size, nonneg=True)
+        return Terms(s, cp.sum(cp.kl_div(packed.counts, packed.matrix @ s)), weights @ cp.kl_div(s, packed.prior))
+    if encoding != "quadrature":
+        raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
+    origin = packed.prior if centre is None else centre / centre.sum() if normalised else centre
+    scale = np.maximum(origin, _FIRST_SCALE_FLOOR if centre is None else _CENTRED_SCALE_FLOOR)
+    step = cp.multiply(scale, cp.Variable(origin.size))
+    misfit, cones = _misfit(packed, origin, step, centre is not None, normalised)
+    return Terms(origin + step, misfit, _divergence(packed, weights, origin + step, scale), cones)
+
+
+def _divergence(packed: Packed, weights: Array, s: cp.Expression, scale: Array) -> cp.Expression:
+    """KL_w(s, prior), with cones in s / scale: a prior of 1e-165 appears only through its logarithm."""
+    tilt = np.log(scale) - packed.log_prior - 1
+    return -(weights * scale) @ cp.entr(s / scale) + (weights * tilt) @ s + weights @ packed.prior
+
+
+def _misfit(
+    packed: Packed, origin: Array, step: cp.Expression, centred: bool, normalised: bool
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """KL(c, X (origin + step)), about the origin's fitted counts if `centred` and otherwise about c."""
+    lit = packed.counts > 0
+    matrix, counts = packed.matrix[lit], packed.counts[lit]
+    at_origin = matrix @ origin
+    about = np.maximum(at_origin, 1e-3 * counts) if centred else counts
+    slope = (1 - counts / about) @ matrix + packed.matrix[~lit].sum(axis=0)
+    constant = kl(counts, about) + (1 - counts / about) @ (at_origin - about) + (packed.matrix[~lit] @ origin).sum()
+    if normalised:
+        # The step sums to zero, so constants can be taken out here, where it costs no accuracy.
+        slope, matrix = slope - slope @ origin, matrix - at_origin[:, None]
+    if not lit.any():
+        return constant + slope @ step, []
+    root = np.sqrt(counts)
+    r = cp.Variable(counts.size)
+    cones = [r == (matrix * (root / about)[:, None]) @ step + root * (at_origin / about - 1)]
+    nodes, node_weights = np.polynomial.legendre.leggauss(_NODES)
+    remainder = 0.0
+    for t, weight in zip((nodes + 1) / 2, node_weights / 2, strict=True):
+        quotient, denominator = cp.Variable(counts.size), 1 + cp.multiply(t / root, r)
+        cones.append(cp.SOC(quotient + denominator, cp.vstack([2 * r, quotient - denominator]), axis=0))
+        remainder += weight * t * cp.sum(quotient)
+    return constant + slope @ step + remainder, cones

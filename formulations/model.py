@@ -1,0 +1,160 @@
+"""A form, with the user's constraints, penalties and data term, as one CVXPY problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+from scipy import sparse
+
+from klspec.errors import InputError, KlspecError
+from klspec.formulations.encodings import Centre, Terms, encode
+from klspec.formulations.problems import state
+from klspec.forms import Constrained, Form, share_weights
+from klspec.problem import Problem
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a user adds to a form; see `klspec.solve`."""
+
+    constraints: Sequence[Callable[[Any], Any]] = ()
+    penalties: Sequence[Callable[[Any], Any]] = ()
+    data_term: Callable[[Problem, Any], Any] | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.constraints or self.penalties or self.data_term)
+
+
+@dataclass(frozen=True)
+class Added:
+    """One of the user's constraints: as `written` on the spectrum, and as `imposed` on the model."""
+
+    name: str
+    written: list[cp.Constraint]
+    imposed: list[cp.Constraint]
+
+
+@dataclass(frozen=True)
+class Model:
+    """`problem` is ready for `.solve()`. Its `bound` is that of (5) or (6), whose dual value gives λ."""
+
+    problem: cp.Problem
+    terms: Terms
+    spectrum: cp.Variable
+    bound: cp.Constraint | None
+    added: list[Added]
+    penalty: cp.Expression
+
+
+def build(
+    problem: Problem,
+    form: Form | None,
+    extras: Extras | None = None,
+    encoding: str = "quadrature",
+    centre: Centre | None = None,
+) -> Model:
+    """The CVXPY model of `form`, or of the best possible fit if `form` is None."""
+    packed, extras = problem.packed, extras or Extras()
+    terms = encode(packed, None if form is None else share_weights(problem, form), encoding, centre)
+    if extras.data_term is not None:
+        misfit = _convex("the data term", extras.data_term, problem, packed.matrix @ terms.shares)
+        terms = replace(terms, misfit=misfit, misfit_cones=[])
+    rules = [cp.sum(terms.shares) == 1, *terms.misfit_cones]
+    if form is None:
+        rules.append(terms.shares >= 0)
+    statement = state(terms, form)
+    bound = statement.bound
+    if isinstance(form, Constrained) and form.radius == 0:
+        # The same set, but one that a solver can enter.
+        rules.append(terms.shares == packed.prior)
+        bound = None
+
+    view = _SpectrumView(problem, terms.shares)
+    added = [view.constraint(number, function) for number, function in enumerate(extras.constraints, 1)]
+    penalty = cp.Constant(0.0)
+    for number, function in enumerate(extras.penalties, 1):
+        penalty += view.rescaled(_convex(f"penalty {number}", function, view.spectrum))
+    if added or extras.penalties:
+        rules += view.links + [constraint for each in added for constraint in each.imposed]
+    if bound is not None:
+        rules.append(bound)
+    conic = cp.Problem(cp.Minimize(statement.objective + penalty), rules)
+    if conic.is_mixed_integer():
+        raise InputError("integer and boolean variables make the problem not convex")
+    return Model(conic, terms, view.spectrum, bound, added, penalty)
+
+
+class _SpectrumView:
+    """The spectrum as users' functions see it: all bins, summing to 1.
+
+    With a background the variable holds t · spectrum, where t = 1 - background is unknown too. A function f is
+    then applied as t · f(variable / t), its perspective, which is convex and has the sign of f(spectrum).
+    """
+
+    def __init__(self, problem: Problem, shares: cp.Expression) -> None:
+        kept = np.flatnonzero(problem.packed.kept)
+        shape = (problem.prior.size, shares.size)
+        spread = sparse.csr_array((np.ones(kept.size), (kept, np.arange(kept.size))), shape=shape)
+        self.spectrum = cp.Variable(problem.prior.size, nonneg=True, name="s")
+        self.links = [self.spectrum == spread @ shares]
+        self.total = cp.Variable(nonneg=True) if problem.background else None
+        if self.total is not None:
+            self.links.append(self.total == cp.sum(self.spectrum))
+
+    def rescaled(self, expression: cp.Expression) -> cp.Expression:
+        if self.total is None:
+            return expression
+        if expression.is_affine():
+            for variable in expression.variables():
+                variable.save_value(np.zeros(variable.shape))
+            return expression + (self.total - 1) * expression.value
+        entries = [expression] if expression.ndim == 0 else expression.flatten(order="F")
+        return cp.hstack([cp.perspective(entry, self.total) for entry in entries]).reshape(expression.shape, order="F")
+
+    def constraint(self, number: int, function: Callable[[Any], Any]) -> Added:
+        name = getattr(function, "name", None) or getattr(function, "__name__", "<lambda>")
+        name = f"constraint {number}" if name == "<lambda>" else name
+        result = _call(name, function, self.spectrum)
+        written = list(result) if isinstance(result, list | tuple) else [result]
+        for constraint in written:
+            if not isinstance(constraint, cp.Constraint):
+                raise InputError(f"{name} must return a CVXPY constraint on s, not {type(constraint).__name__}")
+            if not constraint.is_dcp():
+                raise InputError(
+                    f"{name} is not convex, by CVXPY's rules: write it as convex <= concave, or affine == affine"
+                )
+        return Added(name, written, [self._imposed(name, constraint) for constraint in written])
+
+    def _imposed(self, name: str, constraint: cp.Constraint) -> cp.Constraint:
+        if self.total is None:
+            return constraint
+        if isinstance(constraint, Inequality):
+            return self.rescaled(constraint.expr) <= 0
+        if isinstance(constraint, Equality):
+            return self.rescaled(constraint.expr) == 0
+        raise InputError(f"with a background, write {name} with <=, >= or ==, not as a cone")
+
+
+def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    if not callable(function):
+        raise InputError(f"{name} must be a function, such as lambda s: energies @ s <= 52")
+    try:
+        return function(*arguments)
+    except KlspecError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} could not be built in CVXPY: {error}") from error
+
+
+def _convex(name: str, function: Callable[..., Any], *arguments: Any) -> cp.Expression:
+    expression = _call(name, function, *arguments)
+    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
+        raise InputError(f"{name} must return one CVXPY number, such as a sum")
+    if not expression.is_convex():
+        raise InputError(f"{name} is not convex, by CVXPY's rules")
+    return expression

@@ -1,0 +1,51 @@
+"""The paper's problems, as it writes them. How the two divergences become cones is in `encodings.py`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+
+from klspec.formulations.encodings import Centre, Terms, encode
+from klspec.forms import Constrained, Form, MaxEntropy, single_lam
+from klspec.problem import Packed
+
+
+@dataclass(frozen=True)
+class Statement:
+    """An objective to minimise over the simplex, and the bound that (5) and (6) add."""
+
+    objective: cp.Expression
+    bound: cp.Constraint | None = None
+
+
+def constrained(terms: Terms, radius: float) -> Statement:
+    """(5): minimise KL(c, Xs) subject to KL(s, prior) ≤ radius."""
+    return Statement(terms.misfit, terms.divergence <= radius)
+
+
+def max_entropy(terms: Terms, misfit: float) -> Statement:
+    """(6): minimise KL(s, prior) subject to KL(c, Xs) ≤ misfit."""
+    return Statement(terms.divergence, terms.misfit <= misfit)
+
+
+def lagrangian(terms: Terms, lam: float) -> Statement:
+    """(7), or (11) if the divergence has weights: minimise KL(c, Xs) + λ KL(s, prior)."""
+    return Statement(terms.misfit + lam * terms.divergence)
+
+
+def state(terms: Terms, form: Form | None) -> Statement:
+    """The statement of `form`; None asks for the smallest misfit."""
+    if form is None:
+        return Statement(terms.misfit)
+    if isinstance(form, Constrained):
+        return constrained(terms, form.radius)
+    if isinstance(form, MaxEntropy):
+        return max_entropy(terms, form.misfit)
+    return lagrangian(terms, single_lam(form))
+
+
+def likelihood(packed: Packed, centre: Centre | None = None) -> tuple[cp.Problem, cp.Expression]:
+    """EM's problem, minimise KL(c, Xs) over s ≥ 0 with no normalisation, and the expression for s."""
+    terms = encode(packed, centre=centre, normalised=False)
+    return cp.Problem(cp.Minimize(terms.misfit), [*terms.misfit_cones, terms.shares >= 0]), terms.shares

@@ -1,0 +1,65 @@
+"""Judging any solver's answer in the exact objective.
+
+The multipliers are improved by dual ascent, which tightens the bound. The answer itself is never touched.
+"""
+
+import math
+
+import numpy as np
+
+from klspec.arrays import Array
+from klspec.forms import Constrained, Form, MaxEntropy, Penalised
+from klspec.problem import Packed
+from klspec.solution import Certificate
+from klspec.solvers.dual import Dual
+from klspec.solvers.search import Witness, slack
+
+_INACTIVE_GAP = 1e-6
+
+
+def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: float) -> Certificate:
+    packed, point = dual.packed, witness.point
+    distance = float(np.abs(shares - witness.shares).sum())
+    unused = 0.0 if isinstance(form, Penalised) else slack(packed, form, shares)
+    violation = max(-unused, 0.0)
+    if point is None:
+        gap = packed.radius(shares)
+    else:
+        gap = form_gap(form, dual.gap(shares, point), point.lam, unused)
+    if witness.error_bound is None:
+        return _certify_inactive(dual, shares, witness, violation, distance <= tolerance)
+    bound = min(distance + witness.error_bound, 2.0)
+    if point is not None and isinstance(form, Penalised):
+        bound = min(bound, dual.error_bound(shares, point))
+    bound = spectrum_bound(packed, shares, bound)
+    return Certificate(bound <= tolerance, gap, bound, violation)
+
+
+def form_gap(form: Form, lagrangian_gap: float, lam: float, unused: float) -> float:
+    """The gap in the form's own objective. Exceeding the bound of (5) or (6) counts like leaving it unused."""
+    if isinstance(form, Constrained):
+        return lagrangian_gap + lam * abs(unused)
+    if isinstance(form, MaxEntropy):
+        return (lagrangian_gap + abs(unused)) / lam
+    return lagrangian_gap
+
+
+def spectrum_bound(packed: Packed, shares: Array, bound: float) -> float:
+    """A bound on the shares, as a bound on the spectrum once the background is divided out."""
+    primary = 1 - packed.background(shares)
+    return min(bound / primary, 2.0) if primary > 0 else 2.0
+
+
+def _certify_inactive(dual: Dual, shares: Array, witness: Witness, violation: float, close: bool) -> Certificate:
+    """With λ = 0 nothing is strongly convex, so the gap bounds the misfit and not the spectrum."""
+    assert witness.point is not None
+    packed = dual.packed
+    misfit = packed.misfit(shares)
+    gap = max(misfit - dual.misfit_floor(witness.point), 0.0)
+    allowed = _INACTIVE_GAP + 1e-10 * dual.flat_lam()
+    columns = np.vstack([packed.matrix / packed.matrix.max(initial=1e-300), np.ones(shares.size)])
+    support = columns[:, witness.shares > 1e-9]
+    unique = np.linalg.matrix_rank(support) == support.shape[1]
+    converged = gap <= allowed and violation <= math.sqrt(np.finfo(float).eps) and (close or not unique)
+    remark = "the radius is not reached, so the fit is certified and the spectrum is not"
+    return Certificate(bool(converged), gap, None, violation, remark)

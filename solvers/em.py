@@ -1,0 +1,90 @@
+"""Expectation-maximisation: iteration (2), as published."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.arrays import Array, checked_count, checked_number
+from klspec.errors import InputError
+from klspec.limits import MAX_MATRIX_ENTRIES
+from klspec.problem import Packed, Problem
+from klspec.solution import Certificate, Solution
+
+_CONVERGED_GAP = 1e-6
+
+
+def em(
+    problem: Problem,
+    iterations: int = 300,
+    *,
+    misfit: float | None = None,
+    keep: bool | ArrayLike = False,
+    trace: bool = False,
+) -> Solution:
+    """Run EM from the prior towards the minimum of KL(c, Xs) over s ≥ 0. The spectrum is not normalised.
+
+    Stopping early is EM's only regularisation, so `converged` is normally False and that is no error. `gap`
+    bounds how far the misfit is above its minimum.
+
+    Args:
+        iterations: how many to run.
+        misfit: stop sooner, at the first iterate that fits this well.
+        keep: the iteration numbers whose spectra go into `iterates`, or True for 0 (the prior) to the last.
+        trace: record the misfit of every iterate in `misfits`.
+
+    >>> import klspec
+    >>> problem = klspec.Problem([[100, 100], [20, 60]], [100, 50], [1, 1])
+    >>> em(problem, iterations=2000).spectrum.round(4)
+    array([0.25, 0.75])
+    """
+    packed = problem.packed
+    iterations = checked_count("iterations", iterations, smallest=0)
+    target = None if misfit is None else checked_number("misfit", misfit)
+    wanted = _wanted_iterations(keep, iterations, problem.prior.size)
+    lit = packed.counts > 0
+    matrix, counts, sums = packed.matrix[lit], packed.counts[lit], packed.matrix.sum(axis=0)
+    # A bin that no ray sees has 0 / 0 in (2); it keeps its prior.
+    unseen = (sums == 0).astype(float)
+    back_projection = np.ascontiguousarray((matrix * counts[:, None] / (sums + unseen)).T)
+    shares, kept, misfits = packed.prior.copy(), [], []
+    for iteration in range(iterations + 1):
+        if iteration in wanted:
+            kept.append(packed.spectrum(shares))
+        if trace or target is not None:
+            misfits.append(packed.misfit(shares))
+        if iteration == iterations or (target is not None and misfits[-1] <= target):
+            break
+        shares = shares * (back_projection @ (1 / (matrix @ shares)) + unseen)
+    gap = _gap(packed, shares)
+    remark = "EM maximises the likelihood alone, so the gap bounds the misfit and not the spectrum"
+    certificate = Certificate(gap <= _CONVERGED_GAP * max(packed.misfit(shares), 1.0), gap, None, remark=remark)
+    return Solution(
+        problem, None, "em", shares, 0.0, certificate, iteration, "stopped",
+        iterates=np.array(kept) if kept else None, misfits=np.array(misfits) if misfits else None,
+    )  # fmt: skip
+
+
+def _wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> range | set[int]:
+    wanted: range | set[int]
+    if isinstance(keep, bool):
+        wanted = range(iterations + 1 if keep else 0)
+    else:
+        wanted = {checked_count("an entry of keep", number, smallest=0) for number in np.ravel(keep)}
+        if max(wanted, default=0) > iterations:
+            raise InputError(f"keep asks for iteration {max(wanted)}, but only {iterations} are run")
+    if len(wanted) * bins > MAX_MATRIX_ENTRIES:
+        raise InputError(f"{len(wanted):,} iterates are too many to keep; give keep a list of the ones you need")
+    return wanted
+
+
+def _gap(packed: Packed, shares: Array) -> float:
+    """The gap at 1 - u = c / (α Xs), with the smallest α for which Xᵀu ≥ 0."""
+    fitted, sums = packed.matrix @ shares, packed.matrix.sum(axis=0)
+    total = float(packed.counts.sum())
+    if total == 0:
+        return float(fitted.sum())
+    ratio = np.divide(packed.counts, fitted, out=np.zeros_like(fitted), where=packed.counts > 0)
+    excess = float(((ratio @ packed.matrix)[sums > 0] / sums[sums > 0]).max())
+    gap = float((fitted - packed.counts).sum()) + total * math.log(excess)
+    return min(max(gap, 0.0), packed.misfit(shares))

@@ -1,0 +1,81 @@
+"""radius, misfit and λ: converting among them, and the path that they trace."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.arrays import checked_array
+from klspec.errors import InputError
+from klspec.forms import Constrained, Form, Lagrangian, MaxEntropy, Penalised, Weighted
+from klspec.problem import Problem
+from klspec.solution import Solution
+from klspec.solvers.dispatch import solve
+from klspec.solvers.newton import solve_newton
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Values at which (5), (6) and (7) have one solution. `lam` is inf at the prior, and 0 at the best fit."""
+
+    radius: float
+    misfit: float
+    lam: float
+
+
+def convert(
+    problem: Problem,
+    *,
+    radius: float | None = None,
+    misfit: float | None = None,
+    lam: float | None = None,
+    solver: str = "auto",
+) -> Parameters:
+    """From one of the three parameters to all three. A conic `solver` gives λ through its dual variable.
+
+    A bound that is not reached comes back as the value that is: the best fit's radius, or the prior's misfit.
+    """
+    if [radius, misfit, lam].count(None) != 2:
+        raise InputError("give exactly one of radius, misfit and lam")
+    form: Form
+    if radius is not None:
+        form = Constrained(radius)
+    elif misfit is not None:
+        form = MaxEntropy(misfit)
+    elif lam == math.inf:
+        form = Constrained(0.0)
+    elif lam:
+        form = Lagrangian(lam)
+    else:
+        # No spectrum is further from the prior than the one in its faintest bin.
+        form = Constrained(1.0 - float(problem.packed.log_prior.min()))
+    solution = solve(problem, form, solver)
+    return Parameters(solution.radius, solution.misfit, solution.lam)
+
+
+def sweep(problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: bool = True) -> list[Solution]:
+    """Newton's solution at each of `lams`, in their order. Each starts from that of the next larger λ."""
+    values = checked_array("lams", lams, positive=True)
+    form: Penalised = Weighted(1.0) if weighted else Lagrangian(1.0)
+    tilt = np.zeros((1, problem.counts.size))
+    solutions = {
+        lam: solve_newton(problem, replace(form, lam=lam), tilt=tilt, compiled=compiled)
+        for lam in np.unique(values)[::-1].tolist()
+    }
+    return [solutions[lam] for lam in values.tolist()]
+
+
+def path(problem: Problem, lams: ArrayLike | None = None, *, weighted: bool = False) -> pd.DataFrame:
+    """(7), or (11), over `lams` (default: 61 from 1 to 1e6): a row for each, with its spectrum in one cell."""
+    import pandas as pd
+
+    solutions = sweep(problem, np.geomspace(1, 1e6, 61) if lams is None else lams, weighted)
+    names = ("lam", "radius", "misfit", "objective", "gap", "converged", "iterations", "background", "spectrum")
+    return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in names})

@@ -1,0 +1,98 @@
+"""The paper's four problems, by their parameters. `klspec.formulations` states them in CVXPY."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from klspec.arrays import Array, as_floats, checked_array, checked_number, checked_vector
+from klspec.errors import InputError
+from klspec.problem import Problem
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """(5): the best fit within `radius` of the prior."""
+
+    radius: float
+    equation: ClassVar[int] = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", checked_number("radius", self.radius))
+
+
+@dataclass(frozen=True)
+class MaxEntropy:
+    """(6): the spectrum closest to the prior that fits within `misfit`."""
+
+    misfit: float
+    equation: ClassVar[int] = 6
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "misfit", checked_number("misfit", self.misfit, positive=True))
+
+
+def _checked_lam(lam: float | Array) -> float | Array:
+    if isinstance(lam, int | float) or as_floats("lam", lam).ndim == 0:
+        return checked_number("lam", lam, positive=True)
+    return checked_array("lam", lam, positive=True)
+
+
+@dataclass(frozen=True)
+class Lagrangian:
+    """(7): misfit plus `lam` times the divergence from the prior. `solve_batch` takes a `lam` per fit too."""
+
+    lam: float | Array
+    equation: ClassVar[int] = 7
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lam", _checked_lam(self.lam))
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """(11): like (7), with a weight per bin. Default: the matrix's column sums, scaled to mean 1."""
+
+    lam: float | Array
+    weights: Array | None = None
+    equation: ClassVar[int] = 11
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lam", _checked_lam(self.lam))
+        if self.weights is not None:
+            object.__setattr__(self, "weights", checked_array("weights", self.weights, positive=True))
+
+
+Penalised = Lagrangian | Weighted
+Form = Constrained | MaxEntropy | Lagrangian | Weighted
+
+
+def single_lam(form: Penalised) -> float:
+    if not isinstance(form.lam, float):
+        raise InputError("lam must be one number here; klspec.path and klspec.solve_batch take several")
+    return form.lam
+
+
+def share_weights(problem: Problem, form: Form) -> Array:
+    """The weight of each packed share in the divergence from the prior: all 1 except in (11)."""
+    if not isinstance(form, Weighted):
+        return np.ones(problem.packed.prior.size)
+    if form.weights is not None:
+        return problem.packed.pack_weights(checked_vector("weights", form.weights, problem.prior.size, "bins"))
+    sums = problem.matrix.sum(axis=0)
+    if (unseen := (sums == 0) & problem.packed.kept).any():
+        raise InputError(
+            f"no ray sees bin {int(np.argmax(unseen))}, so its default weight is zero; "
+            "pass weights, or set the prior to zero there"
+        )
+    return problem.packed.pack_weights(sums / sums.mean())
+
+
+def describe(form: Form) -> str:
+    if isinstance(form, Constrained):
+        return f"(5) with radius = {form.radius:.6g}"
+    if isinstance(form, MaxEntropy):
+        return f"(6) with misfit = {form.misfit:.6g}"
+    return f"({form.equation}) with λ = {single_lam(form):.6g}"

@@ -1,0 +1,161 @@
+"""The data of one estimation problem, and its map to and from the arrays that solvers see."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.arrays import (
+    Array,
+    Indices,
+    Mask,
+    checked_array,
+    checked_energies,
+    checked_number,
+    checked_vector,
+    normalised,
+    one_or_each,
+)
+from klspec.divergence import kl
+from klspec.errors import InputError
+from klspec.limits import check_matrix_size
+
+DEFAULT_BACKGROUND = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A problem as solvers see it: unknown `shares` on the simplex, with a positive prior.
+
+    Bins with an empty prior are left out, since (4) pins them to zero. The background, if there is one, is the
+    last share.
+    """
+
+    matrix: Array
+    counts: Array
+    prior: Array
+    kept: Mask
+    has_background: bool
+
+    @cached_property
+    def log_prior(self) -> Array:
+        return np.log(self.prior)
+
+    def misfit(self, shares: Array) -> float:
+        return kl(self.counts, self.matrix @ shares)
+
+    def radius(self, shares: Array) -> float:
+        return kl(shares, self.prior)
+
+    def pack_weights(self, weights: Array) -> Array:
+        """Per-share weights from per-bin ones. The background passes every step, so it takes the largest."""
+        return np.append(weights[self.kept], weights.max()) if self.has_background else weights[self.kept]
+
+    def background(self, shares: Array) -> float:
+        return float(shares[-1]) if self.has_background else 0.0
+
+    def spectrum(self, shares: Array) -> Array:
+        """All bins, scaled to the total that they and the background had together."""
+        spectrum = np.zeros(self.kept.size)
+        if not self.has_background:
+            spectrum[self.kept] = shares
+        elif shares[:-1].any():
+            spectrum[self.kept] = shares[:-1] / shares[:-1].sum() * shares.sum()
+        return spectrum
+
+
+class Problem:
+    """Counts measured behind a phantom, the model (1) that predicts them, and a prior spectrum.
+
+    Args:
+        matrix: rays × bins; entry (l, i) is what ray l would count if the whole open beam were in bin i.
+        counts: the signal of each ray.
+        prior: the initial spectrum, on any scale. Bins where it is zero stay zero.
+        energies: bin centres in keV.
+        open_beam: each ray's signal with nothing in the beam. Default: the matrix's largest entry.
+        background: fit an unattenuated floor as well. True, or the prior's guess of its share of the open beam.
+        sigma: standard deviations of `counts`, for `estimate` and weighted least squares.
+    """
+
+    def __init__(
+        self,
+        matrix: ArrayLike,
+        counts: ArrayLike,
+        prior: ArrayLike,
+        energies: ArrayLike | None = None,
+        *,
+        open_beam: ArrayLike | None = None,
+        background: bool | float = False,
+        sigma: ArrayLike | None = None,
+    ) -> None:
+        if len(shape := getattr(matrix, "shape", ())) == 2:
+            check_matrix_size(*shape)
+        self.matrix = checked_array("matrix", matrix, ndim=2)
+        rays, bins = self.matrix.shape
+        check_matrix_size(rays, bins)
+        self.counts = checked_vector("counts", counts, rays, "rays (rows of the matrix)")
+        self.prior = normalised("prior", checked_vector("prior", prior, bins, "bins (columns of the matrix)"))
+        self.prior.flags.writeable = False
+        self.energies = None if energies is None else checked_energies(energies)
+        if self.energies is not None and self.energies.size != bins:
+            raise InputError(f"energies has {self.energies.size} entries, but the matrix has {bins} bins")
+        self.open_beam = (
+            np.full(rays, self.matrix.max())
+            if open_beam is None
+            else one_or_each("open_beam", open_beam, rays, "rays")
+        )
+        self.sigma = None if sigma is None else one_or_each("sigma", sigma, rays, "rays")
+        self.background = background_share(background)
+        self.packed = self._pack()
+
+    def _pack(self) -> Packed:
+        kept = self.prior > 0
+        matrix, prior = self.matrix.compress(kept, axis=1), self.prior[kept]
+        if self.background:
+            matrix = np.column_stack([matrix, self.open_beam])
+            prior = np.append(prior * (1 - self.background), self.background)
+        expected = matrix @ prior
+        if not expected.all() and (opaque := (expected == 0) & (self.counts > 0)).any():
+            ray = int(np.argmax(opaque))
+            raise InputError(
+                f"ray {ray} has {self.counts[ray]:g} counts, but no energy of the prior passes it; "
+                "check its thickness and unit, or fit a background"
+            )
+        return Packed(matrix, self.counts.copy(), prior, kept, bool(self.background))
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some of the constructor's arguments changed."""
+        names = ("matrix", "counts", "prior", "energies", "open_beam", "background", "sigma")
+        return Problem(**{name: getattr(self, name) for name in names} | changes)
+
+    def select(self, rays: Indices | Mask | slice) -> Problem:
+        """The problem of some of the rays."""
+        return self.replace(
+            matrix=self.matrix[rays],
+            counts=self.counts[rays],
+            open_beam=self.open_beam[rays],
+            sigma=None if self.sigma is None else self.sigma[rays],
+        )
+
+    def require_energies(self, purpose: str) -> Array:
+        if self.energies is None:
+            raise InputError(f"{purpose} needs the bins' energies: pass Problem(..., energies=...)")
+        return self.energies
+
+    def __repr__(self) -> str:
+        rays, bins = self.matrix.shape
+        return f"Problem({rays} rays, {bins} bins{', with background' if self.background else ''})"
+
+
+def background_share(background: bool | float) -> float:
+    """The prior's share of the background, from the `background` argument."""
+    if isinstance(background, bool | np.bool_):
+        return DEFAULT_BACKGROUND if background else 0.0
+    share = checked_number("background", background)
+    if share >= 1:
+        raise InputError(f"background is {share:g}; as a share of the open beam it must be below 1")
+    return share

@@ -1,0 +1,163 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from klspec.arrays import Array
+from klspec.display import Displayable
+from klspec.divergence import kl_terms
+from klspec.forms import Form, MaxEntropy, Penalised, describe, share_weights
+from klspec.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What is known of an answer's distance from the optimum, whatever the solver claimed.
+
+    Attributes:
+        converged: the answer passed the check.
+        gap: duality gap, in the units of the form's objective. None where no certificate applies.
+        error_bound: proven bound on the L1 distance from the optimal spectrum. None where there is none.
+        violation: by how much the answer exceeds its worst constraint.
+        remark: what was checked instead, or what else the reader should know.
+    """
+
+    converged: bool
+    gap: float | None
+    error_bound: float | None
+    violation: float = 0.0
+    remark: str = ""
+
+    def __str__(self) -> str:
+        if self.gap is None:
+            return f"{'checked' if self.converged else 'NOT converged'}; no certificate applies: {self.remark}"
+        parts = [f"{'certified' if self.converged else 'NOT converged'}: duality gap {self.gap:.1e}"]
+        if self.error_bound is not None:
+            parts.append(f"within {self.error_bound:.1e} (L1) of the optimum")
+        return ", ".join(parts) + (f"; {self.remark}" if self.remark else "")
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintReport:
+    """An extra constraint at the answer. A multiplier is the objective's gain per unit of loosening."""
+
+    name: str
+    binding: bool
+    multipliers: Array
+    violation: float
+
+    @property
+    def multiplier(self) -> float:
+        """The largest of `multipliers` in size."""
+        return float(np.abs(self.multipliers).max(initial=0.0))
+
+    def __str__(self) -> str:
+        return f"binds, multiplier {self.multiplier:.4g}" if self.binding else "does not bind"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Displayable):
+    """A spectrum with its certificate.
+
+    Attributes:
+        form: the problem solved; None for EM, which maximises the likelihood alone.
+        shares: the solver's unknowns (see `Problem.packed`); read `spectrum` and `background` instead.
+        lam: the λ at which (7) has this answer: inf for the prior itself, 0 where nothing regularises.
+        status: the solver's own word, which `converged` does not depend on.
+        iterates: EM's spectra, one row for each iteration kept.
+        misfits: EM's objective at every iteration, if it was traced.
+        custom_misfit: the data term's value, where it is not Poisson's.
+        penalty: the value of the extra penalties.
+    """
+
+    problem: Problem
+    form: Form | None
+    solver: str
+    shares: Array
+    lam: float
+    certificate: Certificate
+    iterations: int
+    status: str = "finished"
+    constraints: tuple[ConstraintReport, ...] = ()
+    iterates: Array | None = None
+    misfits: Array | None = None
+    custom_misfit: float | None = None
+    penalty: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.certificate.converged
+
+    @property
+    def gap(self) -> float | None:
+        return self.certificate.gap
+
+    @property
+    def error_bound(self) -> float | None:
+        return self.certificate.error_bound
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The share of the detected open beam in each bin, background aside."""
+        return self.problem.packed.spectrum(self.shares)
+
+    @property
+    def background(self) -> float:
+        """The share of the open beam that no thickness attenuates."""
+        return self.problem.packed.background(self.shares)
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The counts that the answer predicts."""
+        return self.problem.packed.matrix @ self.shares
+
+    @cached_property
+    def radius(self) -> float:
+        """The unweighted divergence from the prior, which (5) bounds."""
+        return self.problem.packed.radius(self.shares)
+
+    @cached_property
+    def misfit(self) -> float:
+        """The data term, which (6) bounds."""
+        return self.problem.packed.misfit(self.shares) if self.custom_misfit is None else self.custom_misfit
+
+    @cached_property
+    def objective(self) -> float:
+        if isinstance(self.form, Penalised):
+            divergence = share_weights(self.problem, self.form) @ kl_terms(self.shares, self.problem.packed.prior)
+            return self.misfit + self.lam * float(divergence) + self.penalty
+        return (self.radius if isinstance(self.form, MaxEntropy) else self.misfit) + self.penalty
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("Problem", "maximum likelihood" if self.form is None else describe(self.form)),
+            ("Solver", f"{self.solver}, {self.iterations} iterations"),
+            ("Parameters", f"radius {self.radius:.6g}, misfit {self.misfit:.6g}, λ {self.lam:.6g}"),
+        ]
+        if self.problem.background:
+            rows.append(("Background", f"{self.background:.2%} of the open beam"))
+        rows += [("Constraint", f"{report.name}: {report}") for report in self.constraints]
+        return [*rows, ("Certificate", str(self.certificate))]
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        energies = self.problem.energies
+        axis = {"bin": np.arange(self.spectrum.size)} if energies is None else {"energy_keV": energies}
+        return pd.DataFrame({**axis, "spectrum": self.spectrum, "prior": self.problem.prior})
+
+    def plot(self) -> Figure:
+        """The spectrum and its prior, the fit, and the residuals."""
+        from klspec.plotting import overview
+
+        problem = self.problem
+        return overview(self.to_frame(), problem.counts / problem.open_beam, self.fitted / problem.open_beam)
