@@ -27,12 +27,17 @@ from klspec.problem import Packed
 
 ENCODINGS = ("quadrature", "textbook")
 _NODES = 3
-# Steps are measured relative to the centre, but never to less than this: empty bins must be able to fill.
-_FIRST_SCALE_FLOOR = 1e-3
-_CENTRED_SCALE_FLOOR = 1e-6
 
-# Packed shares to expand about.
-Centre = Array
+
+@dataclass(frozen=True)
+class Centre:
+    """Packed shares to expand about, or None to start from the prior and the counts.
+
+    Steps are measured relative to each share, but never to less than `floor`, so that empty bins can fill.
+    """
+
+    shares: Array | None = None
+    floor: float = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,10 +64,12 @@ def encode(
         return Terms(s, cp.sum(cp.kl_div(packed.counts, packed.matrix @ s)), weights @ cp.kl_div(s, packed.prior))
     if encoding != "quadrature":
         raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
-    origin = packed.prior if centre is None else centre / centre.sum() if normalised else centre
-    scale = np.maximum(origin, _FIRST_SCALE_FLOOR if centre is None else _CENTRED_SCALE_FLOOR)
+    centre = centre or Centre()
+    origin = packed.prior if centre.shares is None else centre.shares
+    origin = origin / origin.sum() if normalised else origin
+    scale = np.maximum(origin, centre.floor)
     step = cp.multiply(scale, cp.Variable(origin.size))
-    misfit, cones = _misfit(packed, origin, step, centre is not None, normalised)
+    misfit, cones = _misfit(packed, origin, step, centre.shares is not None, normalised)
     return Terms(origin + step, misfit, _divergence(packed, weights, origin + step, scale), cones)
 
 

@@ -48,7 +48,7 @@ class Model:
     spectrum: cp.Variable
     bound: cp.Constraint | None
     added: list[Added]
-    penalty: cp.Expression
+    penalties: list[cp.Expression]
 
 
 def build(
@@ -76,17 +76,15 @@ def build(
 
     view = _SpectrumView(problem, terms.shares)
     added = [view.constraint(number, function) for number, function in enumerate(extras.constraints, 1)]
-    penalty = cp.Constant(0.0)
-    for number, function in enumerate(extras.penalties, 1):
-        penalty += view.rescaled(_convex(f"penalty {number}", function, view.spectrum))
+    penalties = [_convex(f"penalty {n}", function, view.spectrum) for n, function in enumerate(extras.penalties, 1)]
     if added or extras.penalties:
         rules += view.links + [constraint for each in added for constraint in each.imposed]
     if bound is not None:
         rules.append(bound)
-    conic = cp.Problem(cp.Minimize(statement.objective + penalty), rules)
+    conic = cp.Problem(cp.Minimize(statement.objective + sum(map(view.rescaled, penalties))), rules)
     if conic.is_mixed_integer():
         raise InputError("integer and boolean variables make the problem not convex")
-    return Model(conic, terms, view.spectrum, bound, added, penalty)
+    return Model(conic, terms, view.spectrum, bound, added, penalties)
 
 
 class _SpectrumView:
@@ -100,7 +98,8 @@ class _SpectrumView:
         kept = np.flatnonzero(problem.packed.kept)
         shape = (problem.prior.size, shares.size)
         spread = sparse.csr_array((np.ones(kept.size), (kept, np.arange(kept.size))), shape=shape)
-        self.spectrum = cp.Variable(problem.prior.size, nonneg=True, name="s")
+        # Not declared nonneg: the divergence sees to that, and saying it twice troubles the solvers.
+        self.spectrum = cp.Variable(problem.prior.size, name="s")
         self.links = [self.spectrum == spread @ shares]
         self.total = cp.Variable(nonneg=True) if problem.background else None
         if self.total is not None:

@@ -20,7 +20,7 @@ _INACTIVE_GAP = 1e-6
 def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: float) -> Certificate:
     packed, point = dual.packed, witness.point
     distance = float(np.abs(shares - witness.shares).sum())
-    unused = 0.0 if isinstance(form, Penalised) else slack(packed, form, shares)
+    unused = slack(packed, form, shares)
     violation = max(-unused, 0.0)
     if point is None:
         gap = packed.radius(shares)

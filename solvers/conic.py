@@ -15,16 +15,16 @@ from klspec.formulations.encodings import Centre
 from klspec.forms import Constrained, Form, Lagrangian, MaxEntropy, Penalised, share_weights, single_lam
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
-from klspec.solvers.backends import PASSES, Run, run_recentred
+from klspec.solvers.backends import SETTLED, Run, answer_of, run_once, run_recentred
 from klspec.solvers.certificate import certify
 from klspec.solvers.dual import Dual
 from klspec.solvers.multipliers import FEASIBLE, Linearised, certify_constrained
-from klspec.solvers.search import find_witness, unattainable
+from klspec.solvers.search import find_witness, slack, unattainable
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 
-# (7) is the best conditioned form, so its answers at these λ serve as centres when the prior does not.
-_RESTART_LAMS = (100.0, 1.0)
+# (7) is the best conditioned form, so its answer serves as the first centre when the prior does not.
+_RESTART = Lagrangian(30.0)
 
 
 def solve_conic(
@@ -56,27 +56,32 @@ def solve_conic(
         failed = Certificate(False, None, None, remark=f"{solver} gave no answer, so the spectrum is the prior")
         return Solution(problem, form, solver, problem.packed.prior, math.inf, failed, run.iterations, run.status)
     shares = run.shares / run.shares.sum()
-    lam = _lam(form, run.model)
+    model, packed = run.model, problem.packed
+    custom_misfit = None if extras.data_term is None else float(model.terms.misfit.value)
+    unused = slack(packed, form, shares, custom_misfit)
+    lam = _lam(form, model, unused)
     if witness is not None:
         certificate = certify(dual, form, shares, witness, tolerance)
         return Solution(problem, form, solver, shares, lam, certificate, run.iterations, run.status)
 
-    model = run.model
-    custom_misfit = None if extras.data_term is None else float(model.terms.misfit.value)
-    penalty = float(model.penalty.value)
-    model.spectrum.save_value(problem.packed.spectrum(shares))
+    model.spectrum.save_value(packed.spectrum(shares))
+    penalty = (1 - packed.background(shares)) * float(sum(each.value for each in model.penalties))
     scale = 1.0 if isinstance(form, MaxEntropy) or not 0 < lam < math.inf else lam
     constraints = [Linearised(added, model.spectrum, scale) for added in model.added]
-    bounded = None
+    checked = None
     if not (extras.penalties or extras.data_term):
-        bounded = certify_constrained(dual, form, shares, lam, constraints, tolerance)
-    if bounded is None or not bounded.converged:
-        bounded = _cross_check(problem, form, solver, extras, shares, constraints, tolerance)
-        if not bounded.converged:
-            _raise_if_infeasible(problem, form, extras)
+        checked = certify_constrained(dual, form, shares, lam, constraints, tolerance)
+    if checked is None or not checked.converged:
+        _raise_if_infeasible(problem, form, extras)
+        violation = max([0.0, -unused, *(constraint.violation for constraint in constraints)])
+        if all(constraint.relative_violation <= FEASIBLE for constraint in constraints):
+            agreed, remark = _cross_check(problem, form, solver, extras, shares, tolerance / 10)
+        else:
+            agreed, remark = False, f"a constraint is violated by {violation:.1e}"
+        checked = Certificate(agreed, None, None, violation, remark)
     reports = tuple(constraint.report() for constraint in constraints)
     return Solution(
-        problem, form, solver, shares, lam, bounded, run.iterations, run.status, reports,
+        problem, form, solver, shares, lam, checked, run.iterations, run.status, reports,
         custom_misfit=custom_misfit, penalty=penalty,
     )  # fmt: skip
 
@@ -84,7 +89,7 @@ def solve_conic(
 def maximum_likelihood(problem: Problem, solver: str = "clarabel") -> Array:
     """The fitted counts at the minimum of KL(c, Xs) over s ≥ 0: the limit of EM's."""
 
-    def make(centre: Centre | None) -> tuple[None, cp.Problem, cp.Expression]:
+    def make(centre: Centre) -> tuple[None, cp.Problem, cp.Expression]:
         return None, *likelihood(problem.packed, centre)
 
     run = run_recentred(make, solver)
@@ -93,24 +98,28 @@ def maximum_likelihood(problem: Problem, solver: str = "clarabel") -> Array:
     return problem.packed.matrix @ run.shares
 
 
-def _run(problem: Problem, form: Form | None, solver: str, extras: Extras, encoding: str) -> Run[Model]:
-    def attempt(form: Form | None, centre: Centre | None) -> Run[Model]:
-        def make(centre: Centre | None) -> tuple[Model, cp.Problem, cp.Expression]:
+def _run(problem: Problem, form: Form | None, solver: str, extras: Extras, encoding: str = "quadrature") -> Run[Model]:
+    if encoding == "textbook":
+        model = build(problem, form, extras, encoding)
+        status, iterations = run_once(model.problem, solver)
+        return Run(model, answer_of(model.terms.shares), status, iterations)
+
+    def attempt(form: Form | None, start: Array | None) -> Run[Model]:
+        def make(centre: Centre) -> tuple[Model, cp.Problem, cp.Expression]:
             model = build(problem, form, extras, encoding, centre)
             return model, model.problem, model.terms.shares
 
-        return run_recentred(make, solver, centre, 1 if encoding == "textbook" else PASSES)
+        return run_recentred(make, solver, start)
 
     run = attempt(form, None)
-    for lam in () if encoding == "textbook" else _RESTART_LAMS:
-        if run.settled or (centre := attempt(Lagrangian(lam), None).shares) is None:
-            break
-        retry = attempt(form, centre)
-        run = replace(retry if retry.settled or run.shares is None else run, iterations=run.iterations + retry.iterations)
-    return run
+    if run.moved < SETTLED or (start := attempt(_RESTART, None).shares) is None:
+        return run
+    retry = attempt(form, start)
+    better = retry if run.shares is None or retry.moved < run.moved else run
+    return replace(better, iterations=run.iterations + retry.iterations)
 
 
-def _lam(form: Form, model: Model) -> float:
+def _lam(form: Form, model: Model, unused: float) -> float:
     """The multiplier of (5) is λ, and that of (6) is 1 / λ. It is 0 where the bound is not reached."""
     if isinstance(form, Penalised):
         return single_lam(form)
@@ -118,50 +127,51 @@ def _lam(form: Form, model: Model) -> float:
         return math.inf
     multiplier = float(np.ravel(model.bound.dual_value)[0])
     limit = form.radius if isinstance(form, Constrained) else form.misfit
-    with np.errstate(all="ignore"):
-        unused = -float(model.bound.expr.value)
     if multiplier <= 0 or unused > max(multiplier, 1e-6 * limit):
         return 0.0 if isinstance(form, Constrained) else math.inf
     return multiplier if isinstance(form, Constrained) else 1 / multiplier
 
 
 def _cross_check(
-    problem: Problem, form: Form, solver: str, extras: Extras, shares: Array, constraints: list[Linearised],
-    tolerance: float,
-) -> Certificate:  # fmt: skip
-    """Where no gap is to be had: the constraints must hold, and a second solver must find the same spectrum."""
-    violation = max((constraint.violation for constraint in constraints), default=0.0)
-    if any(constraint.relative_violation > FEASIBLE for constraint in constraints):
-        return Certificate(False, None, None, violation, f"a constraint is violated by {violation:.1e}")
+    problem: Problem, form: Form, solver: str, extras: Extras, shares: Array, tolerance: float
+) -> tuple[bool, str]:
+    """Where no gap is to be had, a second solver must find the same spectrum."""
     remark = "no second solver gave an answer to compare with"
     for other in [name for name in ("clarabel", "ecos", "scs") if name != solver]:
-        second = _run(problem, form, other, extras, "quadrature").shares
-        if second is None:
+        second = _run(problem, form, other, extras)
+        if second.shares is None:
             continue
-        distance = float(np.abs(problem.packed.spectrum(second / second.sum()) - problem.packed.spectrum(shares)).sum())
+        distance = float(np.abs(problem.packed.spectrum(second.shares) - problem.packed.spectrum(shares)).sum())
         if distance <= tolerance:
-            held = ", and the constraints hold" if constraints else ""
-            return Certificate(True, None, None, violation, f"checked instead that {other} agrees to {distance:.1e} (L1){held}")
-        remark = f"checked against {other}, which differs by {distance:.1e} (L1); the optimum may not be unique"
-    return Certificate(False, None, None, violation, remark)
+            held = " and that the constraints hold" if extras.constraints else ""
+            return True, f"checked instead that {other} agrees to {distance:.1e} (L1){held}"
+        remark = f"{other} differs by {distance:.1e} (L1), and the optimum may not be unique"
+    return False, remark
 
 
 def _raise_if_infeasible(problem: Problem, form: Form, extras: Extras) -> None:
     """Tell an empty feasible set from a solver's failure, by problems that leave out the form's own bound."""
-    unpenalised = replace(extras, penalties=())
-    nearest = _run(problem.replace(counts=np.zeros_like(problem.counts), matrix=np.zeros_like(problem.matrix)),
-                   Lagrangian(1.0), "clarabel", Extras(extras.constraints), "quadrature")  # fmt: skip
-    names = "; ".join(added.name for added in nearest.model.added)
-    if nearest.shares is None:
-        if nearest.status.startswith("infeasible"):
-            raise InfeasibleError(f"infeasible: no spectrum on the prior's support satisfies the constraints ({names})")
-    elif isinstance(form, Constrained):
-        radius = problem.packed.radius(nearest.shares / nearest.shares.sum())
-        if radius > form.radius:
-            raise InfeasibleError(
-                f"infeasible: the constraints ({names}) need a radius of at least {radius:.6g}, not {form.radius:g}"
-            )
-    elif isinstance(form, MaxEntropy):
-        best = _run(problem, None, "clarabel", unpenalised, "quadrature")
+
+    def nearest(background: float) -> Run[Model]:
+        blind = problem.replace(counts=0 * problem.counts, matrix=0 * problem.matrix, background=background,
+                                open_beam=1e-300)  # fmt: skip
+        return _run(blind, Lagrangian(1.0), "clarabel", Extras(extras.constraints))
+
+    condition = ""
+    if extras.constraints:
+        # Without the background, which could take the whole beam and so escape every constraint.
+        run = nearest(0.0)
+        names = "; ".join(added.name for added in run.model.added)
+        condition = f" under the constraints ({names})"
+        if run.shares is None and run.status.startswith("infeasible"):
+            raise InfeasibleError(f"infeasible: no spectrum in the prior's bins satisfies the constraints ({names})")
+        if isinstance(form, Constrained) and (shares := nearest(problem.background).shares) is not None:
+            radius = problem.packed.radius(shares / shares.sum())
+            if radius > form.radius + FEASIBLE**2:
+                raise InfeasibleError(
+                    f"radius = {form.radius:g} is infeasible{condition}: the smallest attainable is {radius:.6g}"
+                )
+    if isinstance(form, MaxEntropy):
+        best = _run(problem, None, "clarabel", replace(extras, penalties=()))
         if best.shares is not None and (smallest := float(best.model.terms.misfit.value)) > form.misfit:
-            raise unattainable(form, smallest, f" under the constraints ({names})" if names else "")
+            raise unattainable(form, smallest, condition)

@@ -57,7 +57,7 @@ def solve(
         constraints: functions from the spectrum, a CVXPY expression over all bins, to one or more constraints.
         penalties: functions from the spectrum to a convex expression, which is added to the objective.
         data_term: a function of the problem and the fitted counts, in place of KL(c, Xs).
-        tolerance: the L1 distance from the optimum that must be proven. Default 1e-6; conic solvers 1e-4.
+        tolerance: the L1 distance from the optimum that must be proven. Default 1e-6; conic solvers 1e-3.
         check: if False, return an answer that is not converged instead of raising `SolveError`.
         options: `encoding` for conic solvers; `step`, `threshold`, `max_iterations` for EG; `compiled` for Newton.
     """

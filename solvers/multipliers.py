@@ -100,7 +100,7 @@ def certify_constrained(
     tilted = Dual(packed, dual.weights, packed.log_prior - tilt / (lam * dual.weights))
     point = tilted.maximise(lam)
     gap = tilted.gap(shares, point) + unit * sum(constraint.slackness for constraint in constraints)
-    unused = 0.0 if isinstance(form, Penalised) else slack(packed, form, shares)
+    unused = slack(packed, form, shares)
     gap = form_gap(form, gap, lam, unused)
     # The optimum's own gap is no larger, so it is this close to s(u).
     reach = l1_bound(gap * unit / lam, float((point.shares / dual.weights).sum()), float(dual.weights.min()))

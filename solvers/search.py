@@ -34,11 +34,13 @@ class Witness:
     steps: int
 
 
-def slack(packed: Packed, form: Constrained | MaxEntropy, shares: Array) -> float:
-    """How much of the form's bound is unused; negative if it is exceeded."""
+def slack(packed: Packed, form: Form, shares: Array, misfit: float | None = None) -> float:
+    """How much of the bound of (5) or (6) is unused; negative if it is exceeded. `misfit` replaces Poisson's."""
     if isinstance(form, Constrained):
         return form.radius - packed.radius(shares)
-    return form.misfit - packed.misfit(shares)
+    if isinstance(form, MaxEntropy):
+        return form.misfit - (packed.misfit(shares) if misfit is None else misfit)
+    return 0.0
 
 
 def find_witness(dual: Dual, form: Form, start: DualPoint | None = None) -> Witness:

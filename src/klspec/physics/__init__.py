@@ -1,0 +1,9 @@
+"""Materials, tubes, detectors and phantoms. Units are keV, cm and g/cm³."""
+
+from klspec.physics.detector import Detector
+from klspec.physics.materials import Material, material
+from klspec.physics.phantom import Phantom, paper_wedge
+from klspec.physics.spectrum import Spectrum
+from klspec.physics.tube import tube_spectrum
+
+__all__ = ["Detector", "Material", "Phantom", "Spectrum", "material", "paper_wedge", "tube_spectrum"]

@@ -1,0 +1,67 @@
+"""Phantoms: the forward model (1), and its simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.arrays import Array, checked_array, checked_vector, normalised, one_or_each
+from klspec.errors import InputError
+from klspec.limits import check_matrix_size
+from klspec.physics.materials import Material, material
+
+
+class Phantom:
+    """The materials along each ray. `thicknesses` is rays × materials, in cm."""
+
+    def __init__(self, materials: Sequence[str | Material], thicknesses: ArrayLike) -> None:
+        self.materials = tuple(material(each) for each in materials)
+        self.thicknesses = checked_array("thicknesses", thicknesses, ndim=2)
+        if self.thicknesses.shape[1] != len(self.materials):
+            raise InputError(
+                f"thicknesses has {self.thicknesses.shape[1]} columns, but there are {len(self.materials)} materials"
+            )
+
+    @classmethod
+    def wedge(cls, steps: Mapping[str, Sequence[float] | Array]) -> Phantom:
+        """Every combination of each material's thicknesses; the last material's changes fastest."""
+        grids = np.meshgrid(*steps.values(), indexing="ij")
+        return cls(list(steps), np.column_stack([grid.ravel() for grid in grids]))
+
+    @property
+    def rays(self) -> int:
+        return self.thicknesses.shape[0]
+
+    def matrix(self, energies: ArrayLike, photons: ArrayLike = 1.0) -> Array:
+        """X of (1), rays × bins: photons × exp(-Σ thickness × attenuation)."""
+        check_matrix_size(self.rays, np.size(energies))
+        attenuation = np.array([each.attenuation(np.ravel(energies)) for each in self.materials])
+        return one_or_each("photons", photons, self.rays, "rays")[:, None] * np.exp(-self.thicknesses @ attenuation)
+
+    def simulate(
+        self, energies: ArrayLike, spectrum: ArrayLike, photons: ArrayLike = 1e5, *, seed: int | Sequence[int],
+        background: float = 0.0,
+    ) -> Array:  # fmt: skip
+        """Poisson counts. `background` is the share of the open beam that is never attenuated."""
+        if not 0 <= background < 1:
+            raise InputError(f"background is {background:g}; it is a share of the open beam, from 0 to below 1")
+        shares = normalised("spectrum", checked_vector("spectrum", spectrum, np.size(energies), "energies"))
+        transmission = (1 - background) * self.matrix(energies) @ shares + background
+        expected = one_or_each("photons", photons, self.rays, "rays") * transmission
+        if expected.max() > 1e18:
+            raise InputError("more than 1e18 photons a ray cannot be simulated")
+        return np.random.default_rng(seed).poisson(expected).astype(np.float64)
+
+    def describe(self, ray: int) -> str:
+        layers = zip(self.materials, self.thicknesses[ray], strict=True)
+        return " + ".join(f"{cm:g} cm {each.name}" for each, cm in layers if cm) or "open beam"
+
+    def __repr__(self) -> str:
+        return f"Phantom({self.rays} rays through {', '.join(each.name for each in self.materials)})"
+
+
+def paper_wedge() -> Phantom:
+    """The paper's 25 steps of Al and PMMA."""
+    return Phantom.wedge({"Al": 0.635 * np.arange(5), "PMMA": 2.54 * np.arange(5)})

@@ -1,0 +1,107 @@
+"""A binned spectrum, and rebinning that conserves photons."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.arrays import Array, checked_array, checked_energies, checked_number, checked_vector, normalised
+from klspec.display import Displayable
+from klspec.errors import InputError
+from klspec.limits import check_matrix_size
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+def bin_edges(energies: Array) -> Array:
+    """Edges halfway between centres. A lone bin is 1 keV wide."""
+    if energies.size == 1:
+        return np.maximum(energies + np.array([-0.5, 0.5]), 0.0)
+    inner = (energies[1:] + energies[:-1]) / 2
+    return np.concatenate([[max(2 * energies[0] - inner[0], 0.0)], inner, [2 * energies[-1] - inner[-1]]])
+
+
+def is_even(energies: Array) -> bool:
+    """Whether the steps are equal, to the rounding that a file's digits leave."""
+    steps = np.diff(energies)
+    return bool(steps.size == 0 or np.ptp(steps) <= 0.03 * steps.mean())
+
+
+class Spectrum(Displayable):
+    """The share of the beam in each energy bin.
+
+    Attributes:
+        energies: bin centres in keV.
+        shares: what each bin holds (not a density), scaled to sum to 1.
+        edges: one more than there are bins; by default halfway between the centres.
+        source: where the spectrum came from, in words.
+    """
+
+    def __init__(self, energies: ArrayLike, shares: ArrayLike, edges: ArrayLike | None = None, source: str = "") -> None:
+        self.energies = checked_energies(energies)
+        self.shares = normalised("the spectrum", checked_vector("shares", shares, self.energies.size, "energies"))
+        self.edges = bin_edges(self.energies) if edges is None else checked_array("edges", edges)
+        if self.edges.size != self.energies.size + 1 or (np.diff(self.edges) <= 0).any():
+            raise InputError("edges must increase, and be one more than the energies")
+        self.source = source
+
+    @property
+    def mean_energy(self) -> float:
+        return float(self.energies @ self.shares)
+
+    def weighted(self, factors: Array, by: str) -> Spectrum:
+        """Each bin multiplied by its factor, such as a filter's transmission or a detector's response."""
+        if not (self.shares * factors).any():
+            raise InputError(f"{by} leaves nothing of the spectrum")
+        return Spectrum(self.energies, self.shares * factors, self.edges, f"{self.source}; {by}".lstrip("; "))
+
+    def binned(self, edges: Array) -> Array:
+        """The share that falls between each pair of `edges`, taking each of our bins as flat."""
+        # Summing pieces, not differencing a cumulative sum, keeps shares of 1e-165 exact.
+        cuts = np.union1d(self.edges, edges)
+        starts = cuts[:-1]
+        old, new = np.searchsorted(self.edges, starts, "right") - 1, np.searchsorted(edges, starts, "right") - 1
+        inside = (old >= 0) & (old < self.shares.size) & (new >= 0) & (new < edges.size - 1)
+        pieces = (self.shares / np.diff(self.edges))[old[inside]] * np.diff(cuts)[inside]
+        return np.bincount(new[inside], pieces, edges.size - 1)
+
+    def rebin(self, energies: ArrayLike) -> Spectrum:
+        """The spectrum on bins centred at `energies`. What falls outside them is dropped."""
+        centres = checked_energies(energies)
+        return Spectrum(centres, self.binned(bin_edges(centres)), source=self.source)
+
+    def grid(self, width: float | None = None) -> Array:
+        """Bin centres at multiples of `width` that cover all but 1e-9 of the spectrum at its low end."""
+        top = self.edges[np.flatnonzero(self.shares)[-1] + 1]
+        bottom = self.edges[np.searchsorted(np.cumsum(self.shares), 1e-9)]
+        width = default_bin_width(top) if width is None else checked_number("the bin width", width, positive=True)
+        check_matrix_size(1, int(min((top - bottom) / width, 1e12)))
+        first = max(math.floor(bottom / width + 0.5), 1)
+        return width * np.arange(first, max(math.ceil(top / width - 0.5), first) + 1)
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        return [
+            ("Source", self.source or "given"),
+            ("Bins", f"{self.energies.size}, from {self.energies[0]:g} to {self.energies[-1]:g} keV"),
+            ("Mean energy", f"{self.mean_energy:.2f} keV"),
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame({"energy_keV": self.energies, "spectrum": self.shares})
+
+    def plot(self) -> Figure:
+        from klspec.plotting import spectrum_figure
+
+        return spectrum_figure(self.to_frame())
+
+
+def default_bin_width(top_kev: float) -> float:
+    """1 keV, or less for soft beams, whose attenuation changes too much across that."""
+    return 1.0 if top_kev > 55 else 0.5 if top_kev > 30 else 0.25
