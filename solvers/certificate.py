@@ -21,7 +21,7 @@ def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: 
     packed, point = dual.packed, witness.point
     distance = float(np.abs(shares - witness.shares).sum())
     unused = slack(packed, form, shares)
-    violation = max(-unused, 0.0)
+    violation = max(0.0, -unused)
     if point is None:
         gap = packed.radius(shares)
     else:

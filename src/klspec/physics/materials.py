@@ -7,17 +7,20 @@ from __future__ import annotations
 
 import difflib
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-import xraydb
 from numpy.typing import ArrayLike
 
 from klspec.arrays import Array, checked_array, checked_number
 from klspec.errors import InputError
 from klspec.physics.units import parse_length
+
+with warnings.catch_warnings():  # importing it changes the warning filters of the whole program
+    import xraydb
 
 LOWEST_KEV, HIGHEST_KEV = 0.1, 800.0
 

@@ -1,5 +1,6 @@
 """Tube spectra, from SpekPy."""
 
+import warnings
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -31,11 +32,13 @@ def filtered(spectrum: Spectrum, filters: Sequence[Layer]) -> Spectrum:
 
 @lru_cache(maxsize=64)
 def _unfiltered(kvp: float, anode: str, angle: float) -> Spectrum:
-    import spekpy
+    with warnings.catch_warnings():  # SpekPy resets the warning filters of the whole program
+        import spekpy
 
-    try:
-        energies, fluence = spekpy.Spek(kvp=kvp, th=angle, targ=anode, dk=default_bin_width(kvp) / 2).get_spectrum()
-    except Exception as error:  # SpekPy raises plain Exception
-        raise InputError(f"SpekPy has no model of a {anode} anode at {kvp:g} kV: {error}") from None
+        try:
+            model = spekpy.Spek(kvp=kvp, th=angle, targ=anode, dk=default_bin_width(kvp) / 2)
+            energies, fluence = model.get_spectrum()
+        except Exception as error:  # SpekPy raises plain Exception
+            raise InputError(f"SpekPy has no model of a {anode} anode at {kvp:g} kV: {error}") from None
     # SpekPy gives fluence per keV, which on its even grid is proportional to the photons in each bin.
     return Spectrum(energies, fluence, source=f"SpekPy, {kvp:g} kV, {anode} anode at {angle:g}°")
