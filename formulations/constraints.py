@@ -10,9 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from klspec.arrays import as_floats, checked_array, checked_energies, checked_number, checked_vector, normalised
+from klspec.arrays import (
+    as_floats,
+    checked_array,
+    checked_energies,
+    checked_number,
+    checked_vector,
+    normalised,
+)
 from klspec.errors import InputError
-from klspec.shape import characteristic_lines
+from klspec.shape import continuum_bins
 
 # The divergence has infinite slope at zero, so an exact zero would have no multiplier.
 _NOTHING = 1e-10
@@ -40,7 +47,10 @@ def support(energies: ArrayLike, low: float | None = None, high: float | None = 
 
 def bounds(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Named:
     """Each bin's share lies between `lower` and `upper`, which are numbers or one per bin."""
-    low, high = np.atleast_1d(as_floats("lower", lower)), np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0)
+    low, high = (
+        np.atleast_1d(as_floats("lower", lower)),
+        np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0),
+    )
     low, high = checked_array("lower", low), checked_array("upper", high)
 
     def between(s: cp.Expression) -> list[cp.Constraint]:
@@ -76,10 +86,9 @@ def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
     peak = checked_number("peak", peak)
     if not grid[0] <= peak <= grid[-1]:
         raise InputError(f"the peak, {peak:g} keV, is outside the energies, {grid[0]:g} to {grid[-1]:g} keV")
-    continuum = np.flatnonzero(~characteristic_lines(shape, grid) & (shape > 0))
+    continuum, per_kev = continuum_bins(shape, grid)
     top = int(np.argmin(np.abs(grid[continuum] - peak)))
     sign = np.where(np.arange(continuum.size - 1) < top, 1.0, -1.0)
-    per_kev = 1 / np.gradient(grid)[continuum]
 
     def rise_then_fall(s: cp.Expression) -> list[cp.Constraint]:
         return [cp.multiply(sign, cp.diff(cp.multiply(per_kev, s[continuum]))) >= 0]
@@ -98,7 +107,9 @@ def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
     curvature = sparse.diags_array(2 / shape[used])
     for order in (1, 2):  # divided differences
         inverse = 1 / (grid[used][order:] - grid[used][:-order])
-        difference = sparse.diags_array([-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1))
+        difference = sparse.diags_array(
+            [-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1)
+        )
         curvature = difference @ curvature
     name = f"ratio to the prior smooth to {limit:g} per keV²"
     return Named(name, lambda s: [curvature @ s[used] <= limit, curvature @ s[used] >= -limit])
@@ -108,5 +119,7 @@ def _range(name: str, low: float | None, high: float | None) -> tuple[float, flo
     low = 0.0 if low is None else checked_number(f"the lower end of the {name}", low)
     high = np.inf if high is None else checked_number(f"the upper end of the {name}", high)
     if low > high:
-        raise InputError(f"the {name} is infeasible: its lower end, {low:g} keV, is above its upper, {high:g} keV")
+        raise InputError(
+            f"the {name} is infeasible: its lower end, {low:g} keV, is above its upper, {high:g} keV"
+        )
     return low, high

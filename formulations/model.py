@@ -12,9 +12,9 @@ from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
 from klspec.errors import InputError, KlspecError
+from klspec.forms import Constrained, Form, share_weights
 from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.formulations.problems import state
-from klspec.forms import Constrained, Form, share_weights
 from klspec.problem import Problem
 
 
@@ -76,7 +76,9 @@ def build(
 
     view = _SpectrumView(problem, terms.shares)
     added = [view.constraint(number, function) for number, function in enumerate(extras.constraints, 1)]
-    penalties = [_convex(f"penalty {n}", function, view.spectrum) for n, function in enumerate(extras.penalties, 1)]
+    penalties = [
+        _convex(f"penalty {n}", function, view.spectrum) for n, function in enumerate(extras.penalties, 1)
+    ]
     if added or extras.penalties:
         rules += view.links + [constraint for each in added for constraint in each.imposed]
     if bound is not None:
@@ -113,7 +115,9 @@ class _SpectrumView:
                 variable.save_value(np.zeros(variable.shape))
             return expression + (self.total - 1) * expression.value
         entries = [expression] if expression.ndim == 0 else expression.flatten(order="F")
-        return cp.hstack([cp.perspective(entry, self.total) for entry in entries]).reshape(expression.shape, order="F")
+        return cp.hstack([cp.perspective(entry, self.total) for entry in entries]).reshape(
+            expression.shape, order="F"
+        )
 
     def constraint(self, number: int, function: Callable[[Any], Any]) -> Added:
         name = getattr(function, "name", None) or getattr(function, "__name__", "<lambda>")
@@ -122,7 +126,9 @@ class _SpectrumView:
         written = list(result) if isinstance(result, list | tuple) else [result]
         for constraint in written:
             if not isinstance(constraint, cp.Constraint):
-                raise InputError(f"{name} must return a CVXPY constraint on s, not {type(constraint).__name__}")
+                raise InputError(
+                    f"{name} must return a CVXPY constraint on s, not {type(constraint).__name__}"
+                )
             if not constraint.is_dcp():
                 raise InputError(
                     f"{name} is not convex, by CVXPY's rules: write it as convex <= concave, or affine == affine"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 
-from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.forms import Constrained, Form, MaxEntropy, single_lam
+from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.problem import Packed
 
 

@@ -58,7 +58,9 @@ class _Objective:
         excess, ratio = fitted - self.counts, logs - self.log_prior
         gradient = (excess / fitted) @ self.matrix + self.dark + self.penalty * ratio
         misfit = (excess - self.counts * np.log1p(excess / self.counts)).sum() + self.dark @ shares
-        return _Iterate(logs, shares, gradient - gradient.min(), misfit + self.penalty @ (shares * (ratio - 1)))
+        return _Iterate(
+            logs, shares, gradient - gradient.min(), misfit + self.penalty @ (shares * (ratio - 1))
+        )
 
 
 def solve_eg(
@@ -86,7 +88,9 @@ def solve_eg(
     array([0.25, 0.75])
     """
     if not isinstance(form, Penalised):
-        raise InputError(f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert")
+        raise InputError(
+            f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert"
+        )
     packed, lam, weights = problem.packed, single_lam(form), share_weights(problem, form)
     dual, objective = Dual(packed, weights), _Objective(packed, lam, weights)
     rounding = _EPSILON * float(max(packed.matrix.sum(axis=0).max(), packed.counts.sum()))

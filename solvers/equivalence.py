@@ -72,10 +72,22 @@ def sweep(problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: b
     return [solutions[lam] for lam in values.tolist()]
 
 
-def path(problem: Problem, lams: ArrayLike | None = None, *, weighted: bool = False) -> pd.DataFrame:
+def path(
+    problem: Problem, lams: ArrayLike | None = None, *, weighted: bool = False, compiled: bool = True
+) -> pd.DataFrame:
     """(7), or (11), over `lams` (default: 61 from 1 to 1e6): a row for each, with its spectrum in one cell."""
     import pandas as pd
 
-    solutions = sweep(problem, np.geomspace(1, 1e6, 61) if lams is None else lams, weighted)
-    names = ("lam", "radius", "misfit", "objective", "gap", "converged", "iterations", "background", "spectrum")
+    solutions = sweep(problem, np.geomspace(1, 1e6, 61) if lams is None else lams, weighted, compiled)
+    names = (
+        "lam",
+        "radius",
+        "misfit",
+        "objective",
+        "gap",
+        "converged",
+        "iterations",
+        "background",
+        "spectrum",
+    )
     return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in names})

@@ -14,8 +14,8 @@ from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
 from klspec.arrays import Array
+from klspec.forms import Form, MaxEntropy
 from klspec.formulations.model import Added
-from klspec.forms import Form, MaxEntropy, Penalised
 from klspec.solution import Certificate, ConstraintReport
 from klspec.solvers.certificate import form_gap, spectrum_bound
 from klspec.solvers.dual import Dual, l1_bound
@@ -53,7 +53,9 @@ class Linearised:
             excess = np.ravel(constraint.violation())
             values = np.zeros(1)
         excess = np.nan_to_num(excess, nan=np.inf)
-        steepness = 1.0 if jacobian is None else np.maximum(abs(jacobian).max(axis=0).toarray().ravel(), 1e-300)
+        steepness = (
+            1.0 if jacobian is None else np.maximum(abs(jacobian).max(axis=0).toarray().ravel(), 1e-300)
+        )
         self.violation = max(self.violation, float(excess.max()))
         self.relative_violation = max(self.relative_violation, float((excess / steepness).max()))
         # Of a slack and its multiplier, one tends to zero: the constraint binds where it is the slack.
@@ -81,7 +83,9 @@ def _jacobian(expression: cp.Expression, spectrum: cp.Variable) -> sparse.csc_ar
         return None
     if gradient is None:
         return None
-    jacobian = sparse.csc_array(gradient if sparse.issparse(gradient) else np.reshape(gradient, (spectrum.size, -1)))
+    jacobian = sparse.csc_array(
+        gradient if sparse.issparse(gradient) else np.reshape(gradient, (spectrum.size, -1))
+    )
     return jacobian if np.isfinite(jacobian.data).all() else None
 
 

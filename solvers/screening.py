@@ -22,6 +22,7 @@ class Flag(IntEnum):
     DEAD = 3
     SATURATED = 4
     NOT_CONVERGED = 5
+    NOT_UNIMODAL = 6
 
     @property
     def reason(self) -> str:
@@ -37,7 +38,9 @@ def screen(counts: Array, open_beam: Array, expected: Array, saturation: float) 
     flags = np.zeros(top.size, np.uint8)
     at_top = counts == top[:, None]
     ties = np.count_nonzero(at_top, axis=1)
-    tied = np.flatnonzero((ties > 1) & ((top >= _TIE_IS_NO_CHANCE) | (top != np.round(top)) | (top == bottom)))
+    tied = np.flatnonzero(
+        (ties > 1) & ((top >= _TIE_IS_NO_CHANCE) | (top != np.round(top)) | (top == bottom))
+    )
     weakest = np.where(at_top[tied], expected, np.inf).min(axis=1)
     strongest = np.where(at_top[tied], expected, 0.0).max(axis=1)
     flags[tied[weakest < 0.8 * strongest]] = Flag.SATURATED

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from klspec.errors import KlspecError as KlspecError
     from klspec.errors import SolveError as SolveError
     from klspec.files.results import load_result as load_result
+    from klspec.files.results import save_result as save_result
     from klspec.files.spectrum_reader import read_spectrum as read_spectrum
     from klspec.files.spectrum_writer import write_spectrum as write_spectrum
     from klspec.files.table import read_table as read_table
@@ -37,7 +38,7 @@ _MODULES = {
     "calibration.estimation": ("estimate",),
     "calibration.result": ("Estimate",),
     "errors": ("InfeasibleError", "InputError", "KlspecError", "SolveError"),
-    "files.results": ("load_result",),
+    "files.results": ("load_result", "save_result"),
     "files.spectrum_reader": ("read_spectrum",),
     "files.spectrum_writer": ("write_spectrum",),
     "files.table": ("read_table",),

@@ -80,7 +80,9 @@ def share_weights(problem: Problem, form: Form) -> Array:
     if not isinstance(form, Weighted):
         return np.ones(problem.packed.prior.size)
     if form.weights is not None:
-        return problem.packed.pack_weights(checked_vector("weights", form.weights, problem.prior.size, "bins"))
+        return problem.packed.pack_weights(
+            checked_vector("weights", form.weights, problem.prior.size, "bins")
+        )
     sums = problem.matrix.sum(axis=0)
     if (unseen := (sums == 0) & problem.packed.kept).any():
         raise InputError(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from klspec.arrays import Array, Mask
+from klspec.arrays import Array, Indices, Mask
 
 _WIDEST_LINE_KEV = 5.0
 _LINE_HEIGHT = 1.05
@@ -22,8 +22,19 @@ def characteristic_lines(spectrum: Array, energies: Array) -> Mask:
     return np.isin(peaks, peaks[density > _LINE_HEIGHT * continuum])
 
 
-def is_unimodal(continuum: Array) -> bool:
-    """The paper's test: at most one local minimum and one local maximum. Ripples under 1e-6 of the peak are flat."""
+def continuum_bins(prior: Array, energies: Array) -> tuple[Indices, Array]:
+    """The prior's bins that hold no line, and the factors that turn their shares into shares per keV."""
+    bins = np.flatnonzero(~characteristic_lines(prior, energies) & (prior > 0))
+    return bins, 1 / np.gradient(energies)[bins] if energies.size > 1 else np.ones(1)
+
+
+def is_unimodal(continuum: Array) -> Mask:
+    """The paper's test, along the last axis: at most one local minimum and one local maximum.
+
+    Ripples under 1e-6 of the peak count as flat.
+    """
     slopes = np.diff(continuum)
-    signs = np.sign(slopes[np.abs(slopes) > _RIPPLE * continuum.max(initial=0.0)])
-    return bool(np.count_nonzero(np.diff(signs)) <= 2)
+    signs = np.sign(slopes) * (np.abs(slopes) > _RIPPLE * continuum.max(axis=-1, keepdims=True))
+    last_slope = np.maximum.accumulate(np.where(signs != 0, np.arange(signs.shape[-1]), 0), axis=-1)
+    signs = np.take_along_axis(signs, last_slope, axis=-1)
+    return np.asarray(np.count_nonzero(signs[..., 1:] * signs[..., :-1] < 0, axis=-1) <= 2)

@@ -39,7 +39,9 @@ class Certificate:
 
     def __str__(self) -> str:
         if self.gap is None:
-            return f"{'checked' if self.converged else 'NOT converged'}; no certificate applies: {self.remark}"
+            return (
+                f"{'checked' if self.converged else 'NOT converged'}; no certificate applies: {self.remark}"
+            )
         parts = [f"{'certified' if self.converged else 'NOT converged'}: duality gap {self.gap:.1e}"]
         if self.error_bound is not None:
             parts.append(f"within {self.error_bound:.1e} (L1) of the optimum")
@@ -120,6 +122,18 @@ class Solution(Displayable):
         """The counts that the answer predicts."""
         return self.problem.packed.matrix @ self.shares
 
+    @property
+    def ray_misfits(self) -> Array:
+        """Each ray's term of KL(c, Xs)."""
+        return kl_terms(self.problem.counts, self.fitted)
+
+    def predict(self, other: Problem) -> Array:
+        """The counts that the answer predicts for another problem's rays, on the same bins."""
+        total = float(self.shares.sum())
+        return (
+            1 - self.background / total
+        ) * other.matrix @ self.spectrum + self.background * other.open_beam
+
     @cached_property
     def radius(self) -> float:
         """The unweighted divergence from the prior, which (5) bounds."""
@@ -133,7 +147,9 @@ class Solution(Displayable):
     @cached_property
     def objective(self) -> float:
         if isinstance(self.form, Penalised):
-            divergence = share_weights(self.problem, self.form) @ kl_terms(self.shares, self.problem.packed.prior)
+            divergence = share_weights(self.problem, self.form) @ kl_terms(
+                self.shares, self.problem.packed.prior
+            )
             return self.misfit + self.lam * float(divergence) + self.penalty
         return (self.radius if isinstance(self.form, MaxEntropy) else self.misfit) + self.penalty
 

@@ -5,7 +5,7 @@ variances make a Matérn 5/2 process, and the errors that physics suggests: filt
 energy weighting, the strength of the characteristic lines and the place of the prior's flanks. The mean is zero,
 or something that the prior left out: see `KINDS`.
 
-A hypothesis is a point of the unit cube, and all points are equally probable before the data are seen. The ranges
+A hypothesis is a point of the unit cube, whose axes set the kind and a place in each range. The ranges
 below were chosen on `klspec.experiments.scenarios.design`, and on nothing else.
 """
 
@@ -22,12 +22,32 @@ from klspec.physics import material
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from klspec.shape import characteristic_lines
 
-T=dict(lo=.003,hi=1.5,l0=.2,l1=1.2,al0=.005,al1=.3,pw=.25,po=.15,pk=.04,ps=.06,line=.07,rough=.01,floor=1e-4,pb=.1,w=.09,le=.2,wl=.02,wh=.5,sh=.03,t0=.03,t1=1,w0=.012,w1=.08,odd=.3,pow=1,jit=.12,temper=.5)
-
-KINDS = ("window", "other window", "lower voltage", "scintillator", "smooth")
+KINDS = {
+    "window": "it lacks an energy window",
+    "other window": "it has the wrong energy window",
+    "lower voltage": "its tube voltage is too high",
+    "scintillator": "it lacks a scintillator's response",
+    "smooth": "its error is a smooth factor, as from filtration",
+}
 # The cube's axes: the kind, four for its mean, the size of the smooth error, and the rest.
 KIND, SHAPING, AXES = 0, slice(1, 6), 11
 
+# How much of the cube each kind takes, and how much of that is its probability.
+KIND_SHARES = np.array([0.25, 0.15, 0.04, 0.15, 0.41])
+KIND_ODDS = np.array([0.3, 0.3, 0.3, 0.3, 1.0])
+
+# Standard deviations of log(spectrum / prior). A pair is a range, taken evenly in the logarithm.
+_SMOOTH_ALONE, _SMOOTH_BESIDE_A_MEAN, _ROUGH = (0.003, 1.5), (0.02, 1.0), 0.004
+_FILTRATION, _ANODE, _WEIGHTING, _LINES, _FLANKS = (
+    (0.005, 0.3),
+    (0.001, 0.03),
+    (0.0025, 0.08),
+    0.035,
+    (0.001, 0.03),
+)
+# Lengths, as shares of the prior's span or top energy.
+_SMOOTH_LENGTH, _ROUGH_LENGTH, _THRESHOLD_BLUR = (0.34, 1.2), 0.1, (0.012, 0.08)
+_CHARGE_SHARING, _LEAKAGE = (0.12, 1.0), 1e-4
 _SINES = 28
 _SCINTILLATORS = ("CsI", "GOS", "CdWO4")
 
@@ -40,13 +60,8 @@ class Hypotheses:
     variances: Array
 
 
-def kind_shares() -> Array:
-    shares = [T['pw'], T['po'], T['pk'], T['ps']]
-    return np.array([*shares, 1 - sum(shares)])
-
-
 def kinds(points: Array) -> Indices:
-    return np.searchsorted(np.cumsum(kind_shares())[:-1], points[:, KIND])
+    return np.searchsorted(np.cumsum(KIND_SHARES)[:-1], points[:, KIND])
 
 
 class Family:
@@ -68,7 +83,7 @@ class Family:
         filters = [np.minimum(mu / np.interp(prior @ energies, energies, mu), 200) for mu in filters]
         envelope = self.log_continuum - self._log_kramers()
         slope = np.gradient(envelope, energies) if energies.size > 1 else np.zeros(1)
-        slope = np.clip(self.top * _smoothed(slope, 2.0), -50, 50)
+        slope = np.clip(self.top * _smoothed(slope, 0.02), -50, 50)
         flanks = [np.maximum(slope, 0), np.minimum(slope, 0)]
         shapes = np.column_stack([sines, *filters, np.log(energies), lines, *flanks])
         self.shapes = shapes - prior @ shapes
@@ -76,18 +91,22 @@ class Family:
     def at(self, points: Array) -> Hypotheses:
         kind = kinds(points)
         means = np.zeros((kind.size, self.energies.size))
-        for index, mean in enumerate((self._window, self._other_window, self._lower_voltage, self._scintillator)):
+        for index, mean in enumerate(
+            (self._window, self._other_window, self._lower_voltage, self._scintillator)
+        ):
             means[kind == index] = mean(*points[kind == index].T[[1, 2, 3, 4, 10], :, None])
         size, filtration, length, anode, weighting, flank = points.T[5:, :, None]
-        plain = (kind == KINDS.index("smooth"))[:, None]
-        amplitude = np.where(plain, _between(size, T['lo'], T['hi']), _between(size, T['wl'], T['wh']))
-        smooth = amplitude**2 * self._matern(_between(length, T['l0'], T['l1'])) + T['rough']**2 * self._matern(0.1)
-        flanks = T['sh'] * _between(flank, 0.03, 1)
+        plain = (kind == list(KINDS).index("smooth"))[:, None]
+        amplitude = np.where(plain, _between(size, *_SMOOTH_ALONE), _between(size, *_SMOOTH_BESIDE_A_MEAN))
+        smooth = amplitude**2 * self._matern(_between(length, *_SMOOTH_LENGTH)) + _ROUGH**2 * self._matern(
+            _ROUGH_LENGTH
+        )
+        flanks = _between(flank, *_FLANKS)
         spreads = [
-            _between(filtration, T['al0'], T['al1']),
-            T['w'] * _between(anode, 0.03, 1),
-            T['le'] * _between(weighting, 0.03, 1),
-            np.full_like(size, T['line']),
+            _between(filtration, *_FILTRATION),
+            _between(anode, *_ANODE),
+            _between(weighting, *_WEIGHTING),
+            np.full_like(size, _LINES),
             flanks,
             flanks,
         ]
@@ -101,18 +120,22 @@ class Family:
     def _window(self, start: Array, stop: Array, blur: Array, sharing: Array, _: Array) -> Array:
         low = self.top * (0.12 + 0.65 * start)
         high = np.where(stop < 0.4, 100 * self.top, low + self.top * (0.1 + 0.6 * (stop - 0.4)))
-        width, tail = self.top * _between(blur, T['w0'], T['w1']), 2 * _between(sharing, T['t0'], T['t1'])
+        width, tail = self.top * _between(blur, *_THRESHOLD_BLUR), 2 * _between(sharing, *_CHARGE_SHARING)
 
         def above(threshold: Array) -> Array:
             z = (self.energies - threshold) / width
             return expit(z) + tail * width * np.logaddexp(0, z) / self.energies
 
-        return np.log(np.maximum(above(low) - above(high), 0) + T['floor'])
+        return np.log(np.maximum(above(low) - above(high), 0) + _LEAKAGE)
 
-    def _other_window(self, start: Array, stop: Array, blur: Array, sharing: Array, filtration: Array) -> Array:
+    def _other_window(
+        self, start: Array, stop: Array, blur: Array, sharing: Array, filtration: Array
+    ) -> Array:
         """The prior is itself some window's: keep its lines, on the continuum of a bare tube."""
         bare = self._log_kramers() - self._attenuation("Al") * _between(filtration, 0.15, 0.6)
-        return self._window(start, stop, blur, sharing, filtration) + _smoothed(bare - self.log_continuum, 1.5)
+        return self._window(start, stop, blur, sharing, filtration) + _smoothed(
+            bare - self.log_continuum, 0.015
+        )
 
     def _lower_voltage(self, drop: Array, *_: Array) -> Array:
         lowered = self.end - 0.5 * self.span * drop**2
@@ -135,5 +158,5 @@ def _between(position: Array, low: float, high: float) -> Array:
     return low * (high / low) ** position
 
 
-def _smoothed(values: Array, bins: float) -> Array:
-    return ndimage.gaussian_filter1d(values, bins, mode="nearest")
+def _smoothed(values: Array, share: float) -> Array:
+    return ndimage.gaussian_filter1d(values, share * values.shape[-1], mode="nearest")

@@ -6,15 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.spatial import KDTree
 
 from klspec.arrays import Array
 from klspec.errors import InputError
 from klspec.problem import Problem
 
-# All as standard deviations relative to the open beam.
+SYSTEMATIC = 1.5
+
+# Both as standard deviations relative to the open beam.
 _QUIETEST = 1e-6
 _ASSUMED = 0.01
 _FEWEST_SPARE_RAYS = 3
+# The variance goes as this power of the signal: 1 for counting, 2 for errors of gain or thickness, 0 for electronics.
+_NOISE_ODDS = {1.0: 1.0, 1.5: 0.05, 2.0: 0.05, 0.5: 0.02, 0.0: 0.02}
+# Residuals with a trend are the model's error and not noise, and its causes act as factors.
+_MODEL_ERROR_ODDS = {2.0: 1.0, 1.5: 0.05, 1.0: 0.01}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,8 @@ class Noise:
         source: "stated" (the problem's sigma), "estimated", or "assumed" when too few rays are spare.
         best_fit: the signal under the best-fitting spectrum of any shape, with a background.
         spare_rays: the rays, less the parameters of that fit.
+        trend: above `SYSTEMATIC`, the residuals of that fit are the model's error more than noise.
+        power: an estimated variance goes as this power of the signal.
     """
 
     sigma: Array
@@ -32,19 +41,32 @@ class Noise:
     source: str
     best_fit: Array
     spare_rays: int
+    trend: float
+    power: float = 1.0
 
     def as_counts(self, problem: Problem) -> Problem:
         """The problem rescaled ray by ray so that its noise is Poisson's."""
-        return rescaled(problem, 1 / self.dispersion)
+        return problem.replace(
+            matrix=problem.matrix / self.dispersion[:, None],
+            counts=problem.counts / self.dispersion,
+            open_beam=problem.open_beam / self.dispersion,
+            sigma=self.sigma / self.dispersion,
+        )
 
-
-def rescaled(problem: Problem, factors: Array) -> Problem:
-    return problem.replace(
-        matrix=problem.matrix * factors[:, None],
-        counts=problem.counts * factors,
-        open_beam=problem.open_beam * factors,
-        sigma=None if problem.sigma is None else problem.sigma * factors,
-    )
+    def describe(self) -> str:
+        if self.source == "stated":
+            return "The noise is as the standard deviations state."
+        source = "was estimated from the residuals" if self.source == "estimated" else "was assumed"
+        brightest = int(np.argmax(self.best_fit))
+        size = self.sigma[brightest] / self.best_fit[brightest]
+        if self.trend > SYSTEMATIC:
+            source += ", which follow a trend and so are partly the model's error"
+        law = (
+            "as in counting"
+            if self.power == 1
+            else f"with a variance that goes as the signal to the power {self.power:g}"
+        )
+        return f"The noise {source}: {100 * size:.2g}% in the brightest ray, {law}."
 
 
 def estimate_noise(problem: Problem) -> Noise:
@@ -55,28 +77,86 @@ def estimate_noise(problem: Problem) -> Noise:
     columns = np.column_stack([problem.matrix[:, problem.prior > 0], problem.open_beam])
     faintest = counts[counts > 0].min()
     if problem.sigma is not None:
-        fitted, used = _best_fit(columns, counts, problem.sigma)
+        shares = best_fit(columns, counts, problem.sigma)
         dispersion = problem.sigma**2 / np.maximum(counts, problem.sigma)
-        return Noise(problem.sigma, dispersion, "stated", np.maximum(fitted, faintest / 2), counts.size - used)
+        fitted = np.maximum(columns @ shares, faintest / 2)
+        trend = _trend(problem, (counts - fitted) / problem.sigma)
+        return Noise(problem.sigma, dispersion, "stated", fitted, _spare_rays(counts, shares), trend)
     fitted = np.maximum(counts, faintest)
     for _ in range(3):
-        fitted, used = _best_fit(columns, counts, np.sqrt(fitted))
-        fitted = np.maximum(fitted, faintest / 2)
-    spare, open_beam = counts.size - used, float(np.median(problem.open_beam))
-    scatter = float(((counts - fitted) ** 2 / fitted).sum())
+        shares = best_fit(columns, counts, np.sqrt(fitted))
+        fitted = np.maximum(columns @ shares, faintest / 2)
+    open_beam = float(np.median(problem.open_beam))
+    trend = _trend(problem, (counts - fitted) / np.sqrt(fitted))
+    odds = _MODEL_ERROR_ODDS if trend > SYSTEMATIC else _NOISE_ODDS
+    power = _most_probable_power(columns[:, shares > 0], counts, fitted / open_beam, odds)
+    # The variance of a ray, relative to that of the open beam.
+    shape = (fitted / open_beam) ** power
+    if power != 1:
+        shares = best_fit(columns, counts, np.sqrt(shape))
+        fitted = np.maximum(columns @ shares, faintest / 2)
+    spare, scatter = _spare_rays(counts, shares), float((((counts - fitted) / open_beam) ** 2 / shape).sum())
     if spare < _FEWEST_SPARE_RAYS:
-        level, source = max(scatter, _ASSUMED**2 * open_beam), "assumed"
+        level, source = max(scatter, _ASSUMED**2), "assumed"
     else:
         # Dividing by spare - 2 gives the variance's posterior mean, which allows for how little few rays tell.
-        level, source = max(scatter / (spare - 2), _QUIETEST**2 * open_beam), "estimated"
-    return Noise(np.sqrt(level * fitted), np.full(counts.size, level), source, fitted, spare)
+        level, source = max(scatter / (spare - 2), _QUIETEST**2), "estimated"
+    sigma = open_beam * np.sqrt(level * shape)
+    return Noise(sigma, sigma**2 / fitted, source, fitted, spare, trend, power)
 
 
-def _best_fit(columns: Array, counts: Array, sigma: Array) -> tuple[Array, int]:
-    """Non-negative weighted least squares, and how many columns it uses."""
+def _trend(problem: Problem, residuals: Array) -> float:
+    """How alike the residuals of alike rays are: their correlation × √rays. Noise gives under 1.5, 99 times in 100."""
+    typical = np.searchsorted(np.cumsum(problem.prior), [0.2, 0.9])
+    depths = np.log(np.maximum(problem.matrix[:, typical] / problem.open_beam[:, None], 1e-300))
+    # Repeats of a ray count once.
+    depths, ray = np.unique(depths.round(9), axis=0, return_inverse=True)
+    pooled = np.bincount(ray.ravel(), residuals) / np.sqrt(np.bincount(ray.ravel()))
+    if pooled.size < 8 or not pooled.any():
+        return 0.0
+    # Whitened, so that the material counts as much as the thickness.
+    places = np.linalg.svd(depths - depths.mean(axis=0), full_matrices=False)[0]
+    nearest = KDTree(places).query(places, k=[2, 3])[1]
+    correlation = (pooled[:, None] * pooled[nearest]).mean() / np.mean(pooled**2)
+    return float(correlation * np.sqrt(min(pooled.size, 100)))
+
+
+def _most_probable_power(
+    columns: Array, counts: Array, transmission: Array, odds: dict[float, float]
+) -> float:
+    """By the restricted likelihood, which gives no credit for what the fit itself absorbs."""
+    spare = counts.size - columns.shape[1]
+    if spare < 2 * _FEWEST_SPARE_RAYS:
+        return 1.0
+
+    def log_probability(power: float) -> float:
+        sigma = transmission ** (power / 2)
+        diagonal = np.abs(
+            np.linalg.qr(np.column_stack([columns, counts]) / sigma[:, None], mode="r").diagonal()
+        )
+        if (
+            diagonal[-1] < _QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all()
+        ):  # no noise to judge by
+            return np.inf if power == 1 else -np.inf
+        return (
+            np.log(odds[power])
+            - np.log(sigma).sum()
+            - np.log(diagonal[:-1]).sum()
+            - spare * np.log(diagonal[-1])
+        )
+
+    return max(odds, key=log_probability)
+
+
+def _spare_rays(counts: Array, shares: Array) -> int:
+    return counts.size - int(np.count_nonzero(shares))
+
+
+def best_fit(columns: Array, counts: Array, sigma: Array) -> Array:
+    """The non-negative shares of `columns` that fit best, by weighted least squares."""
     whitened, target = columns / sigma[:, None], counts / sigma
-    norms = np.linalg.norm(whitened, axis=0)
-    whitened = whitened[:, norms > 0] / norms[norms > 0]
-    triangle = np.linalg.qr(np.column_stack([whitened, target / np.linalg.norm(target)]), mode="r")
+    norms, size = np.linalg.norm(whitened, axis=0), float(np.linalg.norm(target)) or 1.0
+    norms[norms == 0] = np.inf
+    triangle = np.linalg.qr(np.column_stack([whitened / norms, target / size]), mode="r")
     shares, _ = nnls(triangle[:, :-1], triangle[:, -1], maxiter=100 * triangle.shape[1])
-    return whitened @ shares * np.linalg.norm(target) * sigma, int(np.count_nonzero(shares > 1e-9))
+    return np.where(shares > 1e-9, shares, 0.0) * size / norms

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from klspec.arrays import Array, Indices, Mask
-from klspec.calibration.hypotheses import AXES, KINDS, SHAPING, kind_shares, kinds, T
+from klspec.calibration.hypotheses import AXES, KIND_ODDS, KIND_SHARES, KINDS, SHAPING, kinds
 from klspec.calibration.laplace import HOPELESS, Model
 from klspec.calibration.noise import Noise
 from klspec.problem import Problem
@@ -16,7 +16,10 @@ from klspec.problem import Problem
 DRAWS = 500
 
 _FIRST_ROUND, _SECOND_ROUND, _PARENTS = 768, 512, 64
-_FLOORED_IN_FIRST_ROUND = 0.25
+_FLOORED_IN_FIRST_ROUND, _BACKGROUND_ODDS = 0.25, 0.1
+_JITTER = 0.12
+# 1 minimises the expected logarithm of the error; somewhat more did better on the design scenarios.
+_MODE_SEEKING = 1.6
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
@@ -50,19 +53,22 @@ def posterior(problem: Problem, noise: Noise, background: bool | None = None) ->
     modes = model.modes(points, floored)
 
     # Few of an even spread fit precise data, so a second round looks more closely near those that do.
-    parents = _pick(softmax(T['temper'] * (modes.log_evidence + _log_odds(points, floored, background))), _PARENTS)
+    parents = _pick(softmax(0.5 * (modes.log_evidence + _log_odds(points, floored, background))), _PARENTS)
     family = np.repeat(parents, _SECOND_ROUND // _PARENTS)
     children = points[family]
-    children[:, SHAPING] = 1 - np.abs(1 - np.abs(rng.normal(children[:, SHAPING], T['jit'])) % 2)
+    children[:, SHAPING] = 1 - np.abs(1 - np.abs(rng.normal(children[:, SHAPING], _JITTER)) % 2)
     children[:, SHAPING.stop :] = rng.random(children[:, SHAPING.stop :].shape)
     modes += model.modes(children, floored[family])
     points, floored = np.vstack([points, children]), np.append(floored, floored[family])
     nearness = _density_near(points, floored, parents) / np.where(floored, tried, 1 - tried)
-    logs = modes.log_evidence + _log_odds(points, floored, background) - np.log(_FIRST_ROUND + _SECOND_ROUND * nearness)
+    logs = (
+        modes.log_evidence
+        + _log_odds(points, floored, background)
+        - np.log(_FIRST_ROUND + _SECOND_ROUND * nearness)
+    )
 
     alive = logs > logs.max() - HOPELESS
     modes, floored, kind, weights = modes[alive], floored[alive], kinds(points[alive]), softmax(logs[alive])
-    global ESS; ESS=1/(weights**2).sum()
     kept = np.append(problem.prior > 0, True)
     draws = np.zeros((DRAWS, kept.size))
     draws[:, kept] = model.draw(modes[_pick(weights, DRAWS)], rng)
@@ -84,9 +90,11 @@ def posterior(problem: Problem, noise: Noise, background: bool | None = None) ->
 
 def _log_odds(points: Array, floored: Mask, background: bool | None) -> Array:
     """How much more probable each hypothesis is than its share of the first round makes it."""
-    odds = np.where(kinds(points) == KINDS.index("smooth"), 1.0, T['odd'])
+    odds = KIND_ODDS[kinds(points)]
     if background is None:
-        odds *= np.where(floored, T['pb'] * (1 - _FLOORED_IN_FIRST_ROUND) / _FLOORED_IN_FIRST_ROUND, 1.0)
+        odds *= np.where(
+            floored, _BACKGROUND_ODDS * (1 - _FLOORED_IN_FIRST_ROUND) / _FLOORED_IN_FIRST_ROUND, 1.0
+        )
     return np.log(odds)
 
 
@@ -100,18 +108,21 @@ def _density_near(points: Array, floored: Mask, parents: Indices) -> Array:
     kind = kinds(points)
     rows, columns = np.nonzero((kind[:, None] == kind[parents]) & (floored[:, None] == floored[parents]))
     here, there = points[rows, SHAPING], points[parents[columns], SHAPING]
-    images = sum(np.exp(-0.5 * ((image - there) / T['jit']) ** 2) for image in (here, -here, 2 - here))
-    densities = np.prod(images / (T['jit'] * np.sqrt(2 * np.pi)), axis=1)
-    return np.bincount(rows, densities, kind.size) / parents.size / kind_shares()[kind]
+    images = sum(np.exp(-0.5 * ((image - there) / _JITTER) ** 2) for image in (here, -here, 2 - here))
+    densities = np.prod(images / (_JITTER * np.sqrt(2 * np.pi)), axis=1)
+    return np.bincount(rows, densities, kind.size) / parents.size / KIND_SHARES[kind]
 
 
 def _least_relative_error(spectra: Array, variances: Array, probabilities: Array) -> Array:
-    """The blend of `spectra` with the smallest expected logarithm of the error.
+    """The blend of `spectra` that favours those which are both probable and sure.
 
     The plain mean would spoil a good prior on the small chance that it is a poor one.
     """
     weights = probabilities
     for _ in range(20):
-        weights = probabilities / (((spectra - weights @ spectra) ** 2).sum(axis=1) + variances + 1e-30) ** T['pow']
+        weights = (
+            probabilities
+            / (((spectra - weights @ spectra) ** 2).sum(axis=1) + variances + 1e-30) ** _MODE_SEEKING
+        )
         weights /= weights.sum()
     return weights

@@ -1,0 +1,43 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import klspec
+from klspec.cli import calibrate, compare, estimate, reproduce, uses
+from klspec.cli.groups import with_groups
+from klspec.cli.output import complain
+from klspec.errors import KlspecError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    estimate.estimate, uses.predict, uses.hardening, uses.export, compare.compare, calibrate.calibrate,
+    reproduce.reproduce,
+):  # fmt: skip
+    app.command(no_args_is_help=_command is not reproduce.reproduce)(with_groups(_command))
+
+
+@app.callback(invoke_without_command=True)
+def _about(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Estimate an x-ray spectrum from transmission through known thicknesses of known materials."""
+    if version:
+        print(f"klspec {klspec.__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy console has no λ
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="klspec")
+    except (KlspecError, OSError) as error:
+        complain("Error", str(error))
+        sys.exit(1)

@@ -61,6 +61,13 @@ class Material:
     density: float
     fractions: tuple[tuple[str, float], ...]
 
+    def __str__(self) -> str:
+        return f"{self.name} at {self.density:g} g/cm³"
+
+    def record(self) -> dict[str, object]:
+        """As result files store it."""
+        return {"name": self.name, "density": self.density, "mass_fractions": dict(self.fractions)}
+
     def mass_attenuation(self, energies: ArrayLike) -> Array:
         """Total attenuation in cm²/g, coherent scatter included, at `energies` in keV."""
         grid = checked_array("energies", np.atleast_1d(energies))
@@ -69,7 +76,9 @@ class Material:
                 f"attenuation is tabulated from {LOWEST_KEV:g} to {HIGHEST_KEV:g} keV, but the energies run from "
                 f"{grid.min():g} to {grid.max():g}; are they in keV?"
             )
-        total = np.sum([share * _element_attenuation(symbol, grid.tobytes()) for symbol, share in self.fractions], axis=0)
+        total = np.sum(
+            [share * _element_attenuation(symbol, grid.tobytes()) for symbol, share in self.fractions], axis=0
+        )
         return total.reshape(np.shape(energies))
 
     def attenuation(self, energies: ArrayLike) -> Array:
@@ -101,10 +110,14 @@ def material(what: str | Mapping[str, float] | Material, density: float | None =
             density = checked_number(f"the density of {text!r}", number, positive=True)
         name, usual, masses = _identify(" ".join(text.split()))
     if density is None and usual is None:
-        raise InputError(f"{name!r} is read as {' + '.join(masses)} and needs a density in g/cm³: write {name}@DENSITY")
+        raise InputError(
+            f"{name!r} is read as {' + '.join(masses)} and needs a density in g/cm³: write {name}@DENSITY"
+        )
     density = checked_number(f"the density of {name!r}", usual if density is None else density, positive=True)
     if density > _DENSEST:
-        raise InputError(f"the density of {name!r} is {density:g}, more than any material has; give it in g/cm³")
+        raise InputError(
+            f"the density of {name!r} is {density:g}, more than any material has; give it in g/cm³"
+        )
     total = sum(masses.values())
     return Material(name, density, tuple((symbol, mass / total) for symbol, mass in masses.items()))
 
@@ -129,7 +142,9 @@ def _identify(text: str) -> tuple[str, float | None, dict[str, float]]:
     if text in _SPELLED or text in _elements():
         return _known(text)
     if folded in _ALSO_COMPOUNDS and masses is None:
-        raise InputError(f"{text!r} could be the element {text.title()} or the compound {text.upper()}; write one of them")
+        raise InputError(
+            f"{text!r} could be the element {text.title()} or the compound {text.upper()}; write one of them"
+        )
     shouted = text.isupper() and folded not in _ALSO_COMPOUNDS
     if folded in _names() and (masses is None or shouted):
         return _known(_names()[folded])
@@ -137,7 +152,9 @@ def _identify(text: str) -> tuple[str, float | None, dict[str, float]]:
         return text, None, masses
     near = difflib.get_close_matches(folded, _names(), n=3, cutoff=0.6)
     hint = f" Did you mean {' or '.join(_shown(name) for name in near)}?" if near else ""
-    raise InputError(f"unknown material {text!r}.{hint} Otherwise give a formula and a density, such as C2H4@0.95")
+    raise InputError(
+        f"unknown material {text!r}.{hint} Otherwise give a formula and a density, such as C2H4@0.95"
+    )
 
 
 def _shown(folded: str) -> str:

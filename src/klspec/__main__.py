@@ -1,0 +1,3 @@
+from klspec.cli import main
+
+main()

@@ -1,0 +1,66 @@
+"""Running chunks of work here or on a Dask cluster, with only a few in memory at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from klspec.errors import InputError, SolveError
+
+# A chunk's number, the function to call, and its arguments.
+Job = tuple[int, Callable[..., Any], tuple[Any, ...]]
+Runner = Callable[[Iterable[Job]], Iterator[tuple[int, Any]]]
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 120
+
+
+@contextmanager
+def runner(scheduler: str | None) -> Iterator[Runner]:
+    """A function that yields each job's number and result, in any order."""
+    if scheduler is None:
+        yield lambda jobs: ((number, function(*arguments)) for number, function, arguments in jobs)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install klspec with its extra, klspec[cluster]") from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield lambda jobs: _on_cluster(client, iter(jobs))
+
+
+def _on_cluster(client: Any, jobs: Iterator[Job]) -> Iterator[tuple[int, Any]]:
+    # The counts travel inside the task, so the scheduler can give it to another worker if one dies.
+    from distributed import wait
+
+    running: dict[Any, int] = {}
+    try:
+        while True:
+            if not (workers := client.nthreads()):
+                client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+                continue
+            for number, function, arguments in islice(
+                jobs, max(min(2 * sum(workers.values()), 32) - len(running), 0)
+            ):
+                running[client.submit(function, *arguments, pure=False)] = number
+            if not running:
+                return
+            try:
+                finished = wait(list(running), timeout=5, return_when="FIRST_COMPLETED").done
+            except TimeoutError:
+                continue
+            for future in finished:
+                yield running.pop(future), future.result()
+    except InputError:
+        raise
+    except Exception as error:  # whatever the cluster or a worker raised
+        raise SolveError(
+            f"the cluster failed ({type(error).__name__}: {error}). Its workers need this version of klspec. "
+            "The finished chunks are kept: run the same command to resume"
+        ) from None

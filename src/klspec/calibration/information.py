@@ -1,0 +1,41 @@
+"""What the data can tell of a spectrum near a given one, from the problem linearised there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from klspec.arrays import Array
+from klspec.problem import Packed
+
+
+class Information:
+    """The directions in which the fitted counts can move, and for each the λ at which data and prior weigh alike."""
+
+    def __init__(self, packed: Packed, shares: Array, weights: Array | float = 1.0) -> None:
+        self.fitted = np.maximum(packed.matrix @ shares, 1e-300)
+        mass = shares / weights
+        centred = packed.matrix - (packed.matrix @ mass / mass.sum())[:, None]
+        whitened = centred * np.sqrt(mass) / np.sqrt(self.fitted)[:, None]
+        self.directions, values, _ = np.linalg.svd(whitened, full_matrices=False)
+        self.strengths = values**2
+        self.strongest = max(float(self.strengths[0]), 1e-6 * float(self.fitted.sum()))
+
+    def degrees_of_freedom(self, lam: float) -> float:
+        return float((self.strengths / (self.strengths + max(lam, 1e-15 * self.strongest))).sum())
+
+    def most_probable_lam(self, counts: Array) -> float:
+        """The λ under which the rows of `counts` are the most probable, whatever the noise level.
+
+        It is at most the strongest direction's, and goes below that only on clear evidence.
+        """
+        residuals = (counts - self.fitted) / np.sqrt(self.fitted)
+        inside = residuals @ self.directions
+        # Medians, so that a few wild pixels do not decide for all.
+        squares = np.median(inside**2, axis=0)
+        outside = float(np.median((residuals - inside @ self.directions.T) ** 2, axis=0).sum())
+        lams = self.strongest * np.geomspace(1e-7, 1, 141)
+        inflation = 1 + self.strengths / lams[:, None]
+        noise = (squares / inflation).sum(axis=1) + outside + 1e-300
+        fits, rays = counts.shape
+        evidence = -fits / 2 * (np.log(inflation).sum(axis=1) + rays * np.log(noise))
+        return float(lams[np.argmax(evidence + np.log(lams))])

@@ -1,0 +1,72 @@
+"""A measured phantom, and the problem that it makes with a prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from klspec.arrays import Array, checked_number
+from klspec.display import Displayable
+from klspec.errors import InputError
+from klspec.physics import Phantom, Spectrum
+from klspec.problem import Problem
+
+PAPER_PHOTONS = 1e5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement(Displayable):
+    """The signal behind each ray of a phantom.
+
+    Attributes:
+        open_beam: each ray's signal with nothing in the beam. None if `signal` is already a transmission.
+        sigma: the standard deviation of `signal`, if it is known.
+        rows: a name for each ray, such as "row 7".
+        notes: what the reader skipped or assumed.
+    """
+
+    phantom: Phantom
+    signal: Array
+    open_beam: Array | None
+    sigma: Array | None
+    rows: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def transmission(self) -> Array:
+        return self.signal if self.open_beam is None else self.signal / self.open_beam
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{row} ({self.phantom.describe(ray)})" for ray, row in enumerate(self.rows)]
+
+    def problem(self, prior: Spectrum, photons: float | None = None) -> Problem:
+        """Model (1) on the prior's bins, or on even ones if the prior's are uneven or very many.
+
+        `photons` rescales the signal to that open-beam count. Transmissions default to the paper's 1e5.
+        """
+        if not isinstance(prior, Spectrum):
+            raise InputError(
+                "the prior must be a Spectrum: use klspec.read_spectrum or klspec.physics.tube_spectrum"
+            )
+        prior = prior.for_fitting()
+        open_beam = 1.0 if self.open_beam is None else self.open_beam
+        if photons is None:
+            scale: float | Array = PAPER_PHOTONS if self.open_beam is None else 1.0
+        else:
+            scale = checked_number("photons", photons, positive=True) / open_beam
+        return Problem(
+            self.phantom.matrix(prior.energies, scale * open_beam),
+            scale * self.signal,
+            prior.shares,
+            prior.energies,
+            open_beam=scale * open_beam,
+            sigma=None if self.sigma is None else scale * self.sigma,
+        )
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        materials = ", ".join(map(str, self.phantom.materials))
+        return [
+            ("Rays", str(self.phantom.rays)),
+            ("Materials", materials),
+            *(("Note", note) for note in self.notes),
+        ]

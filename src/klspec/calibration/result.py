@@ -1,0 +1,271 @@
+"""An estimate with its uncertainty, and what follows from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from klspec.arrays import Array, checked_count, checked_number
+from klspec.display import Displayable
+from klspec.errors import InputError
+from klspec.physics import Material, Phantom, Spectrum, material
+from klspec.physics.hardening import half_value_layer, log_attenuation, thickness_at
+from klspec.solution import Certificate, Solution
+from klspec.solvers.equivalence import path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from klspec.plotting import Picture
+
+_QUANTILES = (0.05, 0.95)
+_RAYS_AT_ONCE = 2000
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A value, and the range that holds the truth with 90% probability."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, value: float, draws: Array) -> Interval:
+        lower, upper = band(np.array(value), draws)
+        return cls(float(value), float(lower), float(upper))
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ({self.lower:{spec}} to {self.upper:{spec}})"
+
+
+def band(values: Array, draws: Array) -> tuple[Array, Array]:
+    """The middle 90% of `draws`, not negative, and widened where needed to hold `values`."""
+    lower, upper = np.quantile(draws, _QUANTILES, axis=0)
+    return np.clip(lower, 0, values), np.maximum(upper, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """How an estimate was made.
+
+    Attributes:
+        name: "automatic", "given", or the rule's name.
+        equation: the paper's problem that was solved: 5, 6, 7 or 11.
+        reasons: what was chosen and why, in sentences.
+        constraints: for each extra constraint its name, whether it binds, and its largest multiplier.
+    """
+
+    name: str
+    equation: int
+    solver: str
+    lam: float
+    radius: float
+    misfit: float
+    reasons: tuple[str, ...]
+    constraints: tuple[tuple[str, bool, float], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Transmissions, one for each ray. `sigma` is the noise that the band assumes."""
+
+    measured: Array
+    fitted: Array
+    sigma: Array
+
+    @property
+    def residual(self) -> float:
+        """The RMS of log(measured / fitted), over the rays that have a signal."""
+        lit = (self.measured > 0) & (self.fitted > 0)
+        return float(np.sqrt(np.mean(np.log(self.measured[lit] / self.fitted[lit]) ** 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where the data came from. `notes` are what the readers skipped or assumed."""
+
+    phantom: Phantom | None = None
+    rows: tuple[str, ...] = ()
+    table: str = ""
+    prior: str = ""
+    command: str = ""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Displayable):
+    """A spectrum with a pointwise 90% band, the certificate of the problem that it solves, and warnings.
+
+    Attributes:
+        prior: the prior as it was given.
+        adapted_prior: the prior of the problem that was solved; it differs in the automatic estimate alone.
+        background: the share of the open beam that nothing attenuates; 0 if none was fitted.
+        draws: plausible spectra, one to a row, with the background as the last column.
+        degrees_of_freedom: how many features of the spectrum the data determine. The rest is the prior's.
+        solution: the solver's own result. It is not stored in a result folder.
+    """
+
+    energies: Array
+    spectrum: Array
+    lower: Array
+    upper: Array
+    prior: Array
+    adapted_prior: Array
+    background: float
+    draws: Array
+    degrees_of_freedom: float
+    method: Method
+    certificate: Certificate
+    fit: Fit
+    warnings: tuple[str, ...]
+    origin: Origin = field(default_factory=Origin)
+    solution: Solution | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.certificate.converged
+
+    @property
+    def gap(self) -> float | None:
+        return self.certificate.gap
+
+    @property
+    def lam(self) -> float:
+        return self.method.lam
+
+    @property
+    def materials(self) -> tuple[Material, ...]:
+        """Those of the calibration, with the densities used, if they are known."""
+        return self.origin.phantom.materials if self.origin.phantom else ()
+
+    @property
+    def mean_energy(self) -> float:
+        return float(self.energies @ self.spectrum)
+
+    @property
+    def intervals(self) -> dict[str, Interval]:
+        """90% intervals of the mean energy, the half-value layer in aluminium, and the background."""
+        layer = self.half_value_layer()
+        return {
+            "mean_energy_keV": Interval.of(self.mean_energy, self.draws[:, :-1] @ self.energies),
+            "half_value_layer_mm_Al": Interval(10 * layer.value, 10 * layer.lower, 10 * layer.upper),
+            "background": Interval.of(self.background, self.draws[:, -1]),
+        }
+
+    def half_value_layer(self, substance: str | Material = "Al") -> Interval:
+        """The thickness in cm that halves the detected signal, background aside."""
+        mu = material(substance).attenuation(self.energies)
+        thickness = half_value_layer(self.spectrum, mu)
+        passed = np.exp(-mu * thickness)
+        return Interval.of(
+            thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed))
+        )
+
+    def predict(self, phantom: Phantom) -> pd.DataFrame:
+        """The transmission of each ray, background included: columns `predicted`, `lower` and `upper`."""
+        import pandas as pd
+
+        matrix, floors = phantom.matrix(self.energies), self.draws[:, -1:]
+        predicted = (1 - self.background) * matrix @ self.spectrum + self.background
+        blocks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, phantom.rays, _RAYS_AT_ONCE)]
+        primary = (1 - floors) * self.draws[:, :-1]
+        lower, upper = np.hstack(
+            [band(predicted[rays], primary @ matrix[rays].T + floors) for rays in blocks]
+        )
+        return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
+
+    def hardening(
+        self,
+        substance: str | Material,
+        reference: float | None = None,
+        thickest: float | None = None,
+        steps: int = 101,
+    ) -> pd.DataFrame:
+        """A beam-hardening table: measured log attenuation to thickness, and to monochromatic log attenuation.
+
+        Args:
+            reference: the monochromatic energy in keV. Default: the mean energy.
+            thickest: the last thickness in cm. Default: as attenuating as the calibration's thickest ray.
+        """
+        import pandas as pd
+
+        substance = material(substance)
+        mu = substance.attenuation(self.energies)
+        reference = (
+            self.mean_energy if reference is None else checked_number("the reference energy", reference)
+        )
+        if thickest is None:
+            primary = max(float(self.fit.fitted.min()) - self.background, self.background / 10, 1e-9)
+            thickest = thickness_at(self.spectrum, mu, max(-np.log(primary), 1.0))
+        if checked_count("steps", steps, 2) > _MOST_STEPS:
+            raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}")
+        thicknesses = np.linspace(0, checked_number("the largest thickness", thickest, positive=True), steps)
+        interval = self.predict(Phantom([substance], thicknesses[:, None]))
+        with np.errstate(divide="ignore"):
+            least, most = np.abs(np.log(interval[["upper", "lower"]].to_numpy().T))
+        columns = {
+            "log_attenuation": log_attenuation(self.spectrum, mu, thicknesses, self.background),
+            "thickness_cm": thicknesses,
+            "monochromatic_log_attenuation": float(substance.attenuation(reference)) * thicknesses,
+            "reference_keV": reference,
+            "log_attenuation_lower": least,
+            "log_attenuation_upper": most,
+        }
+        return pd.DataFrame(columns)
+
+    def trade_off(self) -> pd.DataFrame | None:
+        """`klspec.path` about the chosen λ, without extra constraints. None for a stored result."""
+        if self.solution is None or not 0 < self.lam < np.inf:
+            return None
+        lams = self.lam * np.geomspace(1e-3, 1e2, 21)
+        return path(self.solution.problem, lams, weighted=self.method.equation == 11, compiled=False)
+
+    def to_spectrum(self) -> Spectrum:
+        return Spectrum(self.energies, self.spectrum, source="klspec estimate, detector response included")
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        names = ("spectrum", "prior", "lower", "upper", "adapted_prior")
+        return pd.DataFrame({"energy_keV": self.energies} | {name: getattr(self, name) for name in names})
+
+    def plot(self) -> Picture:
+        """The spectrum with its band and prior, the fit, and the residuals."""
+        from klspec.plotting import overview
+
+        return overview(
+            self.to_frame(), self.fit.measured, self.fit.fitted, self.fit.sigma, self.origin.table
+        )
+
+    def figures(self) -> list[tuple[str, str]]:
+        """The headline numbers, as labelled text."""
+        mean, layer, floor = self.intervals.values()
+        return [
+            ("Mean energy", f"{mean:.1f} keV, 90% interval"),
+            ("Half-value layer", f"{layer:.2f} mm Al"),
+            ("Residual", f"{self.fit.residual:.2%} (RMS of the log) over {self.fit.measured.size} rays"),
+            ("Background", f"{floor:.2%} of the open beam" if self.background else "none fitted"),
+            (
+                "Degrees of freedom",
+                f"{self.degrees_of_freedom:.1f} from the data; the rest of the curve is the prior's",
+            ),
+            ("Certificate", str(self.certificate)),
+        ]
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        method = self.method
+        rows = [("Method", f"{method.name}: ({method.equation}) at λ = {method.lam:.4g}, by {method.solver}")]
+        rows += [("", reason) for reason in method.reasons]
+        for name, binds, multiplier in method.constraints:
+            rows.append(
+                (
+                    "Constraint",
+                    f"{name}: {f'binds, multiplier {multiplier:.4g}' if binds else 'does not bind'}",
+                )
+            )
+        rows += [("Note", note) for note in self.origin.notes]
+        return [*self.figures(), *rows, *(("Warning", warning) for warning in self.warnings)]

@@ -1,0 +1,57 @@
+"""`klspec compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from klspec.cli.constraint_options import ConstraintOptions
+from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, TableOptions
+from klspec.cli.output import complain
+
+
+def compare(
+    table: Annotated[Path, Argument(help="The measured wedge: CSV, TSV, text or xlsx.", show_default=False)],
+    prior_options: PriorOptions,
+    form_options: FormOptions,
+    table_options: TableOptions,
+    signal_options: SignalOptions,
+    constraint_options: ConstraintOptions,
+    solver: Annotated[
+        list[str] | None, Option(help="Repeatable. Default: all, and EM.", show_default=False)
+    ] = None,
+    encoding: Annotated[
+        list[str] | None, Option(help="Repeatable: quadrature (the default), textbook.", show_default=False)
+    ] = None,
+    out: Annotated[Path | None, Option(help="Also write the table here, as CSV.", show_default=False)] = None,
+    force: Force = False,
+) -> None:
+    """Solve every form with every solver, at matching parameters (default: λ = 300). Exits 1 if they disagree."""
+    from klspec.files.csv_output import frame_text
+    from klspec.files.disk import refuse_to_replace, write_file
+    from klspec.solvers import comparison
+
+    if out is not None:
+        refuse_to_replace(out, force)
+    measurement = signal_options.read(table, table_options)
+    for note in measurement.notes:
+        complain("Note", note)
+    problem = measurement.problem(prior_options.one(), signal_options.photons)
+    chosen = {name: value for name, value in {"solvers": solver, "encodings": encoding}.items() if value}
+    frame = comparison.compare(
+        problem.replace(background=bool(form_options.background)),
+        form_options.form(),
+        **chosen | constraint_options.extras(problem),
+    )
+    formats = dict.fromkeys(("gap", "distance", "violation"), ".1e") | {"objective": ".9g", "seconds": ".3f"}
+    shown = frame.astype(object).where(frame.notna(), None)
+    print(
+        shown.to_markdown(index=False, tablefmt="simple", floatfmt=[formats.get(name, "g") for name in frame])
+    )
+    if out is not None:
+        write_file(out, frame_text(frame), force)
+    if not frame["agrees"].all():
+        failed = ", ".join(f"{row.solver} on {row.form}" for row in frame[~frame["agrees"]].itertuples())
+        complain("Disagreement", f"{failed}. Trust the rows that are converged.")
+        raise Exit(1)
+    print(f"\nAll agree. Spectra are within {comparison.AGREEMENT:g} (L1) of the best-certified answer.")

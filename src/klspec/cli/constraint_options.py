@@ -1,0 +1,74 @@
+"""The shipped constraints and data terms, as options."""
+
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from klspec.cli.options import option, parse_range
+from klspec.errors import InputError
+
+if TYPE_CHECKING:
+    from klspec.problem import Problem
+
+_PANEL = "Constraints"
+
+
+@dataclass(frozen=True)
+class ConstraintOptions:
+    support: Annotated[str | None, option(_PANEL, "Nothing outside these keV.", metavar="LOW:HIGH")] = None
+    bounds: Annotated[
+        str | None,
+        option(
+            _PANEL,
+            "Every bin's share lies in LOW:HIGH, or as a FILE of energy, lower, upper says.",
+            metavar="RANGE|FILE",
+        ),
+    ] = None
+    mean_energy: Annotated[str | None, option(_PANEL, "The mean energy, in keV.", metavar="LOW:HIGH")] = None
+    hvl: Annotated[
+        str | None, option(_PANEL, "The detected signal's half-value layer.", metavar="Al:4.1mm")
+    ] = None
+    hvl_tolerance: Annotated[str | None, option(_PANEL, "Its tolerance. Default: none.", metavar="0.1mm")] = (
+        None
+    )
+    unimodal: Annotated[float | None, option(_PANEL, "The continuum has one peak, here.", metavar="KEV")] = (
+        None
+    )
+    smooth: Annotated[
+        float | None, option(_PANEL, "The largest second derivative of the ratio to the prior, per keV².")
+    ] = None
+    least_squares: Annotated[
+        bool, option(_PANEL, "Weighted least squares in place of Poisson.", "--least-squares")
+    ] = False
+
+    def extras(self, problem: "Problem") -> dict[str, Any]:
+        """Keywords for `klspec.solve`."""
+        if astuple(self) == astuple(ConstraintOptions()):
+            return {}
+        from klspec.files.bounds import read_bounds
+        from klspec.formulations import constraints
+        from klspec.formulations.data_terms import least_squares
+        from klspec.physics.materials import parse_layer
+        from klspec.physics.units import parse_length
+
+        energies, made = problem.require_energies("a constraint"), []
+        if self.support is not None:
+            made.append(constraints.support(energies, *parse_range(self.support, "--support")))
+        if self.bounds is not None and Path(self.bounds).exists():
+            made.append(constraints.bounds(*read_bounds(self.bounds, energies)))
+        elif self.bounds is not None:
+            low, high = parse_range(self.bounds, "--bounds names no file")
+            made.append(constraints.bounds(low or 0.0, 1.0 if high is None else high))
+        if self.mean_energy is not None:
+            made.append(constraints.mean_energy(energies, *parse_range(self.mean_energy, "--mean-energy")))
+        if self.hvl is not None:
+            substance, thickness = parse_layer(self.hvl, "--hvl")
+            tolerance = parse_length(self.hvl_tolerance or "0mm", "--hvl-tolerance")
+            made.append(constraints.half_value_layer(substance.attenuation(energies), thickness, tolerance))
+        elif self.hvl_tolerance is not None:
+            raise InputError("--hvl-tolerance needs --hvl")
+        if self.unimodal is not None:
+            made.append(constraints.unimodal(energies, self.unimodal, problem.prior))
+        if self.smooth is not None:
+            made.append(constraints.smooth_ratio(energies, problem.prior, self.smooth))
+        return {"constraints": made, "data_term": least_squares if self.least_squares else None}
