@@ -1,0 +1,178 @@
+"""The automatic estimate against the paper's best case, on scenarios that it was not designed on."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+
+import klspec
+from klspec.arrays import Array
+from klspec.calibration.rules import RULES, choose_lam, rmse
+from klspec.experiments import scenarios
+from klspec.experiments.measured import held_out_row_errors
+from klspec.experiments.study import Study, markdown, targets
+from klspec.physics import Phantom, material
+from klspec.physics.hardening import half_value_layer
+from klspec.plotting import BLUE, RED, canvas
+
+_BEST = "(7), best λ*"
+_EM_STOPS = np.unique(np.geomspace(1, 10_000, 120).astype(int))
+_SIGNAL = 0.05
+_COVERAGES = {
+    "band": "spectrum",
+    "mean energy": "mean energy",
+    "HVL": "half-value layer",
+    "water": "transmission through water",
+}
+
+
+def run(study: Study) -> str:
+    pairs = scenarios.held_out() + (scenarios.from_czt_response(study.samples) if study.samples else [])
+    pairs = pairs[::7] if study.quick else pairs
+    jobs = [
+        (scenario, [study.seed, number, trial, 2])
+        for number, scenario in enumerate(pairs)
+        for trial in range(study.trials)
+    ]
+    trials = pd.DataFrame(study.in_parallel(_trial, jobs, "Accuracy"))
+    means = trials.groupby(["scenario", "photons"], sort=False).mean()
+    methods = [name for name in means if name not in (*_COVERAGES, "degrees of freedom")]
+    ratios = means[methods].div(means[_BEST], axis=0)
+    overall = pd.DataFrame({
+        "geometric mean": np.exp(np.log(ratios).mean()), "worst scenario": ratios.max(),
+        "trials without an answer": trials[methods].isna().sum(),
+    }).sort_values("geometric mean").rename_axis("method")  # fmt: skip
+    study.table("accuracy", means.reset_index())
+    study.table("accuracy-summary", overall.reset_index())
+    _draw(study, ratios[overall.index], overall["geometric mean"])
+    ours, coverage, seconds = overall.loc["automatic"], means["band"].mean(), _seconds(study)
+    rows = [
+        (
+            "RMSE at most 1.1 times that of (7) at its best λ (geometric mean)",
+            f"{ours['geometric mean']:.2f}",
+            ours["geometric mean"] <= 1.1,
+        ),
+        ("No scenario above 2", f"{ours['worst scenario']:.2f}", ours["worst scenario"] <= 2),
+        (
+            "The 90% band holds the truth in 80 to 97% of the bins with signal",
+            f"{coverage:.1%}",
+            0.8 <= coverage <= 0.97,
+        ),
+        (
+            "One estimate takes under half a second",
+            f"under {np.floor(2 * seconds + 1) / 2:g} s",
+            seconds < 0.5,
+        ),
+    ]
+    if study.samples:
+        errors = held_out_row_errors(study)
+        rows.append(
+            (
+                "Measured wedges' held-out rows within 2%",
+                ", ".join(f"{each:.2f}%" for each in errors),
+                max(errors) <= 2,
+            )
+        )
+    by_scenario = pd.DataFrame({
+        "RMSE at the best λ": means[_BEST], "automatic, relative": ratios["automatic"],
+        "band holds": means["band"].map("{:.0%}".format), "degrees of freedom": means["degrees of freedom"].round(1),
+    }).reset_index().assign(photons=lambda f: f["photons"].map("{:.0e}".format))  # fmt: skip
+    study.page(
+        "accuracy",
+        "# Accuracy of the automatic estimate (simulated)",
+        f"{len(pairs)} scenarios of {study.trials} trials, on the paper's wedge. The method's settings were chosen on "
+        f"{len(scenarios.design())} other scenarios. Scenarios named XCIST take their truth from that project's model of a "
+        "CZT pixel. Errors are RMSE (9), averaged over the trials, relative to that of (7) at each trial's best λ. "
+        "Methods marked * are tuned with the truth in hand, which no user has. [Every mean, as CSV](accuracy.csv).",
+        targets(rows), "![Error of each method in each scenario](accuracy.png)", markdown(overall.reset_index()),
+        "The unimodality rule has no answer when no λ passes its test; those trials are left out of its mean.",
+        "## How often the 90% intervals hold the truth",
+        markdown(pd.DataFrame([(text, means[name].mean(), means[name].min()) for name, text in _COVERAGES.items()],
+                              columns=["interval", "all scenarios", "worst scenario"]), ".0%"),
+        f"The band is judged in the bins above {_SIGNAL:.0%} of the peak. It is calibrated over scenarios, not within each: "
+        "what the data cannot see is the same in every trial of a scenario.",
+        "## By scenario", markdown(by_scenario),
+    )  # fmt: skip
+    return f"## The automatic estimate\n\nOver {len(pairs)} held-out scenarios. [Every rule beside it](accuracy.md).\n\n{targets(rows)}"
+
+
+def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:
+    scenario, seed = job
+    problem, truth = scenario.problem(seed), scenario.spectrum
+    result = klspec.estimate(problem)
+    errors = {"automatic": rmse(result.spectrum, truth), "the prior itself": rmse(problem.prior, truth)}
+    for rule in RULES:
+        try:
+            lam = choose_lam(problem, rule, truth=truth if rule == "rmse" else None).lam
+            error = rmse(klspec.solve(problem, klspec.Lagrangian(lam)).spectrum, truth)
+        except klspec.InfeasibleError:
+            error = np.array(np.nan)
+        errors[_BEST if rule == "rmse" else rule] = error
+    iterates = klspec.em(problem, int(_EM_STOPS[-1]), keep=_EM_STOPS).iterates
+    assert iterates is not None
+    errors["EM, best iteration*"] = rmse(iterates, truth).min()
+    errors["truncated SVD, best rank*"] = rmse(truncated_svd(problem, 0 * problem.prior), truth).min()
+    errors["truncated SVD with the prior, best rank*"] = rmse(
+        truncated_svd(problem, problem.prior), truth
+    ).min()
+
+    mean, layer = result.intervals["mean_energy_keV"], result.half_value_layer()
+    water = Phantom(["water"], np.linspace(2, 20, 10)[:, None])
+    predicted, passed = result.predict(water), water.matrix(scenario.energies) @ truth
+    held = {
+        "band": ((result.lower <= truth) & (truth <= result.upper))[truth > _SIGNAL * truth.max()].mean(),
+        "mean energy": mean.lower <= truth @ scenario.energies <= mean.upper,
+        "HVL": layer.lower
+        <= half_value_layer(truth, material("Al").attenuation(scenario.energies))
+        <= layer.upper,
+        "water": ((predicted["lower"] <= passed) & (passed <= predicted["upper"])).mean(),
+    }
+    numbers = {name: float(value) for name, value in (errors | held).items()}
+    return {
+        "scenario": scenario.name,
+        "photons": scenario.photons,
+        **numbers,
+        "degrees of freedom": result.degrees_of_freedom,
+    }
+
+
+def truncated_svd(problem: klspec.Problem, start: Array) -> Array:
+    """A spectrum for each rank: the noise-weighted system solved in its leading directions, and `start` in the rest."""
+    sigma = np.sqrt(np.maximum(problem.counts, 1.0))
+    left, values, right = np.linalg.svd(problem.matrix / sigma[:, None], full_matrices=False)
+    coefficients = (
+        (problem.counts - problem.matrix @ start) / sigma @ left / np.maximum(values, 1e-14 * values[0])
+    )
+    return start + np.cumsum(coefficients[:, None] * right, axis=0)
+
+
+def _seconds(study: Study) -> float:
+    seconds = []
+    for scenario in scenarios.held_out()[: 1 if study.quick else None]:
+        problem, started = scenario.problem([study.seed]), time.perf_counter()
+        klspec.estimate(problem)
+        seconds.append(time.perf_counter() - started)
+    return max(seconds)
+
+
+def _draw(study: Study, ratios: pd.DataFrame, means: pd.Series) -> None:
+    with canvas(8.5, 4.2, "Spectrum error by method, one dot for each scenario (simulated)") as picture:
+        axes = picture.subplots()
+        sns.stripplot(ratios, orient="h", color=BLUE, alpha=0.5, jitter=False, log_scale=True, ax=axes)
+        axes.plot(
+            means,
+            np.arange(means.size),
+            "|",
+            color=RED,
+            markersize=16,
+            markeredgewidth=2.5,
+            label="geometric mean",
+            zorder=5,
+        )
+        axes.axvline(1, color="black", linewidth=0.8)
+        axes.set(xlabel="RMSE (9), relative to (7) at its best λ     (* tuned with the truth)", ylabel="")
+        axes.legend(loc="upper right")
+        study.figure("accuracy", picture)

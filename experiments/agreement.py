@@ -1,0 +1,120 @@
+"""Do the conic solvers and EG reach Newton's answer, and does the certificate know when they do not?"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import klspec
+from klspec.experiments import scenarios
+from klspec.experiments.study import Study, markdown, targets
+from klspec.forms import Form
+from klspec.physics import Phantom, paper_wedge
+from klspec.solvers.comparison import check_em, compare_form
+from klspec.solvers.dispatch import SOLVERS
+
+_CLOSE, _WRONG = 1e-4, 1e-3
+_KINDS = ("fits",) * 4 + ("zero counts", "does not fit") * 2
+_NEEDED = {"clarabel": 0.99, "ecos": 0.99, "scs": 0.90}
+
+
+class _Case(NamedTuple):
+    number: int
+    equation: int
+    photons: float
+    kind: str
+    seed: int
+    scenario: scenarios.Scenario
+
+
+def run(study: Study) -> str:
+    grid = list(itertools.product(_KINDS, 10.0 ** np.arange(2, 9), (5, 6, 7, 11)))
+    pairs = scenarios.design()
+    cases = [
+        _Case(number, equation, photons, kind, study.seed, pairs[number // 4 % len(pairs)])
+        for number, (kind, photons, equation) in enumerate(grid)
+    ]
+    cases = [cases[number] for number in (12, 113, 146, 19)] if study.quick else cases
+    frame = pd.DataFrame([row for rows in study.in_parallel(_solve, cases, "Agreement") for row in rows])
+    study.table("agreement", frame.drop(columns="seconds"))
+    em, frame = (
+        frame[frame["solver"] == "em"],
+        frame[frame["solver"] != "em"].assign(close=lambda f: f["distance"] <= _CLOSE),
+    )
+    frame["misjudged"] = frame["converged"] & (frame["distance"] > _WRONG)
+    others = frame[frame["solver"] != "newton"]
+    summary = others.groupby(["solver", "encoding"], sort=False).agg(
+        problems=("close", "size"), within=("close", "sum"), converged=("converged", "sum"),
+        median=("distance", "median"), worst=("distance", "max"), misjudged=("misjudged", "sum"),
+    ).reset_index()  # fmt: skip
+    summary.columns = [
+        "solver",
+        "encoding",
+        "problems",
+        "within 1e-4",
+        "converged",
+        "median L1",
+        "worst L1",
+        "converged, yet off by 1e-3",
+    ]
+    study.table("agreement-summary", summary)
+    ours = others[others["encoding"] == "quadrature"]
+    shares, newton = ours.groupby("solver")["close"].mean(), frame[frame["solver"] == "newton"]
+    met = targets([
+        *((f"{name} within 1e-4 (L1) of Newton on {needed:.0%}", f"{shares[name]:.1%}", shares[name] >= needed) for name, needed in _NEEDED.items()),
+        ("No answer off by over 1e-3 is marked converged", f"{frame['misjudged'].sum()} of {len(frame):,}", not frame["misjudged"].any()),
+        ("Newton is certified to 1e-6", f"{newton['converged'].sum()} of {len(newton)}", newton["converged"].all()),
+        ("EM never rises, and approaches CVXPY's maximum likelihood", f"{em['agrees'].sum()} of {len(em)}", em["agrees"].all()),
+    ])  # fmt: skip
+    failures = others[(others["encoding"] != "textbook") & ~others["close"]]
+    columns = ["problem", "form", "photons", "kind", "solver", "status", "converged", "distance"]
+    study.page(
+        "agreement",
+        "# Solver agreement (simulated)",
+        f"{len(cases)} seeded problems: forms (5), (6), (7) and (11); 1e2 to 1e8 photons; λ from 10 to 3000. Half fit the "
+        "model. A quarter have rays with zero counts. A quarter have a 2% floor and 1% errors of gain, which the model "
+        "lacks. Distances are from the best-certified answer, which is Newton's or one proven closer still. "
+        "[Every solve, as CSV](agreement.csv).",
+        met, markdown(summary),
+        *(part for by in ("photons", "kind", "form") for part in (f"## Share within 1e-4, by {by}", _breakdown(others, by))),
+        "## Every miss of our encoding and of EG", markdown(failures[columns]) if len(failures) else "None.",
+    )  # fmt: skip
+    return f"## Solver agreement\n\nOver {len(cases)} problems, with our encoding. [Tables and failures](agreement.md).\n\n{met}"
+
+
+def _breakdown(frame: pd.DataFrame, by: str) -> str:
+    table = frame.pivot_table("close", ["solver", "encoding"], by, sort=False)
+    table.columns = [f"{name:.0e}" if isinstance(name, float) else name for name in table.columns]
+    return markdown(table.reset_index(), ".0%")
+
+
+def _solve(case: _Case) -> list[dict[str, Any]]:
+    rng, wedge, scenario = np.random.default_rng([case.seed, case.number]), paper_wedge(), case.scenario
+    if case.kind == "zero counts":
+        lead = np.zeros((wedge.rays, 1))
+        lead[[7, 13, 19]] = [[0.3], [0.8], [2.0]]
+        wedge = Phantom([*wedge.materials, "Pb"], np.hstack([wedge.thicknesses, lead]))
+    matrix = wedge.matrix(scenario.energies, case.photons)
+    expected = matrix @ scenario.spectrum
+    if case.kind == "does not fit":
+        expected = (0.98 * expected + 0.02 * case.photons) * rng.normal(1, 0.01, wedge.rays)
+    problem = klspec.Problem(matrix, rng.poisson(expected), scenario.prior, scenario.energies)
+    lam = float(10 * 300 ** rng.random())
+    anchor = klspec.solve(problem, klspec.Lagrangian(lam))
+    forms: dict[int, Form] = {
+        5: klspec.Constrained(anchor.radius), 6: klspec.MaxEntropy(anchor.misfit),
+        7: klspec.Lagrangian(lam), 11: klspec.Weighted(lam),
+    }  # fmt: skip
+    rows = compare_form(problem, forms[case.equation], list(SOLVERS), ("quadrature", "textbook"))
+    rows += [check_em(problem)] if case.equation == 7 else []
+    about = {
+        "problem": case.number,
+        "photons": case.photons,
+        "kind": case.kind,
+        "zeros": int((problem.counts == 0).sum()),
+        "lam": lam,
+    }
+    return [about | row for row in rows]
