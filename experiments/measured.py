@@ -73,8 +73,8 @@ L-curve, and EM runs {EM_ITERATIONS} iterations. The table is the RMS of the log
 {targets([("Automatic estimate, held-out rows within 2%", ", ".join(f"{each:.2f}%" for each in automatic), automatic.max() <= 2)])}
 
 **A material that was not in the fit is predicted poorly.** Fitted to Al and PMMA with a background, the methods miss
-copper by {copper_errors.min():.0f} to {copper_errors.max():.0f}%. Behind copper much of the signal is background, which
-differs with the material, and the rest is the high end of the spectrum, which Al and PMMA barely probe.
+copper by {copper_errors.min():.0f} to {copper_errors.max():.0f}%. Behind copper much of the signal is background, which may
+differ with the material, and the rest is the high end of the spectrum, which Al and PMMA barely probe.
 
 ![Errors on the measured wedges](measured.png) [CSV](measured.csv)"""
 

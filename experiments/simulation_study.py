@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ from klspec.solvers.equivalence import sweep
 PHOTONS = 1e5
 EM_STOPS = np.arange(10, 10_001, 10)
 WATER_CM = np.linspace(0, 20, 20)
+# Figure 9's priors, by how far each is moved from Figure 1(a)'s towards the truth.
+BLENDS = {"poor": 0.0, "fair": 0.5, "good": 0.8}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,17 @@ class Setting:
     def best_lam(self) -> float:
         return float(self.lams[self.errors(self.kl).mean(axis=0).argmin()])
 
+    @property
+    def best_stop(self) -> int:
+        return int(EM_STOPS[self.errors(self.em).mean(axis=0).argmin()])
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Settings (a) and (b) of Figure 1, the three of Figure 9, and the checks on (a) and (b).
 
     Attributes:
+        pairs: every window as the truth with every other as the prior, by their names. (a) and (b) are among them.
         water: trial × thickness, the counts that no estimate saw.
         eg_distances: in L1, from the paper's EG to Newton at each trial's chosen λ.
         validated_error: the mean RMSE in (a) when the water counts choose λ.
@@ -59,6 +67,7 @@ class Simulation:
 
     far: Setting
     near: Setting
+    pairs: dict[tuple[str, str], Setting]
     by_prior: dict[str, Setting]
     water: Array
     eg_distances: Array
@@ -76,56 +85,44 @@ def water_matrix() -> Array:
 
 
 def run_simulation(study: Study, windows: list[Window]) -> Simulation:
-    low, prior, high = (normalised("spectrum", window.spectra["KL"][SHOWN]) for window in windows)
-    far_truth, near_truth = sorted((low, high), key=lambda truth: -float(rmse(prior, truth)))
-    far, near = (
-        _setting(study, truth, prior, 1000, index) for index, truth in enumerate((far_truth, near_truth))
-    )
-    blends = {"poor": 0.0, "fair": 0.5, "good": 0.8}
-    by_prior = {
-        name: _setting(study, far_truth, share * far_truth + (1 - share) * prior, 2000, 0, with_em=False)
-        for name, share in blends.items()
+    spectra = {window.name: normalised("spectrum", window.spectra["KL"][SHOWN]) for window in windows}
+    pairs = {
+        (truth, prior): _setting(study, spectra[truth], spectra[prior], 1000, list(spectra).index(truth))
+        for truth, prior in study.each(list(itertools.permutations(spectra, 2)), "Simulation")
     }
-    water = np.random.default_rng([study.seed, 2]).poisson(
-        water_matrix() @ far_truth, (study.trials, WATER_CM.size)
-    )
-    distances, iterations = [], []
-    for setting in study.each((far, near), "The paper's EG"):
-        chosen = setting.lams[setting.errors(setting.kl).argmin(axis=1)]
-        for problem, lam, newton in zip(setting.problems, chosen, setting.best(setting.kl), strict=True):
-            eg = klspec.solve(
-                problem, klspec.Lagrangian(lam), "eg", step=PAPER_STEP, threshold=PAPER_THRESHOLD, check=False
-            )
-            distances.append(np.abs(eg.spectrum - newton).sum())
-            iterations.append(eg.iterations)
-    validated = [
-        errors[
-            choose_lam(
-                problem, "validation", held_out=klspec.Problem(water_matrix(), counts, prior), lams=far.lams
-            ).scores.argmin()
-        ]
-        for problem, counts, errors in zip(far.problems, water, far.errors(far.kl), strict=True)
+    near, far = sorted((pairs["low", "medium"], pairs["high", "medium"]), key=lambda each: each.errors(each.prior))
+    by_prior = {
+        name: _setting(study, far.truth, share * far.truth + (1 - share) * far.prior, 2000, 0)
+        for name, share in study.each(list(BLENDS.items()), "Priors")
+    }
+    rng = np.random.default_rng([study.seed, 2])
+    water = rng.poisson(water_matrix() @ far.truth, (study.trials, WATER_CM.size)).astype(float)
+    jobs = [
+        (problem, float(each.lams[errors.argmin()]))
+        for each in (far, near)
+        for problem, errors in zip(each.problems, each.errors(each.kl), strict=True)
     ]
-    return Simulation(
-        far,
-        near,
-        by_prior,
-        water.astype(float),
-        np.array(distances),
-        np.array(iterations),
-        float(np.mean(validated)),
-    )
+    distances, iterations = np.array(study.in_parallel(_paper_eg, jobs[: 1 if study.quick else None], "EG")).T
+    validated = []
+    for problem, counts, errors in zip(far.problems, water, far.errors(far.kl), strict=True):
+        held_out = klspec.Problem(water_matrix(), counts, far.prior)
+        validated.append(errors[choose_lam(problem, "validation", held_out=held_out, lams=far.lams).scores.argmin()])
+    return Simulation(far, near, pairs, by_prior, water, distances, iterations, float(np.mean(validated)))
 
 
-def _setting(
-    study: Study, truth: Array, prior: Array, top_lam: int, stream: int, with_em: bool = True
-) -> Setting:
+def _paper_eg(job: tuple[klspec.Problem, float]) -> tuple[float, int]:
+    """The L1 distance from Newton's answer, and the iterations."""
+    problem, form = job[0], klspec.Lagrangian(job[1])
+    eg = klspec.solve(problem, form, "eg", step=PAPER_STEP, threshold=PAPER_THRESHOLD, check=False)
+    return float(np.abs(eg.spectrum - klspec.solve(problem, form).spectrum).sum()), eg.iterations
+
+
+def _setting(study: Study, truth: Array, prior: Array, top_lam: int, stream: int) -> Setting:
     wedge, lams = paper_wedge(), np.arange(20.0, top_lam + 1, 10)
     problems, kl, em = [], [], []
-    for trial in study.each(range(study.trials), "Simulation"):
+    for trial in range(study.trials):
         counts = wedge.simulate(ENERGIES, truth, PHOTONS, seed=[study.seed, stream, trial, 1])
         problems.append(klspec.Problem(wedge.matrix(ENERGIES, PHOTONS), counts, prior, ENERGIES))
         kl.append([each.spectrum for each in sweep(problems[-1], lams)])
-        if with_em:
-            em.append(klspec.em(problems[-1], int(EM_STOPS[-1]), keep=EM_STOPS).iterates)
+        em.append(klspec.em(problems[-1], int(EM_STOPS[-1]), keep=EM_STOPS).iterates)
     return Setting(truth, prior, problems, lams, np.array(kl), np.array(em))

@@ -75,10 +75,9 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     top.legend()
     percent = 100 / np.where(fitted > 0, fitted, np.nan)
     if sigma is not None:
-        noise = 2 * sigma * percent
-        bottom.fill_between(
-            rays, -noise, noise, step="mid", color="0.85", linewidth=0, label="±2σ of the noise"
-        )
+        noise, edges = np.nan_to_num(2 * sigma * percent), np.arange(rays.size + 1) + 0.5
+        bottom.stairs(noise, edges, baseline=-noise, fill=True, color="0.85", label="±2σ of the noise")
+        bottom.use_sticky_edges = False
         bottom.legend()
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.plot(rays, (measured - fitted) * percent, color=RED, **dots)
@@ -86,9 +85,23 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     bottom.locator_params(axis="x", integer=True)
 
 
+def draw_band(axes: Axes, frame: pd.DataFrame) -> None:
+    """Relative to the estimate, since beside the spectrum a narrow band is thinner than the line."""
+    spectrum = frame["spectrum"].where(frame["spectrum"] > 0.05 * frame["spectrum"].max())
+    lower, upper = (100 * (frame[name] / spectrum - 1) for name in ("lower", "upper"))
+    axes.fill_between(frame.iloc[:, 0], lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+    axes.axhline(0, color=BLUE)
+    axes.set(xlabel=ENERGY, ylabel="90% band (%)")
+
+
 def spectrum_figure(frame: pd.DataFrame) -> Picture:
-    with canvas(6.4, 3.8) as figure:
-        draw_spectrum(figure.subplots(), frame)
+    banded = "lower" in frame
+    with canvas(6.4, 4.8 if banded else 3.8) as figure:
+        panels = figure.subplot_mosaic("s;s;s;b" if banded else "s", sharex=True)
+        draw_spectrum(panels["s"], frame)
+        if banded:
+            draw_band(panels["b"], frame)
+            panels["s"].set(xlabel="")
     return figure
 
 
@@ -112,7 +125,7 @@ def overview(
 
 def trade_off_figure(path: pd.DataFrame, lam: float) -> Picture:
     with canvas(6.4, 2.8) as figure:
-        labels = {"misfit": "Misfit to the data", "radius": "Divergence from the prior used"}
+        labels = {"misfit": "Misfit to the data", "radius": "Divergence from the prior"}
         for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
             axes.plot(path["lam"], path[column], color=BLUE)
             axes.axvline(lam, color=RED, linestyle="--", label="chosen")
