@@ -26,7 +26,7 @@ def write_wedge(path: Path) -> None:
 
 def write_scan(scan: Path, steps: Path) -> None:
     """A counting detector of 3 windows × 16 × 24 pixels, whose thresholds drift across its columns."""
-    rng, wedge, tube = np.random.default_rng(1), paper_wedge(), tube_spectrum(100, ["Al:1mm"]).for_fitting(1.0)
+    rng, wedge, tube = (np.random.default_rng(1), paper_wedge(), tube_spectrum(100, ["Al:1mm"]).for_fitting(1.0))
     matrix = wedge.matrix(tube.energies, 1e5)
     counts = np.empty((wedge.rays, 3, 16, 24), np.uint32)
     for row, column in np.ndindex(16, 24):

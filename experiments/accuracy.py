@@ -61,20 +61,12 @@ def run(study: Study) -> str:
             f"{coverage:.1%}",
             0.8 <= coverage <= 0.97,
         ),
-        (
-            "One estimate takes under half a second",
-            f"under {np.floor(2 * seconds + 1) / 2:g} s",
-            seconds < 0.5,
-        ),
+        ("One estimate takes under half a second", f"under {np.floor(2 * seconds + 1) / 2:g} s", seconds < 0.5),
     ]
     if study.samples:
         errors = held_out_row_errors(study)
         rows.append(
-            (
-                "Measured wedges' held-out rows within 2%",
-                ", ".join(f"{each:.2f}%" for each in errors),
-                max(errors) <= 2,
-            )
+            ("Measured wedges' held-out rows within 2%", ", ".join(f"{each:.2f}%" for each in errors), max(errors) <= 2)
         )
     by_scenario = pd.DataFrame({
         "RMSE at the best λ": means[_BEST], "automatic, relative": ratios["automatic"],
@@ -115,9 +107,7 @@ def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:
     assert iterates is not None
     errors["EM, best iteration*"] = rmse(iterates, truth).min()
     errors["truncated SVD, best rank*"] = rmse(truncated_svd(problem, 0 * problem.prior), truth).min()
-    errors["truncated SVD with the prior, best rank*"] = rmse(
-        truncated_svd(problem, problem.prior), truth
-    ).min()
+    errors["truncated SVD with the prior, best rank*"] = rmse(truncated_svd(problem, problem.prior), truth).min()
 
     mean, layer = result.intervals["mean_energy_keV"], result.half_value_layer()
     water = Phantom(["water"], np.linspace(2, 20, 10)[:, None])
@@ -125,9 +115,7 @@ def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:
     held = {
         "band": ((result.lower <= truth) & (truth <= result.upper))[truth > _SIGNAL * truth.max()].mean(),
         "mean energy": mean.lower <= truth @ scenario.energies <= mean.upper,
-        "HVL": layer.lower
-        <= half_value_layer(truth, material("Al").attenuation(scenario.energies))
-        <= layer.upper,
+        "HVL": layer.lower <= half_value_layer(truth, material("Al").attenuation(scenario.energies)) <= layer.upper,
         "water": ((predicted["lower"] <= passed) & (passed <= predicted["upper"])).mean(),
     }
     numbers = {name: float(value) for name, value in (errors | held).items()}
@@ -143,9 +131,7 @@ def truncated_svd(problem: klspec.Problem, start: Array) -> Array:
     """A spectrum for each rank: the noise-weighted system solved in its leading directions, and `start` in the rest."""
     sigma = np.sqrt(np.maximum(problem.counts, 1.0))
     left, values, right = np.linalg.svd(problem.matrix / sigma[:, None], full_matrices=False)
-    coefficients = (
-        (problem.counts - problem.matrix @ start) / sigma @ left / np.maximum(values, 1e-14 * values[0])
-    )
+    coefficients = (problem.counts - problem.matrix @ start) / sigma @ left / np.maximum(values, 1e-14 * values[0])
     return start + np.cumsum(coefficients[:, None] * right, axis=0)
 
 
@@ -174,5 +160,6 @@ def _draw(study: Study, ratios: pd.DataFrame, means: pd.Series) -> None:
         )
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set(xlabel="RMSE (9), relative to (7) at its best λ     (* tuned with the truth)", ylabel="")
+        axes.set_xticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
         axes.legend(loc="upper right")
         study.figure("accuracy", picture)

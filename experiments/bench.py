@@ -42,12 +42,7 @@ class Sensor:
         escape = self.escape * (incident > 30)
         peak = (1 - self.sharing - escape) * self._gaussian(incident)
         fluorescence = escape * (self._gaussian(incident - 25) + self._gaussian(np.full_like(incident, 25)))
-        split = (
-            2
-            * self.sharing
-            * (ndtr(_RECORDED / self.blur) - ndtr((_RECORDED - incident) / self.blur))
-            / incident
-        )
+        split = 2 * self.sharing * (ndtr(_RECORDED / self.blur) - ndtr((_RECORDED - incident) / self.blur)) / incident
         return Detector(self.layer).absorbed(incident[:, 0])[:, None] * (peak + fluorescence + split)
 
     def response(self, energies: Array, low: float | Array, high: float | Array = np.inf) -> Array:

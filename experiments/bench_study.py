@@ -44,9 +44,7 @@ class Window:
         return self.counts[:, :1] * (self.spectra[method] @ paper_wedge().matrix(bench.ENERGIES).T)
 
     def errors(self, method: str) -> Array:
-        return np.array(
-            [log_distance(*pair) for pair in zip(self.counts, self.predicted(method), strict=True)]
-        )
+        return np.array([log_distance(*pair) for pair in zip(self.counts, self.predicted(method), strict=True)])
 
 
 def run_bench(study: Study) -> list[Window]:
@@ -57,9 +55,9 @@ def run_bench(study: Study) -> list[Window]:
 def _window(name: str, counts: Array, study: Study) -> Window:
     transmission, prior = paper_wedge().matrix(bench.ENERGIES), bench.tube()
     plain, weighted = (
-        PixelFitter(
-            transmission, bench.ENERGIES, Plan(prior, 0.0, LAMS, ()), PixelSettings(None, True, weights)
-        )(counts, counts[:, 0])
+        PixelFitter(transmission, bench.ENERGIES, Plan(prior, 0.0, LAMS, ()), PixelSettings(None, True, weights))(
+            counts, counts[:, 0]
+        )
         for weights in (False, True)
     )
     problems = [klspec.Problem(transmission * each[0], each, prior, bench.ENERGIES) for each in counts]

@@ -52,9 +52,7 @@ def write_scan(path: Path, fits: int, seed: int) -> None:
         counts = file.create_dataset("counts", (paper_wedge().rays, rows, _COLUMNS), "u4")
         for first in range(0, rows, 20):
             size = min(20, rows - first)
-            counts[:, first : first + size] = simulated_pixels(size * _COLUMNS, rng).T.reshape(
-                -1, size, _COLUMNS
-            )
+            counts[:, first : first + size] = simulated_pixels(size * _COLUMNS, rng).T.reshape(-1, size, _COLUMNS)
 
 
 def time_command(scan: Path, *options: str) -> tuple[float, float]:
@@ -62,19 +60,7 @@ def time_command(scan: Path, *options: str) -> tuple[float, float]:
     phantom, prior, out = (scan.with_name(name) for name in ("wedge.csv", "prior.spk", "timed.h5"))
     phantom.write_text(csv_text(["Al_cm", "PMMA_cm"], paper_wedge().thicknesses.tolist()))
     write_spectrum(nominal_spectrum(), prior, overwrite=True)
-    command = [
-        sys.executable,
-        "-m",
-        "klspec",
-        "calibrate",
-        scan,
-        "--phantom",
-        phantom,
-        "--prior",
-        prior,
-        "--out",
-        out,
-    ]
+    command = [sys.executable, "-m", "klspec", "calibrate", scan, "--phantom", phantom, "--prior", prior, "--out", out]
     wrapper = [] if sys.platform == "win32" else [sys.executable, "-c", _MEASURE]
     started = time.perf_counter()
     done = subprocess.run(
@@ -127,9 +113,7 @@ def differences(scan: Path, chunk_fits: int) -> dict[str, float]:
         run("resumed", progress=midway(interrupt))
     others = {"two threads": run("threaded", threads=2), "interrupted and resumed": run("resumed")}
     with contextlib.suppress(ModuleNotFoundError), local_cluster() as (address, kill_a_worker):
-        others["Dask, one worker killed midway"] = run(
-            "dask", scheduler=address, progress=midway(kill_a_worker)
-        )
+        others["Dask, one worker killed midway"] = run("dask", scheduler=address, progress=midway(kill_a_worker))
     return {name: float(np.abs(spectra - plain).max()) for name, spectra in others.items()}
 
 

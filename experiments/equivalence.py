@@ -18,9 +18,7 @@ def run(study: Study) -> str:
     problem = scenarios.design()[0].problem([study.seed])
     path = klspec.path(problem, np.geomspace(1, 1e6, 61))
     rows = []
-    for point in study.each(
-        list(path.iloc[[25] if study.quick else slice(5, 56, 5)].itertuples()), "Equivalence"
-    ):
+    for point in study.each(list(path.iloc[[25] if study.quick else slice(5, 56, 5)].itertuples()), "Equivalence"):
         for solver in ("newton", *_CONIC):
             row = {name: getattr(point, name) for name in _PARAMETERS} | {"solver": solver}
             for given in _PARAMETERS:
@@ -31,9 +29,7 @@ def run(study: Study) -> str:
                 for other in _PARAMETERS:
                     if other != given:
                         row[f"{given} to {other}"] = (
-                            np.inf
-                            if found is None
-                            else abs(getattr(found, other) / getattr(point, other) - 1)
+                            np.inf if found is None else abs(getattr(found, other) / getattr(point, other) - 1)
                         )
             rows.append(row)
     trips = pd.DataFrame(rows)
@@ -57,9 +53,7 @@ def run(study: Study) -> str:
         "## The marked points", markdown(trips[trips["solver"] == "newton"][["lam", "radius", "misfit"]], ".6g"),
         "## The ends", markdown(_ends(problem), ".6g"),
     )  # fmt: skip
-    return (
-        f"## Radius, misfit and λ\n\n[The path, all six directions, and the ends](equivalence.md).\n\n{met}"
-    )
+    return f"## Radius, misfit and λ\n\n[The path, all six directions, and the ends](equivalence.md).\n\n{met}"
 
 
 def _ends(problem: klspec.Problem) -> pd.DataFrame:

@@ -53,9 +53,7 @@ def draw_simulation(study: Study, simulation: Simulation) -> None:
 
     with _figure(study, 2, "KL and EM, each at its best", 1, 2) as panels:
         for panel, method, spectra in (("a", "KL", far.kl), ("b", "EM", far.em)):
-            _spectra(
-                panels, panel, f"{method}, RMSE {far.best_error(spectra):.4f}", far, method, far.best(spectra)
-            )
+            _spectra(panels, panel, f"{method}, RMSE {far.best_error(spectra):.4f}", far, method, far.best(spectra))
 
     with _figure(study, 3, "Predicting water, which no estimate saw", 1, 2) as panels:
         panels.draw("a", "KL", far.lams, simulation.water_errors(far.kl))
@@ -63,11 +61,7 @@ def draw_simulation(study: Study, simulation: Simulation) -> None:
             panels.draw("a", series, far.lams[[0, -1]], [simulation.water_errors(spectra)] * 2)
         panels("a", "Mean of the trials", xlabel="λ", ylabel=_ERROR)
         panels.draw("b", "counts", WATER_CM, simulation.water[0], "simulated counts")
-        for series, spectrum in (
-            ("KL", far.best(far.kl)[0]),
-            ("EM", far.best(far.em)[0]),
-            ("initial", far.prior),
-        ):
+        for series, spectrum in (("KL", far.best(far.kl)[0]), ("EM", far.best(far.em)[0]), ("initial", far.prior)):
             panels.draw("b", series, WATER_CM, water_matrix() @ spectrum)
         panels("b", "The first trial", xlabel="Water (cm)", ylabel="Counts", yscale="log")
 
@@ -75,9 +69,7 @@ def draw_simulation(study: Study, simulation: Simulation) -> None:
         _spectra(panels, "a", "The truth and the start", far)
         for panel, stop in zip("bcd", (10, 300, 5000), strict=True):
             spectrum = far.em[0, np.searchsorted(EM_STOPS, stop)]
-            _spectra(
-                panels, panel, f"{stop:,} iterations, RMSE {far.errors(spectrum):.3f}", far, "EM", spectrum
-            )
+            _spectra(panels, panel, f"{stop:,} iterations, RMSE {far.errors(spectrum):.3f}", far, "EM", spectrum)
 
     with _figure(study, 9, "The effect of the prior", 2, 2) as panels:
         panels.draw("a", "truth", ENERGIES, far.truth)
@@ -98,9 +90,7 @@ def draw_bench(study: Study, windows: list[Window]) -> None:
         panels("b", "100 kV, 1 mm Al", **SPECTRUM_AXES)
 
     columns = list(zip(windows, "abc", "def", strict=True))
-    with _figure(
-        study, 5, "KL with the unimodality rule, for every pixel of the simulated bench", 2, 3
-    ) as panels:
+    with _figure(study, 5, "KL with the unimodality rule, for every pixel of the simulated bench", 2, 3) as panels:
         for window, top, bottom in columns:
             panels.draw(top, "KL", ENERGIES, window.spectra["KL"])
             panels.draw(top, "initial", ENERGIES, bench.tube())
@@ -108,9 +98,7 @@ def draw_bench(study: Study, windows: list[Window]) -> None:
             panels.draw(bottom, "KL", 1 + np.arange(window.lams.size), window.errors("KL"))
             panels(bottom, f"Its error in the {window.name} window", xlabel="Pixel", ylabel=_ERROR)
 
-    with _figure(
-        study, 6, f"Three methods at pixel {bench.SHOWN_PIXEL} of the simulated bench", 1, 3
-    ) as panels:
+    with _figure(study, 6, f"Three methods at pixel {bench.SHOWN_PIXEL} of the simulated bench", 1, 3) as panels:
         for window, panel, _ in columns:
             for method in (*METHODS, "initial"):
                 panels.draw(panel, method, ENERGIES, window.spectra[method][SHOWN])
@@ -126,11 +114,7 @@ def draw_bench(study: Study, windows: list[Window]) -> None:
                 if method != "initial":
                     panels.draw(bottom, method, steps, 100 * np.log(window.counts[SHOWN] / predicted))
             axes = panels(
-                top,
-                f"The {window.name} window, with errors (10)",
-                xlabel="Wedge step",
-                ylabel="Counts",
-                yscale="log",
+                top, f"The {window.name} window, with errors (10)", xlabel="Wedge step", ylabel="Counts", yscale="log"
             )
             axes.set_ylim(bottom=axes.get_ylim()[0] / 4)
             axes.legend(fontsize="x-small", ncols=2, loc="lower left")
@@ -142,12 +126,8 @@ def _draw_wedge(axes: Axes) -> None:
     aluminium, pmma = paper_wedge().thicknesses.T
     steps = 1 + np.arange(aluminium.size)
     axes.bar(steps, aluminium, 1, color="0.6", edgecolor="black", linewidth=0.5, hatch="///", label="Al")
-    axes.bar(
-        steps, pmma, 1, bottom=aluminium, color=(*BLUE, 0.35), edgecolor="black", linewidth=0.5, label="PMMA"
-    )
-    axes.annotate(
-        "x-rays", (8.5, 11.4), (8.5, 14.2), ha="center", arrowprops={"arrowstyle": "->", "color": "black"}
-    )
+    axes.bar(steps, pmma, 1, bottom=aluminium, color=(*BLUE, 0.35), edgecolor="black", linewidth=0.5, label="PMMA")
+    axes.annotate("x-rays", (8.5, 11.4), (8.5, 14.2), ha="center", arrowprops={"arrowstyle": "->", "color": "black"})
     axes.set(xlabel="Wedge step", ylabel="Thickness (cm)", ylim=(0, 16))
     axes.legend(loc="upper right", ncols=2)
     axes.grid(False)

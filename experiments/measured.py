@@ -37,22 +37,12 @@ def _error(solution: klspec.Solution | None, test: klspec.Problem) -> float:
 
 def held_out_row_errors(study: Study) -> list[float]:
     """The automatic estimate's, in percent."""
-    return [
-        _error(klspec.estimate(train).solution, test)
-        for _, split, train, test in _splits(study)
-        if split == _ROWS
-    ]
+    return [_error(klspec.estimate(train).solution, test) for _, split, train, test in _splits(study) if split == _ROWS]
 
 
 def run(study: Study) -> str:
     rows = [
-        (
-            f"{kvp} kV",
-            split,
-            method,
-            "with" if solution.problem.background else "without",
-            _error(solution, test),
-        )
+        (f"{kvp} kV", split, method, "with" if solution.problem.background else "without", _error(solution, test))
         for kvp, split, train, test in study.each(list(_splits(study)), "Measured wedges")
         for method, solution in _solutions(train)
     ]
@@ -82,31 +72,17 @@ differ with the material, and the rest is the high end of the spectrum, which Al
 def _solutions(train: klspec.Problem) -> Iterator[tuple[str, klspec.Solution]]:
     for problem in (train, train.replace(background=True)):
         for method, form in (("KL", klspec.Lagrangian), ("weighted KL", klspec.Weighted)):
-            yield (
-                method,
-                klspec.solve(problem, form(choose_lam(problem, "l-curve", weighted=method != "KL").lam)),
-            )
+            yield (method, klspec.solve(problem, form(choose_lam(problem, "l-curve", weighted=method != "KL").lam)))
         yield "EM", klspec.em(problem, EM_ITERATIONS)
     if solution := klspec.estimate(train).solution:
         yield "automatic", solution
 
 
 def _draw(study: Study, frame: pd.DataFrame) -> None:
-    with canvas(
-        9.2, 3.3, "Measured wedges (data: Baur et al., 2019), one point for each tube voltage"
-    ) as picture:
-        for axes, (split, part) in zip(
-            picture.subplots(1, 2), frame.groupby("held out", sort=False), strict=True
-        ):
+    with canvas(9.2, 3.3, "Measured wedges (data: Baur et al., 2019), one point for each tube voltage") as picture:
+        for axes, (split, part) in zip(picture.subplots(1, 2), frame.groupby("held out", sort=False), strict=True):
             sns.scatterplot(
-                part,
-                x="method",
-                y=_ERROR,
-                hue="background",
-                style="background",
-                palette="colorblind",
-                s=50,
-                ax=axes,
+                part, x="method", y=_ERROR, hue="background", style="background", palette="colorblind", s=50, ax=axes
             )
             axes.set(title=f"Held out: {split}", xlabel="", ylabel="RMS of the log error (%)", ylim=(0, None))
         study.figure("measured", picture, frame)

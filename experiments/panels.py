@@ -18,13 +18,7 @@ SPECTRUM_AXES = {"xlabel": ENERGY, "ylabel": SHARE}
 _STYLES: dict[str, dict[str, Any]] = {
     "truth": {"color": "black", "linewidth": 1.0, "zorder": 3},
     "initial": {"color": "black", "linestyle": ":"},
-    "counts": {
-        "color": "black",
-        "linestyle": "",
-        "marker": "o",
-        "fillstyle": "none",
-        "markeredgecolor": "black",
-    },
+    "counts": {"color": "black", "linestyle": "", "marker": "o", "fillstyle": "none", "markeredgecolor": "black"},
     "KL": {"color": BLUE},
     "EM": {"color": RED, "linestyle": "--"},
     "weighted KL": {"color": GREEN, "linestyle": "-."},
@@ -51,13 +45,7 @@ class Panels:
         count, points = curves.shape
         numbers = np.repeat(np.arange(1, count + 1), points)
         part = pd.DataFrame(
-            {
-                "panel": panel,
-                "series": label or series,
-                "curve": numbers,
-                "x": np.tile(x, count),
-                "y": curves.ravel(),
-            }
+            {"panel": panel, "series": label or series, "curve": numbers, "x": np.tile(x, count), "y": curves.ravel()}
         )
         self._parts.append(part)
         style = _STYLES[series]
@@ -70,8 +58,6 @@ class Panels:
     def frame(self) -> pd.DataFrame:
         """With each point's axes named, units included."""
         frame = pd.concat(self._parts, ignore_index=True)
-        names = {
-            panel: f"{axes.get_ylabel()} against {axes.get_xlabel()}" for panel, axes in self.axes.items()
-        }
+        names = {panel: f"{axes.get_ylabel()} against {axes.get_xlabel()}" for panel, axes in self.axes.items()}
         # Once for each panel, which keeps the file small.
         return frame.assign(axes=frame["panel"].map(names).where(~frame["panel"].duplicated(), ""))

@@ -38,11 +38,7 @@ Written by `klspec reproduce`; `klspec reproduce NAME` rewrites one part. All da
 
 
 def run_experiments(
-    name: str | None,
-    out: Path,
-    quick: bool,
-    seed: int,
-    progress: Callable[[Iterable[Any], str, int], Iterable[Any]],
+    name: str | None, out: Path, quick: bool, seed: int, progress: Callable[[Iterable[Any], str, int], Iterable[Any]]
 ) -> None:
     if name is not None and re.fullmatch(r"figures?(-?[1-9])?", name):
         name = "paper"  # the figures share their simulations
@@ -61,9 +57,7 @@ def run_experiments(
             sections.setdefault(each, "## Measured wedges\n\nNot run: `KLSPEC_SAMPLES` was not set.")
         else:
             with one_blas_thread():
-                sections[each] = (
-                    f"{import_module(f'klspec.experiments.{each}').run(study)}\n\n{_stamp(study)}"
-                )
+                sections[each] = f"{import_module(f'klspec.experiments.{each}').run(study)}\n\n{_stamp(study)}"
         parts = [f"<!-- {key} -->\n{sections[key]}" for key in EXPERIMENTS if key in sections]
         study.page("README", _OPENING, *parts)
         for file, content in study.files.items():

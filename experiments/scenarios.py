@@ -136,7 +136,5 @@ def from_czt_response(samples: Path) -> list[Scenario]:
         Scenario("XCIST CZT 25 to 40, bare tube prior", 1e5, bare * window(a, 25, 40), bare),
         Scenario("XCIST CZT 40 to 60, bare tube prior", 1e4, bare * window(a, 40, 60), bare),
         Scenario("XCIST CZT above 60, bare tube prior", 1e5, bare * window(a, 60), bare),
-        Scenario(
-            "XCIST CZT 30 to 65, nominal prior", 1e6, hard * window(b, 30, 65), hard * b.nominal(30, 65)
-        ),
+        Scenario("XCIST CZT 30 to 65, nominal prior", 1e6, hard * window(b, 30, 65), hard * b.nominal(30, 65)),
     ]

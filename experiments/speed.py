@@ -62,9 +62,7 @@ def run(study: Study) -> str:
         "`estimate`, band included": lambda index: klspec.estimate(problems[index]),
         "`solve`": single(), "`solve_batch`, one thread": batched(1), "`solve_batch`, two threads": batched(2),
     }  # fmt: skip
-    seconds = pd.Series(
-        {name: _median_seconds(ways[name], repeats) for name in study.each(list(ways), "Timing")}
-    )
+    seconds = pd.Series({name: _median_seconds(ways[name], repeats) for name in study.each(list(ways), "Timing")})
     seconds.iloc[-2:] /= fits
     ratios = seconds[list(baselines)].min() / seconds
     table = (
@@ -74,8 +72,7 @@ def run(study: Study) -> str:
     )
     study.table("speed", table)
     distance = max(
-        np.abs(single(compiled=False)(index).spectrum - batch.spectra[index]).sum()
-        for index in range(len(problems))
+        np.abs(single(compiled=False)(index).spectrum - batch.spectra[index]).sum() for index in range(len(problems))
     )
     bound, (alone, _, together) = batch.error_bound.max(), ratios.iloc[-3:]
     scaling, differences = _at_scale(study)
@@ -104,9 +101,7 @@ def run(study: Study) -> str:
         "Compile time was not measured." if study.quick else _compile_time(),
         "## `klspec calibrate`", "Whole commands: start-up, reading HDF5, fitting, writing and the picture.", markdown(scaling),
     )  # fmt: skip
-    return (
-        f"## Speed\n\nOn {os.cpu_count()} cores. [Method, EG, threads and compile time](speed.md).\n\n{met}"
-    )
+    return f"## Speed\n\nOn {os.cpu_count()} cores. [Method, EG, threads and compile time](speed.md).\n\n{met}"
 
 
 def _median_seconds(function: Callable[[int], Any], repeats: int) -> float:
@@ -136,9 +131,7 @@ def _arithmetic(problem: klspec.Problem, steps: float, seconds: float) -> str:
     rays, bins = packed.matrix.shape
     rank = len(kernel.low_rank(packed.matrix, packed.counts, packed.prior, np.ones(bins), LAM)[0])
     pairs = rank * (rank + 3) // 2 + 1
-    flops = (steps + 1) * bins * (4 * rays + _FLOPS_PER_EXP) + steps * (
-        2 * pairs * (bins + rays) + 2 * rank**3
-    )
+    flops = (steps + 1) * bins * (4 * rays + _FLOPS_PER_EXP) + steps * (2 * pairs * (bins + rays) + 2 * rank**3)
     square = np.ones((600, 600))
     peak = 2 * 600**3 / _median_seconds(lambda _: square @ square, 9)
     return (
@@ -151,9 +144,7 @@ def _arithmetic(problem: klspec.Problem, steps: float, seconds: float) -> str:
 def _compile_time() -> str:
     with tempfile.TemporaryDirectory() as cache:
         first_solve = partial(
-            subprocess.check_output,
-            [sys.executable, "-c", _FIRST_SOLVE],
-            env=os.environ | {"NUMBA_CACHE_DIR": cache},
+            subprocess.check_output, [sys.executable, "-c", _FIRST_SOLVE], env=os.environ | {"NUMBA_CACHE_DIR": cache}
         )
         cold, cached = float(first_solve()), float(first_solve())
     return f"**Compile time.** The kernel compiles once, in {cold:.0f} s. Later programs load it from the cache in {cached:.1f} s."

@@ -16,7 +16,8 @@ from klspec.errors import InputError
 from klspec.plotting import Picture
 from klspec.threads import one_blas_thread
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _MOST_PROCESSES = 8
 
 
@@ -45,9 +46,7 @@ class Study:
     def each(self, items: Sequence[_Item], label: str) -> Iterable[_Item]:
         return self.progress(items, label, len(items))
 
-    def in_parallel(
-        self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str
-    ) -> list[_Result]:
+    def in_parallel(self, function: Callable[[_Item], _Result], items: Sequence[_Item], label: str) -> list[_Result]:
         if self.quick:
             return [function(item) for item in self.each(items, label)]
         workers, context = min(os.cpu_count() or 1, _MOST_PROCESSES), multiprocessing.get_context("spawn")

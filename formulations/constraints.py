@@ -10,14 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from klspec.arrays import (
-    as_floats,
-    checked_array,
-    checked_energies,
-    checked_number,
-    checked_vector,
-    normalised,
-)
+from klspec.arrays import as_floats, checked_array, checked_energies, checked_number, checked_vector, normalised
 from klspec.errors import InputError
 from klspec.shape import continuum_bins
 
@@ -42,15 +35,12 @@ def support(energies: ArrayLike, low: float | None = None, high: float | None = 
     grid = checked_energies(energies)
     low, high = _range("support", low, high)
     outside = ((grid < low) | (grid > high)).astype(float)
-    return Named(f"support {low:g} to {high:g} keV", lambda s: [outside @ s <= _NOTHING])
+    return Named(f"support {_worded(low, high)}", lambda s: [outside @ s <= _NOTHING])
 
 
 def bounds(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Named:
     """Each bin's share lies between `lower` and `upper`, which are numbers or one per bin."""
-    low, high = (
-        np.atleast_1d(as_floats("lower", lower)),
-        np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0),
-    )
+    low, high = (np.atleast_1d(as_floats("lower", lower)), np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0))
     low, high = checked_array("lower", low), checked_array("upper", high)
 
     def between(s: cp.Expression) -> list[cp.Constraint]:
@@ -66,7 +56,7 @@ def mean_energy(energies: ArrayLike, low: float | None = None, high: float | Non
     grid = checked_energies(energies)
     low, high = _range("mean energy", low, high)
     ceiling = min(high, 2 * grid[-1])
-    return Named(f"mean energy {low:g} to {high:g} keV", lambda s: [grid @ s >= low, grid @ s <= ceiling])
+    return Named(f"mean energy {_worded(low, high)}", lambda s: [grid @ s >= low, grid @ s <= ceiling])
 
 
 def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float = 0.0) -> Named:
@@ -107,19 +97,21 @@ def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
     curvature = sparse.diags_array(2 / shape[used])
     for order in (1, 2):  # divided differences
         inverse = 1 / (grid[used][order:] - grid[used][:-order])
-        difference = sparse.diags_array(
-            [-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1)
-        )
+        difference = sparse.diags_array([-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1))
         curvature = difference @ curvature
     name = f"ratio to the prior smooth to {limit:g} per keV²"
     return Named(name, lambda s: [curvature @ s[used] <= limit, curvature @ s[used] >= -limit])
+
+
+def _worded(low: float, high: float) -> str:
+    if high == np.inf:
+        return f"from {low:g} keV"
+    return f"{low:g} to {high:g} keV" if low else f"up to {high:g} keV"
 
 
 def _range(name: str, low: float | None, high: float | None) -> tuple[float, float]:
     low = 0.0 if low is None else checked_number(f"the lower end of the {name}", low)
     high = np.inf if high is None else checked_number(f"the upper end of the {name}", high)
     if low > high:
-        raise InputError(
-            f"the {name} is infeasible: its lower end, {low:g} keV, is above its upper, {high:g} keV"
-        )
+        raise InputError(f"the {name} is infeasible: its lower end, {low:g} keV, is above its upper, {high:g} keV")
     return low, high

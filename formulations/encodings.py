@@ -61,9 +61,7 @@ def encode(
     weights = np.ones(packed.prior.size) if weights is None else weights
     if encoding == "textbook":
         s = cp.Variable(packed.prior.size, nonneg=True)
-        return Terms(
-            s, cp.sum(cp.kl_div(packed.counts, packed.matrix @ s)), weights @ cp.kl_div(s, packed.prior)
-        )
+        return Terms(s, cp.sum(cp.kl_div(packed.counts, packed.matrix @ s)), weights @ cp.kl_div(s, packed.prior))
     if encoding != "quadrature":
         raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
     centre = centre or Centre()
@@ -90,9 +88,7 @@ def _misfit(
     at_origin = matrix @ origin
     about = np.maximum(at_origin, 1e-3 * counts) if centred else counts
     slope = (1 - counts / about) @ matrix + packed.matrix[~lit].sum(axis=0)
-    constant = (
-        kl(counts, about) + (1 - counts / about) @ (at_origin - about) + (packed.matrix[~lit] @ origin).sum()
-    )
+    constant = kl(counts, about) + (1 - counts / about) @ (at_origin - about) + (packed.matrix[~lit] @ origin).sum()
     if normalised:
         # The step sums to zero, so constants can be taken out here, where it costs no accuracy.
         slope, matrix = slope - slope @ origin, matrix - at_origin[:, None]

@@ -76,9 +76,7 @@ def build(
 
     view = _SpectrumView(problem, terms.shares)
     added = [view.constraint(number, function) for number, function in enumerate(extras.constraints, 1)]
-    penalties = [
-        _convex(f"penalty {n}", function, view.spectrum) for n, function in enumerate(extras.penalties, 1)
-    ]
+    penalties = [_convex(f"penalty {n}", function, view.spectrum) for n, function in enumerate(extras.penalties, 1)]
     if added or extras.penalties:
         rules += view.links + [constraint for each in added for constraint in each.imposed]
     if bound is not None:
@@ -115,9 +113,7 @@ class _SpectrumView:
                 variable.save_value(np.zeros(variable.shape))
             return expression + (self.total - 1) * expression.value
         entries = [expression] if expression.ndim == 0 else expression.flatten(order="F")
-        return cp.hstack([cp.perspective(entry, self.total) for entry in entries]).reshape(
-            expression.shape, order="F"
-        )
+        return cp.hstack([cp.perspective(entry, self.total) for entry in entries]).reshape(expression.shape, order="F")
 
     def constraint(self, number: int, function: Callable[[Any], Any]) -> Added:
         name = getattr(function, "name", None) or getattr(function, "__name__", "<lambda>")
@@ -126,9 +122,7 @@ class _SpectrumView:
         written = list(result) if isinstance(result, list | tuple) else [result]
         for constraint in written:
             if not isinstance(constraint, cp.Constraint):
-                raise InputError(
-                    f"{name} must return a CVXPY constraint on s, not {type(constraint).__name__}"
-                )
+                raise InputError(f"{name} must return a CVXPY constraint on s, not {type(constraint).__name__}")
             if not constraint.is_dcp():
                 raise InputError(
                     f"{name} is not convex, by CVXPY's rules: write it as convex <= concave, or affine == affine"

@@ -24,12 +24,7 @@ _Model = TypeVar("_Model")
 
 def _settings(solver: str, accuracy: float) -> dict[str, Any]:
     if solver == "clarabel":
-        return {
-            "tol_gap_abs": accuracy,
-            "tol_gap_rel": accuracy,
-            "tol_feas": accuracy,
-            "accept_unknown": True,
-        }
+        return {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy, "accept_unknown": True}
     if solver == "ecos":
         # Even a rough last iterate is a useful centre, so it must not be thrown away as an error.
         loose = dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-1)
@@ -63,9 +58,7 @@ def run_once(problem: cp.Problem, solver: str) -> tuple[str, int]:
 
 
 def run_recentred(
-    make: Callable[[Centre], tuple[_Model, cp.Problem, cp.Expression]],
-    solver: str,
-    start: Array | None = None,
+    make: Callable[[Centre], tuple[_Model, cp.Problem, cp.Expression]], solver: str, start: Array | None = None
 ) -> Run[_Model]:
     """Solve the model that `make` builds about a centre, and move the centre to the answer until it settles.
 
@@ -94,6 +87,4 @@ def run_recentred(
 def answer_of(shares: cp.Expression) -> Array | None:
     """The solved shares, without the entries like -3e-11 that solvers leave."""
     value = shares.value
-    return (
-        np.maximum(value, 0.0) if value is not None and np.isfinite(value).all() and value.max() > 0 else None
-    )
+    return np.maximum(value, 0.0) if value is not None and np.isfinite(value).all() and value.max() > 0 else None

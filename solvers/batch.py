@@ -10,16 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.arrays import (
-    Array,
-    Indices,
-    Mask,
-    as_floats,
-    checked_array,
-    checked_count,
-    checked_number,
-    normalised,
-)
+from klspec.arrays import Array, Indices, Mask, as_floats, checked_array, checked_count, checked_number, normalised
 from klspec.display import Displayable
 from klspec.errors import InputError
 from klspec.forms import Penalised, share_weights
@@ -65,13 +56,9 @@ class Batch(Displayable):
         good = self.converged
         rows = [("Fits", f"{good.size:,}, of which {good.sum():,} are certified")]
         if good.any():
-            rows.append(
-                ("Certificate", f"each within {self.error_bound[good].max():.1e} (L1) of its optimum")
-            )
+            rows.append(("Certificate", f"each within {self.error_bound[good].max():.1e} (L1) of its optimum"))
         tally = np.bincount(self.flags)
-        return rows + [
-            ("Flagged", f"{n:,} {Flag(flag).reason}") for flag, n in enumerate(tally) if flag and n
-        ]
+        return rows + [("Flagged", f"{n:,} {Flag(flag).reason}") for flag, n in enumerate(tally) if flag and n]
 
     def to_frame(self) -> pd.DataFrame:
         """Everything but the spectra."""
@@ -130,9 +117,7 @@ def solve_batch(
     )  # fmt: skip
     scales = _per_fit("open_beam", 1.0 if open_beam is None else open_beam, fits)
     with one_blas_thread():
-        run = _Run(
-            template, form, counts, scales, _per_fit("lam", form.lam, fits), priors, ceiling, tolerance
-        )
+        run = _Run(template, form, counts, scales, _per_fit("lam", form.lam, fits), priors, ceiling, tolerance)
         tasks = [slice(first, first + _FITS_PER_TASK) for first in range(0, fits, _FITS_PER_TASK)]
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run.solve_block, tasks))
@@ -144,9 +129,7 @@ def solve_batch(
 def _per_fit(name: str, values: ArrayLike, fits: int) -> Array:
     array = as_floats(name, values)
     if array.shape not in ((), (fits,)):
-        raise InputError(
-            f"{name} must be one number or one for each of the {fits} fits, not shape {array.shape}"
-        )
+        raise InputError(f"{name} must be one number or one for each of the {fits} fits, not shape {array.shape}")
     return np.full(fits, array)
 
 
@@ -164,13 +147,7 @@ class _Run:
         self, template: Problem, form: Penalised, counts: Array, scales: Array, lams: Array, priors: Array,
         saturation: float, tolerance: float,
     ) -> None:  # fmt: skip
-        self.template, self.form, self.counts, self.scales, self.priors = (
-            template,
-            form,
-            counts,
-            scales,
-            priors,
-        )
+        self.template, self.form, self.counts, self.scales, self.priors = (template, form, counts, scales, priors)
         self.saturation, self.tolerance = saturation, tolerance
         self.weights = share_weights(template, form)
         self.expected = template.packed.matrix @ template.packed.prior

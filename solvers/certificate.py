@@ -50,9 +50,7 @@ def spectrum_bound(packed: Packed, shares: Array, bound: float) -> float:
     return min(bound / primary, 2.0) if primary > 0 else 2.0
 
 
-def _certify_inactive(
-    dual: Dual, shares: Array, witness: Witness, violation: float, close: bool
-) -> Certificate:
+def _certify_inactive(dual: Dual, shares: Array, witness: Witness, violation: float, close: bool) -> Certificate:
     """With λ = 0 nothing is strongly convex, so the gap bounds the misfit and not the spectrum."""
     assert witness.point is not None
     packed = dual.packed

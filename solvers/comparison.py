@@ -110,9 +110,7 @@ def check_em(problem: Problem) -> dict[str, Any]:
     except SolveError:
         return row | {"status": "no CVXPY optimum to compare with", "agrees": False}
     misfits, smallest = solution.misfits, kl(packed.counts, optimum)
-    rounding = (
-        1e-12 * (misfits[:-1] + np.sqrt(packed.counts.sum() * misfits[:-1])) + 1e-24 * packed.counts.sum()
-    )
+    rounding = 1e-12 * (misfits[:-1] + np.sqrt(packed.counts.sum() * misfits[:-1])) + 1e-24 * packed.counts.sum()
     rises = bool((np.diff(misfits) > rounding).any())
     start = em(problem, 1).shares * packed.matrix.sum(axis=0)
     faintest = start[start > 0].min() / start.sum() if start.any() else 1.0

@@ -53,12 +53,8 @@ def solve_conic(
     if run.shares is None:
         if extras:
             _raise_if_infeasible(problem, form, extras)
-        failed = Certificate(
-            False, None, None, remark=f"{solver} gave no answer, so the spectrum is the prior"
-        )
-        return Solution(
-            problem, form, solver, problem.packed.prior, math.inf, failed, run.iterations, run.status
-        )
+        failed = Certificate(False, None, None, remark=f"{solver} gave no answer, so the spectrum is the prior")
+        return Solution(problem, form, solver, problem.packed.prior, math.inf, failed, run.iterations, run.status)
     shares = run.shares / run.shares.sum()
     model, packed = run.model, problem.packed
     custom_misfit = None if extras.data_term is None else float(model.terms.misfit.value)
@@ -98,15 +94,11 @@ def maximum_likelihood(problem: Problem, solver: str = "clarabel") -> Array:
 
     run = run_recentred(make, solver)
     if run.shares is None:
-        raise SolveError(
-            f"{solver} could not solve the maximum-likelihood problem ({run.status}); try another"
-        )
+        raise SolveError(f"{solver} could not solve the maximum-likelihood problem ({run.status}); try another")
     return problem.packed.matrix @ run.shares
 
 
-def _run(
-    problem: Problem, form: Form | None, solver: str, extras: Extras, encoding: str = "quadrature"
-) -> Run[Model]:
+def _run(problem: Problem, form: Form | None, solver: str, extras: Extras, encoding: str = "quadrature") -> Run[Model]:
     if encoding == "textbook":
         model = build(problem, form, extras, encoding)
         status, iterations = run_once(model.problem, solver)
@@ -149,9 +141,7 @@ def _cross_check(
         second = _run(problem, form, other, extras)
         if second.shares is None:
             continue
-        distance = float(
-            np.abs(problem.packed.spectrum(second.shares) - problem.packed.spectrum(shares)).sum()
-        )
+        distance = float(np.abs(problem.packed.spectrum(second.shares) - problem.packed.spectrum(shares)).sum())
         if distance <= tolerance:
             held = " and that the constraints hold" if extras.constraints else ""
             return True, f"checked instead that {other} agrees to {distance:.1e} (L1){held}"
@@ -174,9 +164,7 @@ def _raise_if_infeasible(problem: Problem, form: Form, extras: Extras) -> None:
         names = "; ".join(added.name for added in run.model.added)
         condition = f" under the constraints ({names})"
         if run.shares is None and run.status.startswith("infeasible"):
-            raise InfeasibleError(
-                f"infeasible: no spectrum in the prior's bins satisfies the constraints ({names})"
-            )
+            raise InfeasibleError(f"infeasible: no spectrum in the prior's bins satisfies the constraints ({names})")
         if isinstance(form, Constrained) and (shares := nearest(problem.background).shares) is not None:
             radius = problem.packed.radius(shares / shares.sum())
             if radius > form.radius + FEASIBLE**2:

@@ -26,15 +26,11 @@ class Solver:
 
 
 _ALL = (5, 6, 7, 11)
-_CONIC = Solver(
-    _ALL, ("encoding",), "another conic solver, or solver='newton' if there are no extras", conic=True
-)
+_CONIC = Solver(_ALL, ("encoding",), "another conic solver, or solver='newton' if there are no extras", conic=True)
 SOLVERS = {
     "newton": Solver(_ALL, ("compiled",), "a larger λ or misfit, a smaller radius or a looser tolerance"),
     "eg": Solver(
-        (7, 11),
-        ("step", "threshold", "max_iterations"),
-        "the default step, more iterations or solver='newton'",
+        (7, 11), ("step", "threshold", "max_iterations"), "the default step, more iterations or solver='newton'"
     ),
     "clarabel": _CONIC,
     "ecos": _CONIC,
@@ -81,9 +77,7 @@ def solve(
             from klspec.formulations import Extras
             from klspec.solvers.conic import solve_conic
 
-            solution = solve_conic(
-                problem, form, name, extras=Extras(constraints, penalties, data_term), **options
-            )
+            solution = solve_conic(problem, form, name, extras=Extras(constraints, penalties, data_term), **options)
         else:
             solution = (solve_eg if name == "eg" else solve_newton)(problem, form, **options)
         if solution.converged:
@@ -117,7 +111,5 @@ def _candidates(solver: str, has_extras: bool, options: dict[str, Any]) -> list[
         )
     for option in options:
         if option not in chosen.options:
-            raise InputError(
-                f"{names[0]} has no option {option!r}; its options are {', '.join(chosen.options)}"
-            )
+            raise InputError(f"{names[0]} has no option {option!r}; its options are {', '.join(chosen.options)}")
     return names

@@ -104,10 +104,7 @@ class Dual:
 
     def flat_lam(self) -> float:
         """A λ so large that the data barely move the prior."""
-        return (
-            float(max(self.packed.counts.sum(), self.packed.matrix.sum(axis=0).max()) / self.weights.min())
-            or 1.0
-        )
+        return float(max(self.packed.counts.sum(), self.packed.matrix.sum(axis=0).max()) / self.weights.min()) or 1.0
 
     def _carry(self, start: DualPoint, lam: float) -> DualPoint:
         """A starting point at `lam`. Going down, u is nearly linear in λ, so follow its tangent."""

@@ -58,9 +58,7 @@ class _Objective:
         excess, ratio = fitted - self.counts, logs - self.log_prior
         gradient = (excess / fitted) @ self.matrix + self.dark + self.penalty * ratio
         misfit = (excess - self.counts * np.log1p(excess / self.counts)).sum() + self.dark @ shares
-        return _Iterate(
-            logs, shares, gradient - gradient.min(), misfit + self.penalty @ (shares * (ratio - 1))
-        )
+        return _Iterate(logs, shares, gradient - gradient.min(), misfit + self.penalty @ (shares * (ratio - 1)))
 
 
 def solve_eg(
@@ -88,9 +86,7 @@ def solve_eg(
     array([0.25, 0.75])
     """
     if not isinstance(form, Penalised):
-        raise InputError(
-            f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert"
-        )
+        raise InputError(f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert")
     packed, lam, weights = problem.packed, single_lam(form), share_weights(problem, form)
     dual, objective = Dual(packed, weights), _Objective(packed, lam, weights)
     rounding = _EPSILON * float(max(packed.matrix.sum(axis=0).max(), packed.counts.sum()))
@@ -143,14 +139,14 @@ def _adaptive(objective: _Objective, threshold: float, limit: int, rounding: flo
             step /= 4
         else:
             return best.shares, iteration, "line search failed"
-        step = min(_secant_step(current, following, iteration) or 2 * step, longest)
+        step = min(_secant_step(current, following) or 2 * step, longest)
         current = following
         recent.append(current.objective)
         best = current if current.slackness < best.slackness else best
     return best.shares, limit, "iteration limit"
 
 
-def _secant_step(old: _Iterate, new: _Iterate, iteration: int) -> float:
+def _secant_step(old: _Iterate, new: _Iterate) -> float:
     """The inverse curvature along the last move, in the metric of the shares; 0 if it is lost in rounding."""
     move, change = new.logs - old.logs, new.gradient - old.gradient
     move -= new.shares @ move

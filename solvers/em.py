@@ -58,9 +58,7 @@ def em(
         shares = shares * (back_projection @ (1 / (matrix @ shares)) + unseen)
     gap = _gap(packed, shares)
     remark = "EM maximises the likelihood alone, so the gap bounds the misfit and not the spectrum"
-    certificate = Certificate(
-        gap <= _CONVERGED_GAP * max(packed.misfit(shares), 1.0), gap, None, remark=remark
-    )
+    certificate = Certificate(gap <= _CONVERGED_GAP * max(packed.misfit(shares), 1.0), gap, None, remark=remark)
     return Solution(
         problem, None, "em", shares, 0.0, certificate, iteration, "stopped",
         iterates=np.array(kept) if kept else None, misfits=np.array(misfits) if misfits else None,
@@ -76,9 +74,7 @@ def _wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> ra
         if max(wanted, default=0) > iterations:
             raise InputError(f"keep asks for iteration {max(wanted)}, but only {iterations} are run")
     if len(wanted) * bins > MAX_MATRIX_ENTRIES:
-        raise InputError(
-            f"{len(wanted):,} iterates are too many to keep; give keep a list of the ones you need"
-        )
+        raise InputError(f"{len(wanted):,} iterates are too many to keep; give keep a list of the ones you need")
     return wanted
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from klspec.arrays import checked_array
 from klspec.errors import InputError
-from klspec.forms import Constrained, Form, Lagrangian, MaxEntropy, Penalised, Weighted
+from klspec.forms import Constrained, Form, Lagrangian, MaxEntropy, penalised
 from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.dispatch import solve
@@ -63,10 +63,9 @@ def convert(
 def sweep(problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: bool = True) -> list[Solution]:
     """Newton's solution at each of `lams`, in their order. Each starts from that of the next larger λ."""
     values = checked_array("lams", lams, positive=True)
-    form: Penalised = Weighted(1.0) if weighted else Lagrangian(1.0)
     tilt = np.zeros((1, problem.counts.size))
     solutions = {
-        lam: solve_newton(problem, replace(form, lam=lam), tilt=tilt, compiled=compiled)
+        lam: solve_newton(problem, penalised(lam, weighted), tilt=tilt, compiled=compiled)
         for lam in np.unique(values)[::-1].tolist()
     }
     return [solutions[lam] for lam in values.tolist()]
@@ -79,15 +78,5 @@ def path(
     import pandas as pd
 
     solutions = sweep(problem, np.geomspace(1, 1e6, 61) if lams is None else lams, weighted, compiled)
-    names = (
-        "lam",
-        "radius",
-        "misfit",
-        "objective",
-        "gap",
-        "converged",
-        "iterations",
-        "background",
-        "spectrum",
-    )
+    names = ("lam", "radius", "misfit", "objective", "gap", "converged", "iterations", "background", "spectrum")
     return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in names})

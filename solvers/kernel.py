@@ -2,7 +2,7 @@
 
 Fits advance together in blocks, one fit to a SIMD lane: every work array has the fits along its last axis, so
 the heavy steps are matrix products. The gradient and the gap are exact. Only the Hessian is approximate, of the
-rank that `_low_rank` finds, which can slow convergence but cannot change the answer. There are no safeguards
+rank that `low_rank` finds, which can slow convergence but cannot change the answer. There are no safeguards
 beyond a line search: the caller hands what is not certified here to `Dual.maximise`.
 """
 

@@ -53,9 +53,7 @@ class Linearised:
             excess = np.ravel(constraint.violation())
             values = np.zeros(1)
         excess = np.nan_to_num(excess, nan=np.inf)
-        steepness = (
-            1.0 if jacobian is None else np.maximum(abs(jacobian).max(axis=0).toarray().ravel(), 1e-300)
-        )
+        steepness = 1.0 if jacobian is None else np.maximum(abs(jacobian).max(axis=0).toarray().ravel(), 1e-300)
         self.violation = max(self.violation, float(excess.max()))
         self.relative_violation = max(self.relative_violation, float((excess / steepness).max()))
         # Of a slack and its multiplier, one tends to zero: the constraint binds where it is the slack.
@@ -83,9 +81,7 @@ def _jacobian(expression: cp.Expression, spectrum: cp.Variable) -> sparse.csc_ar
         return None
     if gradient is None:
         return None
-    jacobian = sparse.csc_array(
-        gradient if sparse.issparse(gradient) else np.reshape(gradient, (spectrum.size, -1))
-    )
+    jacobian = sparse.csc_array(gradient if sparse.issparse(gradient) else np.reshape(gradient, (spectrum.size, -1)))
     return jacobian if np.isfinite(jacobian.data).all() else None
 
 
@@ -110,5 +106,5 @@ def certify_constrained(
     reach = l1_bound(gap * unit / lam, float((point.shares / dual.weights).sum()), float(dual.weights.min()))
     bound = spectrum_bound(packed, shares, float(np.abs(shares - point.shares).sum()) + reach)
     feasible = all(constraint.relative_violation <= FEASIBLE for constraint in constraints)
-    violation = max(-unused, *(constraint.violation for constraint in constraints))
+    violation = max(0.0, -unused, *(constraint.violation for constraint in constraints))
     return Certificate(feasible and bound <= tolerance, gap, bound, violation)

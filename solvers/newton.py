@@ -15,12 +15,7 @@ _KERNEL_AIM = 1e-8
 
 
 def solve_newton(
-    problem: Problem,
-    form: Form,
-    *,
-    tolerance: float = TOLERANCE,
-    compiled: bool = True,
-    tilt: Array | None = None,
+    problem: Problem, form: Form, *, tolerance: float = TOLERANCE, compiled: bool = True, tilt: Array | None = None
 ) -> Solution:
     """Maximise the dual of
 

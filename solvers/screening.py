@@ -38,9 +38,7 @@ def screen(counts: Array, open_beam: Array, expected: Array, saturation: float) 
     flags = np.zeros(top.size, np.uint8)
     at_top = counts == top[:, None]
     ties = np.count_nonzero(at_top, axis=1)
-    tied = np.flatnonzero(
-        (ties > 1) & ((top >= _TIE_IS_NO_CHANCE) | (top != np.round(top)) | (top == bottom))
-    )
+    tied = np.flatnonzero((ties > 1) & ((top >= _TIE_IS_NO_CHANCE) | (top != np.round(top)) | (top == bottom)))
     weakest = np.where(at_top[tied], expected, np.inf).min(axis=1)
     strongest = np.where(at_top[tied], expected, 0.0).max(axis=1)
     flags[tied[weakest < 0.8 * strongest]] = Flag.SATURATED

@@ -79,9 +79,7 @@ class _Search:
         flat = high = math.log(self.dual.flat_lam())
         while self.overshoot(high) < 0:
             if high > flat + math.log(_LARGEST_LAM):
-                return Witness(
-                    math.inf, packed.prior, None, math.sqrt(2 * packed.radius(self.at(high).shares)), 0
-                )
+                return Witness(math.inf, packed.prior, None, math.sqrt(2 * packed.radius(self.at(high).shares)), 0)
             high += _DECADE
         while True:
             low = high - _DECADE
@@ -92,9 +90,7 @@ class _Search:
             high = low
         root = brentq(self.overshoot, low, high, xtol=1e-14, disp=False)
         point = self.at(root)
-        return self.witness(
-            point.lam, point, self.dual.error_bound(point.shares, point) + self.root_error(root)
-        )
+        return self.witness(point.lam, point, self.dual.error_bound(point.shares, point) + self.root_error(root))
 
     def root_error(self, root: float) -> float:
         """A bound on the L1 distance to the spectrum at the true λ.

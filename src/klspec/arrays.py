@@ -56,9 +56,7 @@ def checked_vector(name: str, values: ArrayLike, length: int, each: str, *, posi
 def one_or_each(name: str, values: ArrayLike, length: int, each: str) -> Array:
     """A positive vector of `length` entries, from as many or from one for all."""
     array = as_floats(name, values)
-    return checked_vector(
-        name, np.full(length, array) if array.ndim == 0 else array, length, each, positive=True
-    )
+    return checked_vector(name, np.full(length, array) if array.ndim == 0 else array, length, each, positive=True)
 
 
 def checked_energies(values: ArrayLike) -> Array:
@@ -75,9 +73,7 @@ def checked_number(name: str, value: Any, *, positive: bool = False) -> float:
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be one number, not {value!r}") from None
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        raise InputError(
-            f"{name} is {number:g}; it must be finite and {'positive' if positive else 'not negative'}"
-        )
+        raise InputError(f"{name} is {number:g}; it must be finite and {'positive' if positive else 'not negative'}")
     return number
 
 

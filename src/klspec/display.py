@@ -17,7 +17,6 @@ class Displayable(ABC):
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = (
-            f"<tr>{cell('th', escape(label))}{cell('td', escape(text))}</tr>"
-            for label, text in self.summary_rows()
+            f"<tr>{cell('th', escape(label))}{cell('td', escape(text))}</tr>" for label, text in self.summary_rows()
         )
         return f"<table>{''.join(rows)}</table>"

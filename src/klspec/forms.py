@@ -69,6 +69,10 @@ Penalised = Lagrangian | Weighted
 Form = Constrained | MaxEntropy | Lagrangian | Weighted
 
 
+def penalised(lam: float, weighted: bool) -> Penalised:
+    return Weighted(lam) if weighted else Lagrangian(lam)
+
+
 def single_lam(form: Penalised) -> float:
     if not isinstance(form.lam, float):
         raise InputError("lam must be one number here; klspec.path and klspec.solve_batch take several")
@@ -80,9 +84,7 @@ def share_weights(problem: Problem, form: Form) -> Array:
     if not isinstance(form, Weighted):
         return np.ones(problem.packed.prior.size)
     if form.weights is not None:
-        return problem.packed.pack_weights(
-            checked_vector("weights", form.weights, problem.prior.size, "bins")
-        )
+        return problem.packed.pack_weights(checked_vector("weights", form.weights, problem.prior.size, "bins"))
     sums = problem.matrix.sum(axis=0)
     if (unseen := (sums == 0) & problem.packed.kept).any():
         raise InputError(

@@ -39,9 +39,7 @@ class Picture(Figure):
 
 @contextmanager
 def canvas(width: float, height: float, title: str = "") -> Iterator[Picture]:
-    style = (
-        sns.axes_style("whitegrid") | sns.plotting_context("paper", font_scale=1.15) | {"grid.color": "0.9"}
-    )
+    style = sns.axes_style("whitegrid") | sns.plotting_context("paper", font_scale=1.15) | {"grid.color": "0.9"}
     with matplotlib.rc_context(style):
         figure = Picture(figsize=(width, height), layout="constrained")
         if title:
@@ -54,9 +52,7 @@ def draw_spectrum(axes: Axes, frame: pd.DataFrame) -> None:
     """The `spectrum` column against the first, with the band and the prior if the frame has them."""
     x = frame.iloc[:, 0]
     if "lower" in frame:
-        axes.fill_between(
-            x, frame["lower"], frame["upper"], color=BLUE, alpha=0.25, linewidth=0, label="90% band"
-        )
+        axes.fill_between(x, frame["lower"], frame["upper"], color=BLUE, alpha=0.25, linewidth=0, label="90% band")
     if "prior" in frame:
         axes.plot(x, frame["prior"], color="black", linestyle=":", label="prior")
     axes.plot(x, frame["spectrum"], color=BLUE, label="estimate")
@@ -140,9 +136,7 @@ def spread_of_spectra(spectra: Array) -> Picture:
         axes = figure.subplots()
         if spectra.size:
             lower, median, upper = np.quantile(spectra, [0.05, 0.5, 0.95], axis=0)
-            axes.fill_between(
-                np.arange(median.size), lower, upper, color=BLUE, alpha=0.25, label="middle 90% of fits"
-            )
+            axes.fill_between(np.arange(median.size), lower, upper, color=BLUE, alpha=0.25, label="middle 90% of fits")
             axes.plot(median, color=BLUE, label="median")
             axes.legend()
         axes.set(xlabel="Bin", ylabel=SHARE)

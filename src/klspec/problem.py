@@ -104,9 +104,7 @@ class Problem:
         if self.energies is not None and self.energies.size != bins:
             raise InputError(f"energies has {self.energies.size} entries, but the matrix has {bins} bins")
         self.open_beam = (
-            np.full(rays, self.matrix.max())
-            if open_beam is None
-            else one_or_each("open_beam", open_beam, rays, "rays")
+            np.full(rays, self.matrix.max()) if open_beam is None else one_or_each("open_beam", open_beam, rays, "rays")
         )
         self.sigma = None if sigma is None else one_or_each("sigma", sigma, rays, "rays")
         self.background = background_share(background)

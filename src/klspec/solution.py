@@ -39,9 +39,7 @@ class Certificate:
 
     def __str__(self) -> str:
         if self.gap is None:
-            return (
-                f"{'checked' if self.converged else 'NOT converged'}; no certificate applies: {self.remark}"
-            )
+            return f"{'checked' if self.converged else 'NOT converged'}; no certificate applies: {self.remark}"
         parts = [f"{'certified' if self.converged else 'NOT converged'}: duality gap {self.gap:.1e}"]
         if self.error_bound is not None:
             parts.append(f"within {self.error_bound:.1e} (L1) of the optimum")
@@ -63,7 +61,11 @@ class ConstraintReport:
         return float(np.abs(self.multipliers).max(initial=0.0))
 
     def __str__(self) -> str:
-        return f"binds, multiplier {self.multiplier:.4g}" if self.binding else "does not bind"
+        return describe_constraint(self.name, self.binding, self.multiplier)
+
+
+def describe_constraint(name: str, binding: bool, multiplier: float) -> str:
+    return f"{name}: binds, multiplier {multiplier:.4g}" if binding else f"{name}: does not bind"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,9 +132,7 @@ class Solution(Displayable):
     def predict(self, other: Problem) -> Array:
         """The counts that the answer predicts for another problem's rays, on the same bins."""
         total = float(self.shares.sum())
-        return (
-            1 - self.background / total
-        ) * other.matrix @ self.spectrum + self.background * other.open_beam
+        return (1 - self.background / total) * other.matrix @ self.spectrum + self.background * other.open_beam
 
     @cached_property
     def radius(self) -> float:
@@ -147,9 +147,7 @@ class Solution(Displayable):
     @cached_property
     def objective(self) -> float:
         if isinstance(self.form, Penalised):
-            divergence = share_weights(self.problem, self.form) @ kl_terms(
-                self.shares, self.problem.packed.prior
-            )
+            divergence = share_weights(self.problem, self.form) @ kl_terms(self.shares, self.problem.packed.prior)
             return self.misfit + self.lam * float(divergence) + self.penalty
         return (self.radius if isinstance(self.form, MaxEntropy) else self.misfit) + self.penalty
 
@@ -161,7 +159,7 @@ class Solution(Displayable):
         ]
         if self.problem.background:
             rows.append(("Background", f"{self.background:.2%} of the open beam"))
-        rows += [("Constraint", f"{report.name}: {report}") for report in self.constraints]
+        rows += [("Constraint", str(report)) for report in self.constraints]
         return [*rows, ("Certificate", str(self.certificate))]
 
     def to_frame(self) -> pd.DataFrame:

@@ -45,9 +45,7 @@ def _on_cluster(client: Any, jobs: Iterator[Job]) -> Iterator[tuple[int, Any]]:
             if not (workers := client.nthreads()):
                 client.wait_for_workers(1, timeout=_WORKER_SECONDS)
                 continue
-            for number, function, arguments in islice(
-                jobs, max(min(2 * sum(workers.values()), 32) - len(running), 0)
-            ):
+            for number, function, arguments in islice(jobs, max(min(2 * sum(workers.values()), 32) - len(running), 0)):
                 running[client.submit(function, *arguments, pure=False)] = number
             if not running:
                 return

@@ -28,28 +28,15 @@ def diagnose(
     """The warnings about an answer whose counts are `fitted`. `floored` says that it has a background."""
     checks = _Checks(problem, noise, belief, fitted, labels)
     model = checks.impossible() or checks.outliers() or checks.trend()
-    found = [
-        model,
-        checks.underfit(floored),
-        checks.harder_than_prior() or checks.far_from_prior(),
-        checks.few_rays(),
-    ]
+    found = [model, checks.underfit(floored), checks.harder_than_prior() or checks.far_from_prior(), checks.few_rays()]
     return [warning for warning in found if warning]
 
 
 class _Checks:
     """Each check returns its warning, or an empty string."""
 
-    def __init__(
-        self, problem: Problem, noise: Noise, belief: Posterior, fitted: Array, labels: Sequence[str]
-    ) -> None:
-        self.problem, self.noise, self.belief, self.fitted, self.labels = (
-            problem,
-            noise,
-            belief,
-            fitted,
-            labels,
-        )
+    def __init__(self, problem: Problem, noise: Noise, belief: Posterior, fitted: Array, labels: Sequence[str]) -> None:
+        self.problem, self.noise, self.belief, self.fitted, self.labels = (problem, noise, belief, fitted, labels)
         self.counts, self.sigma, self.spare = problem.counts, noise.sigma, max(noise.spare_rays, 1)
         self.columns = np.column_stack([problem.matrix[:, problem.prior > 0], problem.open_beam])
         self.least = self.chi_square(noise.best_fit)
@@ -82,12 +69,8 @@ class _Checks:
             size = f"{ratio:.1f} times the stated standard deviations"
         else:
             poisson = float(((self.counts - best) ** 2 / best).sum())
-            counting = (self.counts == np.round(self.counts)).all() and chdtrc(
-                self.spare, poisson / 2
-            ) > _CHANCE
-            failed = not counting and poisson / self.spare > _GROSS_SCATTER**2 * np.median(
-                self.problem.open_beam
-            )
+            counting = (self.counts == np.round(self.counts)).all() and chdtrc(self.spare, poisson / 2) > _CHANCE
+            failed = not counting and poisson / self.spare > _GROSS_SCATTER**2 * np.median(self.problem.open_beam)
             size = f"{self.relative_error(best):.0%} (RMS), which is much for noise"
         if not failed:
             return ""
@@ -110,22 +93,16 @@ class _Checks:
             level = max(least / spare, 1.0 if self.noise.source == "stated" else 1e-300)
             # Where only a few counts are expected, Poisson's tail is far longer than a Gaussian's.
             bright = (
-                max(fitted[dropped[-1]], self.counts[dropped[-1]])
-                > 30 * level * self.noise.dispersion[dropped[-1]]
+                max(fitted[dropped[-1]], self.counts[dropped[-1]]) > 30 * level * self.noise.dispersion[dropped[-1]]
             )
-            large = np.array(
-                [ray for ray in dropped if abs(self.counts[ray] - fitted[ray]) > allowed * fitted[ray]]
-            )
+            large = np.array([ray for ray in dropped if abs(self.counts[ray] - fitted[ray]) > allowed * fitted[ray]])
             if (
                 bright
                 and dropped[-1] in large
                 and rays.size * fdtrc(1, spare, max(before - least, 0) / level) < 10 * _CHANCE
             ):
                 found = self.name(large, fitted)
-        return (
-            found
-            and f"The model does not fit some rows as it fits the rest: {found}. They were used; check them."
-        )
+        return found and f"The model does not fit some rows as it fits the rest: {found}. They were used; check them."
 
     def trend(self) -> str:
         if self.relative_error(self.noise.best_fit) < _MATTERS or self.noise.trend < 1.5 * SYSTEMATIC:
@@ -181,8 +158,7 @@ class _Checks:
         leeway = 1.5 if self.noise.trend > SYSTEMATIC else 1.0
         for place, passed, allowed in views:
             spectra = (
-                np.vstack([problem.prior, self.belief.spectrum, np.maximum(self.belief.draws[:, :-1], 0)])
-                * passed
+                np.vstack([problem.prior, self.belief.spectrum, np.maximum(self.belief.draws[:, :-1], 0)]) * passed
             )
             before, after, *draws = spectra @ energies / np.maximum(spectra.sum(axis=1), 1e-300)
             low, high = np.quantile(draws, [0.025, 0.975])

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.arrays import Array
 from klspec.calibration.diagnostics import diagnose
 from klspec.calibration.hypotheses import KINDS
 from klspec.calibration.information import Information
@@ -17,8 +17,9 @@ from klspec.calibration.posterior import Posterior, posterior
 from klspec.calibration.result import Estimate, Fit, Method, band
 from klspec.calibration.rules import PAPER_RULES, choose_lam
 from klspec.errors import InputError
-from klspec.forms import Form, Lagrangian, Weighted, describe, share_weights
+from klspec.forms import Form, describe, penalised, share_weights
 from klspec.problem import Problem
+from klspec.solution import Solution
 from klspec.solvers.dispatch import solve
 from klspec.threads import one_blas_thread
 
@@ -52,13 +53,9 @@ def estimate(
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a klspec.Problem, not {type(problem).__name__}")
     if form is not None and (rule is not None or weighted):
-        raise InputError(
-            "a form fixes the problem and its parameter, so it goes with neither a rule nor `weighted`"
-        )
+        raise InputError("a form fixes the problem and its parameter, so it goes with neither a rule nor `weighted`")
     if rule is None and (truth is not None or held_out is not None):
-        raise InputError(
-            "a true spectrum goes with the rule 'rmse', and held-out rays with the rule 'validation'"
-        )
+        raise InputError("a true spectrum goes with the rule 'rmse', and held-out rays with the rule 'validation'")
     energies, rays = problem.require_energies("the estimate"), problem.counts.size
     labels = [f"ray {ray}" for ray in range(rays)] if labels is None else labels
     if len(labels) != rays:
@@ -67,81 +64,88 @@ def estimate(
         background = True
     if solver in ("auto", "newton") and options.keys() <= {"tolerance", "check"}:
         options["compiled"] = False  # one solve does not repay loading the kernel
+    name = "given" if form is not None else rule or "automatic"
+    solving = partial(solve, solver=solver, **options)
 
     with one_blas_thread():
         noise = estimate_noise(problem)
         belief = posterior(problem, noise, background)
-        name = "given" if form is not None else rule or "automatic"
-        reasons = [noise.describe()]
-        if name == "given" or name in PAPER_RULES:
-            solved = problem.replace(background=(problem.background or True) if background else False)
-        else:
-            solved = noise.as_counts(problem) if name == "automatic" or problem.sigma is not None else problem
-            solved = solved.replace(background=belief.background)
-            if background is None:
-                verdict = "kept" if belief.background else "left out"
-                reasons.append(
-                    f"A background was {verdict}: its probability is {belief.background_probability:.0%}."
-                )
+        posed, reasons = _posed(problem, name, noise, belief, background)
         if form is not None:
-            reasons.append(f"The problem was given: {describe(form)}.")
+            solution, why = solving(posed, form), [f"The problem was given: {describe(form)}."]
+        elif rule is not None:
+            choice = choose_lam(posed, rule, truth=truth, held_out=held_out, weighted=weighted, compiled=False)
+            solution, why = solving(posed, penalised(choice.lam, weighted)), [choice.reason]
         else:
-            if rule is None:
-                solved, lam, why = _about_adapted_prior(solved, belief, weighted)
-            else:
-                choice = choose_lam(
-                    solved, rule, truth=truth, held_out=held_out, weighted=weighted, compiled=False
-                )
-                lam, why = choice.lam, [choice.reason]
-            form = Weighted(lam) if weighted else Lagrangian(lam)
-            reasons += why
-        solution = solve(solved, form, solver, **options)
+            solution, why = _about_adapted_prior(posed, belief, weighted, solving)
         fitted = solution.predict(problem) * (belief.gain if name == "automatic" else 1.0)
-        warnings = diagnose(problem, noise, belief, fitted, bool(solved.background), labels)
-        freedom = belief.degrees_of_freedom
-        if name != "automatic":
-            information = Information(solved.packed, solution.shares, share_weights(solved, form))
-            freedom = information.degrees_of_freedom(solution.lam)
+        warnings = diagnose(problem, noise, belief, fitted, bool(posed.background), labels)
+        freedom = (
+            belief.degrees_of_freedom
+            if name == "automatic"
+            else _information(solution).degrees_of_freedom(solution.lam)
+        )
 
-    constraints = tuple((each.name, each.binding, each.multiplier) for each in solution.constraints)
-    method = Method(
-        name,
-        form.equation,
-        solution.solver,
-        solution.lam,
-        solution.radius,
-        solution.misfit,
-        tuple(reasons),
-        constraints,
-    )
+    lower, upper = band(solution.spectrum, belief.draws[:, :-1])
     return Estimate(
-        energies, solution.spectrum, *band(solution.spectrum, belief.draws[:, :-1]), problem.prior, solved.prior,
-        solution.background, belief.draws, freedom, method, solution.certificate, _fit(problem, fitted, noise),
-        tuple(warnings), solution=solution,
-    )  # fmt: skip
+        energies=energies,
+        spectrum=solution.spectrum,
+        lower=lower,
+        upper=upper,
+        prior=problem.prior,
+        adapted_prior=solution.problem.prior,
+        background=solution.background,
+        draws=belief.draws,
+        degrees_of_freedom=freedom,
+        method=Method.of(name, solution, [*reasons, *why]),
+        certificate=solution.certificate,
+        fit=Fit(*(signal / problem.open_beam for signal in (problem.counts, fitted, noise.sigma))),
+        warnings=tuple(warnings),
+        solution=solution,
+    )
+
+
+def _posed(
+    problem: Problem, name: str, noise: Noise, belief: Posterior, background: bool | None
+) -> tuple[Problem, list[str]]:
+    """The problem that the method `name` solves, and why. The paper's own get nothing that was not asked for."""
+    reasons = [noise.describe()]
+    if name == "given" or name in PAPER_RULES:
+        return problem.replace(background=(problem.background or True) if background else False), reasons
+    if background is None:
+        verdict = "kept" if belief.background else "left out"
+        reasons.append(f"A background was {verdict}: its probability is {belief.background_probability:.0%}.")
+    if name == "automatic" or problem.sigma is not None:
+        problem = noise.as_counts(problem)
+    return problem.replace(background=belief.background), reasons
 
 
 def _about_adapted_prior(
-    problem: Problem, belief: Posterior, weighted: bool
-) -> tuple[Problem, float, list[str]]:
+    problem: Problem, belief: Posterior, weighted: bool, solving: Callable[[Problem, Form], Solution]
+) -> tuple[Solution, list[str]]:
     adapted = problem.replace(
         matrix=problem.matrix * belief.gain, open_beam=problem.open_beam * belief.gain, prior=belief.spectrum
     )
-    weights = share_weights(adapted, Weighted(1.0)) if weighted else 1.0
+    weights = share_weights(adapted, penalised(1.0, weighted))
     lam = Information(adapted.packed, adapted.packed.prior, weights).most_probable_lam(adapted.counts[None])
+    solution, anchor = solving(adapted, penalised(lam, weighted)), "the adapted prior"
+    if any(each.binding for each in solution.constraints):
+        # The constraints moved the spectrum off the fit, and at that λ the data could not pull it back.
+        lam = min(lam, _information(solution).most_probable_lam(adapted.counts[None]))
+        solution, anchor = solving(adapted, penalised(lam, weighted)), "that prior under the constraints"
     kind = max(belief.kinds, key=belief.kinds.__getitem__)
     moved = np.abs(belief.spectrum - problem.prior).sum() / 2
     reasons = [
         f"The prior was adapted to the data, which moved {moved:.1%} of it. "
         f"Most probably ({belief.kinds[kind]:.0%}) {KINDS[kind]}.",
-        f"λ = {lam:.4g} makes the data the most probable about the adapted prior.",
+        f"λ = {lam:.4g} makes the data the most probable about {anchor}.",
     ]
     if belief.gain != 1:
-        reasons.append(
-            f"The open beam comes from the rays, so it was fitted too: it moved by {belief.gain - 1:+.2%}."
-        )
-    return adapted, lam, reasons
+        reasons.append(f"The open beam comes from the rays, so it was fitted too: it moved by {belief.gain - 1:+.2%}.")
+    return solution, reasons
 
 
-def _fit(problem: Problem, fitted: Array, noise: Noise) -> Fit:
-    return Fit(*(signal / problem.open_beam for signal in (problem.counts, fitted, noise.sigma)))
+def _information(solution: Solution) -> Information:
+    assert solution.form is not None
+    problem = solution.problem
+    return Information(problem.packed, solution.shares, share_weights(problem, solution.form))

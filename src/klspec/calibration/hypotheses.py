@@ -38,13 +38,7 @@ KIND_ODDS = np.array([0.3, 0.3, 0.3, 0.3, 1.0])
 
 # Standard deviations of log(spectrum / prior). A pair is a range, taken evenly in the logarithm.
 _SMOOTH_ALONE, _SMOOTH_BESIDE_A_MEAN, _ROUGH = (0.003, 1.5), (0.02, 1.0), 0.004
-_FILTRATION, _ANODE, _WEIGHTING, _LINES, _FLANKS = (
-    (0.005, 0.3),
-    (0.001, 0.03),
-    (0.0025, 0.08),
-    0.035,
-    (0.001, 0.03),
-)
+_FILTRATION, _ANODE, _WEIGHTING, _LINES, _FLANKS = ((0.005, 0.3), (0.001, 0.03), (0.0025, 0.08), 0.035, (0.001, 0.03))
 # Lengths, as shares of the prior's span or top energy.
 _SMOOTH_LENGTH, _ROUGH_LENGTH, _THRESHOLD_BLUR = (0.34, 1.2), 0.1, (0.012, 0.08)
 _CHARGE_SHARING, _LEAKAGE = (0.12, 1.0), 1e-4
@@ -91,9 +85,7 @@ class Family:
     def at(self, points: Array) -> Hypotheses:
         kind = kinds(points)
         means = np.zeros((kind.size, self.energies.size))
-        for index, mean in enumerate(
-            (self._window, self._other_window, self._lower_voltage, self._scintillator)
-        ):
+        for index, mean in enumerate((self._window, self._other_window, self._lower_voltage, self._scintillator)):
             means[kind == index] = mean(*points[kind == index].T[[1, 2, 3, 4, 10], :, None])
         size, filtration, length, anode, weighting, flank = points.T[5:, :, None]
         plain = (kind == list(KINDS).index("smooth"))[:, None]
@@ -128,14 +120,10 @@ class Family:
 
         return np.log(np.maximum(above(low) - above(high), 0) + _LEAKAGE)
 
-    def _other_window(
-        self, start: Array, stop: Array, blur: Array, sharing: Array, filtration: Array
-    ) -> Array:
+    def _other_window(self, start: Array, stop: Array, blur: Array, sharing: Array, filtration: Array) -> Array:
         """The prior is itself some window's: keep its lines, on the continuum of a bare tube."""
         bare = self._log_kramers() - self._attenuation("Al") * _between(filtration, 0.15, 0.6)
-        return self._window(start, stop, blur, sharing, filtration) + _smoothed(
-            bare - self.log_continuum, 0.015
-        )
+        return self._window(start, stop, blur, sharing, filtration) + _smoothed(bare - self.log_continuum, 0.015)
 
     def _lower_voltage(self, drop: Array, *_: Array) -> Array:
         lowered = self.end - 0.5 * self.span * drop**2

@@ -11,7 +11,7 @@ from klspec.problem import Packed
 class Information:
     """The directions in which the fitted counts can move, and for each the λ at which data and prior weigh alike."""
 
-    def __init__(self, packed: Packed, shares: Array, weights: Array | float = 1.0) -> None:
+    def __init__(self, packed: Packed, shares: Array, weights: Array) -> None:
         self.fitted = np.maximum(packed.matrix @ shares, 1e-300)
         mass = shares / weights
         centred = packed.matrix - (packed.matrix @ mass / mass.sum())[:, None]

@@ -40,9 +40,7 @@ class Modes:
         return Modes(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def __add__(self, other: Modes) -> Modes:
-        return Modes(
-            *(np.concatenate([getattr(part, each.name) for part in (self, other)]) for each in fields(self))
-        )
+        return Modes(*(np.concatenate([getattr(part, each.name) for part in (self, other)]) for each in fields(self)))
 
     @property
     def spectra(self) -> Array:
@@ -50,9 +48,7 @@ class Modes:
 
     def degrees_of_freedom(self) -> Array:
         """The trace of the hat matrix, over the coefficients that shape the spectrum."""
-        return (np.linalg.solve(_gram(self.jacobian), self.jacobian) * self.jacobian)[:, :, :-2].sum(
-            axis=(1, 2)
-        )
+        return (np.linalg.solve(_gram(self.jacobian), self.jacobian) * self.jacobian)[:, :, :-2].sum(axis=(1, 2))
 
 
 def open_beam_is_a_ray(problem: Problem) -> bool:
@@ -77,9 +73,7 @@ class Model:
         self.usual_background = problem.background or DEFAULT_BACKGROUND
         self.shapes = np.zeros((self.prior.size + 1, self.family.shapes.shape[1] + 2))
         self.shapes[:-1, :-2], self.shapes[-1, -2] = self.family.shapes, 1.0
-        self._products = (self.projection.T[:, :, None] * self.shapes[:, None, :]).reshape(
-            self.prior.size + 1, -1
-        )
+        self._products = (self.projection.T[:, :, None] * self.shapes[:, None, :]).reshape(self.prior.size + 1, -1)
 
     def modes(self, points: Array, floored: Mask) -> Modes:
         """Gauss-Newton on the hypotheses at `points`, each until it has settled or cannot matter."""
@@ -100,9 +94,7 @@ class Model:
             pull = np.linalg.inv(gram) @ jacobian
             residual = self.data - signal[active] @ self.projection.T + _times(jacobian, coefficients[active])
             target = _left_times(residual, pull)
-            promised = (
-                ((residual - _times(jacobian, target)) ** 2).sum(axis=1) + (target**2).sum(axis=1)
-            ) / 2
+            promised = (((residual - _times(jacobian, target)) ** 2).sum(axis=1) + (target**2).sum(axis=1)) / 2
             before, trying = cost[active], np.arange(active.size)
             for length in 3.0 ** -np.arange(8):
                 rows = active[trying]
@@ -112,10 +104,7 @@ class Model:
                 reached = self._signal(offsets[rows], trial * spreads[rows])
                 bend = (reached - signal[rows]) @ self.projection.T - _times(jacobian[trying], move)
                 bent = trial - _left_times(bend, pull[trying])
-                for candidate, shares in (
-                    (trial, reached),
-                    (bent, self._signal(offsets[rows], bent * spreads[rows])),
-                ):
+                for candidate, shares in ((trial, reached), (bent, self._signal(offsets[rows], bent * spreads[rows]))):
                     new_cost = self._cost(shares, candidate)
                     won = new_cost < cost[rows]
                     coefficients[rows[won]], signal[rows[won]], cost[rows[won]] = (
@@ -128,9 +117,7 @@ class Model:
             occam = np.linalg.slogdet(gram)[1] / 2
             evidence[active] = self._log_likelihood(cost[active]) - occam
             hopeful = (step < 2) | (self._log_likelihood(promised) - occam > evidence.max() - HOPELESS)
-            if not (
-                active := active[hopeful & (cost[active] < before) & (cost[active] - promised > 0.02)]
-            ).size:
+            if not (active := active[hopeful & (cost[active] < before) & (cost[active] - promised > 0.02)]).size:
                 break
         return Modes(spreads, signal, self._jacobian(signal, spreads), evidence)
 
@@ -139,21 +126,10 @@ class Model:
         spectra, shapes = modes.spectra, self.shapes[:-1]
         means = spectra @ shapes
         squares = spectra**2
-        before = (
-            squares @ shapes**2
-            - 2 * means * (squares @ shapes)
-            + means**2 * squares.sum(axis=1, keepdims=True)
-        )
-        seen = (
-            np.linalg.solve(np.linalg.cholesky(_gram(modes.jacobian)), modes.jacobian)
-            * modes.spreads[:, None, :]
-        )
-        learned = (seen.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*seen.shape[:2], -1) - seen @ means[
-            :, :, None
-        ]
-        return np.maximum(
-            (before * modes.spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1), 0
-        )
+        before = squares @ shapes**2 - 2 * means * (squares @ shapes) + means**2 * squares.sum(axis=1, keepdims=True)
+        seen = np.linalg.solve(np.linalg.cholesky(_gram(modes.jacobian)), modes.jacobian) * modes.spreads[:, None, :]
+        learned = (seen.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*seen.shape[:2], -1) - seen @ means[:, :, None]
+        return np.maximum((before * modes.spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1), 0)
 
     def draw(self, modes: Modes, rng: np.random.Generator) -> Array:
         """One draw about each mode: the spectrum, then the background's share of the open beam."""
@@ -179,15 +155,10 @@ class Model:
         return softmax(offsets + scaled @ self.shapes.T, axis=1) * np.exp(np.minimum(scaled[:, -1:], 50))
 
     def _cost(self, signal: Array, coefficients: Array) -> Array:
-        return (
-            ((signal @ self.projection.T - self.data) ** 2).sum(axis=1) + (coefficients**2).sum(axis=1)
-        ) / 2
+        return (((signal @ self.projection.T - self.data) ** 2).sum(axis=1) + (coefficients**2).sum(axis=1)) / 2
 
     def _jacobian(self, signal: Array, spreads: Array) -> Array:
-        fitted, mean_shapes = (
-            signal @ self.projection.T,
-            signal @ self.shapes / signal.sum(axis=1, keepdims=True),
-        )
+        fitted, mean_shapes = (signal @ self.projection.T, signal @ self.shapes / signal.sum(axis=1, keepdims=True))
         jacobian = (signal @ self._products).reshape(signal.shape[0], self.data.size, -1)
         jacobian -= fitted[:, :, None] * mean_shapes[:, None, :]
         jacobian[:, :, -1] = fitted

@@ -45,9 +45,7 @@ class Measurement(Displayable):
         `photons` rescales the signal to that open-beam count. Transmissions default to the paper's 1e5.
         """
         if not isinstance(prior, Spectrum):
-            raise InputError(
-                "the prior must be a Spectrum: use klspec.read_spectrum or klspec.physics.tube_spectrum"
-            )
+            raise InputError("the prior must be a Spectrum: use klspec.read_spectrum or klspec.physics.tube_spectrum")
         prior = prior.for_fitting()
         open_beam = 1.0 if self.open_beam is None else self.open_beam
         if photons is None:
@@ -65,8 +63,4 @@ class Measurement(Displayable):
 
     def summary_rows(self) -> list[tuple[str, str]]:
         materials = ", ".join(map(str, self.phantom.materials))
-        return [
-            ("Rays", str(self.phantom.rays)),
-            ("Materials", materials),
-            *(("Note", note) for note in self.notes),
-        ]
+        return [("Rays", str(self.phantom.rays)), ("Materials", materials), *(("Note", note) for note in self.notes)]

@@ -121,9 +121,7 @@ def _trend(problem: Problem, residuals: Array) -> float:
     return float(correlation * np.sqrt(min(pooled.size, 100)))
 
 
-def _most_probable_power(
-    columns: Array, counts: Array, transmission: Array, odds: dict[float, float]
-) -> float:
+def _most_probable_power(columns: Array, counts: Array, transmission: Array, odds: dict[float, float]) -> float:
     """By the restricted likelihood, which gives no credit for what the fit itself absorbs."""
     spare = counts.size - columns.shape[1]
     if spare < 2 * _FEWEST_SPARE_RAYS:
@@ -131,19 +129,10 @@ def _most_probable_power(
 
     def log_probability(power: float) -> float:
         sigma = transmission ** (power / 2)
-        diagonal = np.abs(
-            np.linalg.qr(np.column_stack([columns, counts]) / sigma[:, None], mode="r").diagonal()
-        )
-        if (
-            diagonal[-1] < _QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all()
-        ):  # no noise to judge by
+        diagonal = np.abs(np.linalg.qr(np.column_stack([columns, counts]) / sigma[:, None], mode="r").diagonal())
+        if diagonal[-1] < _QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all():  # no noise to judge by
             return np.inf if power == 1 else -np.inf
-        return (
-            np.log(odds[power])
-            - np.log(sigma).sum()
-            - np.log(diagonal[:-1]).sum()
-            - spare * np.log(diagonal[-1])
-        )
+        return np.log(odds[power]) - np.log(sigma).sum() - np.log(diagonal[:-1]).sum() - spare * np.log(diagonal[-1])
 
     return max(odds, key=log_probability)
 

@@ -12,7 +12,7 @@ from klspec.calibration.information import Information
 from klspec.calibration.noise import estimate_noise
 from klspec.calibration.rules import default_lams
 from klspec.errors import InputError
-from klspec.forms import Lagrangian, Weighted, share_weights
+from klspec.forms import penalised, share_weights
 from klspec.problem import Problem, background_share
 from klspec.shape import continuum_bins, is_unimodal
 from klspec.solvers.batch import Batch, solve_batch
@@ -69,9 +69,7 @@ class Pool:
             totals = counts.sum(axis=1)
             usual = (totals <= 5 * np.median(totals)) & (open_beam <= 5 * np.median(open_beam))
             counts, open_beam = counts[usual], open_beam[usual]
-        self._sample.append(
-            np.column_stack([counts, open_beam])[-self.size % self._stride :: self._stride].copy()
-        )
+        self._sample.append(np.column_stack([counts, open_beam])[-self.size % self._stride :: self._stride].copy())
         self.counts += counts.sum(axis=0)
         self.open_beam += float(open_beam.sum())
         self.size += open_beam.size
@@ -84,9 +82,7 @@ class Pool:
         if settings.lam is not None:
             return Plan(self.prior, floor, np.array([settings.lam]), (f"λ = {settings.lam:g} was given.",))
         if not self.size:
-            return Plan(
-                self.prior, floor, np.ones(1), (), ("No pixel is healthy, so nothing could be estimated.",)
-            )
+            return Plan(self.prior, floor, np.ones(1), (), ("No pixel is healthy, so nothing could be estimated.",))
         sample, typical = np.vstack(self._sample), self.open_beam / self.size
         scaled = sample[:, :-1] * (typical / sample[:, -1:])
         if settings.unimodal:
@@ -94,13 +90,11 @@ class Pool:
             grids = sorted((default_lams(each, estimate_noise(each)) for each in pixels), key=min)
             reason = "Each pixel takes the smallest λ whose continuum is unimodal."
             return Plan(self.prior, floor, grids[len(grids) // 2], (reason,))
-        pooled = estimate(
-            self.problem(self.counts, self.open_beam), background=settings.background, labels=labels
-        )
+        pooled = estimate(self.problem(self.counts, self.open_beam), background=settings.background, labels=labels)
         mean = self.problem(self.counts / self.size, typical).replace(
             prior=pooled.spectrum, background=pooled.background
         )
-        weights = share_weights(mean, Weighted(1.0)) if settings.weighted else 1.0
+        weights = share_weights(mean, penalised(1.0, settings.weighted))
         with one_blas_thread():
             lam = Information(mean.packed, mean.packed.prior, weights).most_probable_lam(scaled)
         reasons = (
@@ -129,9 +123,7 @@ class PixelFitter:
         with one_blas_thread(), np.errstate(divide="ignore", invalid="ignore"):
             fitted = ((1 - floor) * (batch.spectra @ self.transmission.T) + floor) * open_beam[:, None]
             lit = counts > 0
-            residual = np.sqrt(
-                (np.log(np.where(lit, counts / fitted, 1.0)) ** 2).sum(axis=1) / lit.sum(axis=1)
-            )
+            residual = np.sqrt((np.log(np.where(lit, counts / fitted, 1.0)) ** 2).sum(axis=1) / lit.sum(axis=1))
             mean_energy = batch.spectra @ self.energies
         return {
             "spectra": batch.spectra.astype(np.float32),
@@ -146,7 +138,7 @@ class PixelFitter:
 
     def _solve(self, counts: Array, open_beam: Array, lam: float) -> Batch:
         return solve_batch(
-            self.transmission, counts, self.plan.prior, Weighted(lam) if self.settings.weighted else Lagrangian(lam),
+            self.transmission, counts, self.plan.prior, penalised(lam, self.settings.weighted),
             open_beam=open_beam, background=self.plan.background, saturation=self.settings.saturation,
             threads=self.threads,
         )  # fmt: skip
@@ -155,9 +147,7 @@ class PixelFitter:
         bins, per_kev = continuum_bins(self.plan.prior, self.energies)
         waiting = np.flatnonzero(np.isin(batch.flags, (Flag.OK, Flag.NOT_CONVERGED)))
         for lam in (*self.plan.lams[1:], None):
-            waiting = waiting[
-                ~(is_unimodal(batch.spectra[waiting][:, bins] * per_kev) & batch.converged[waiting])
-            ]
+            waiting = waiting[~(is_unimodal(batch.spectra[waiting][:, bins] * per_kev) & batch.converged[waiting])]
             if lam is None or not waiting.size:
                 break
             retry = self._solve(counts[waiting], open_beam[waiting], lam)

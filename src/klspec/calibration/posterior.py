@@ -61,11 +61,7 @@ def posterior(problem: Problem, noise: Noise, background: bool | None = None) ->
     modes += model.modes(children, floored[family])
     points, floored = np.vstack([points, children]), np.append(floored, floored[family])
     nearness = _density_near(points, floored, parents) / np.where(floored, tried, 1 - tried)
-    logs = (
-        modes.log_evidence
-        + _log_odds(points, floored, background)
-        - np.log(_FIRST_ROUND + _SECOND_ROUND * nearness)
-    )
+    logs = modes.log_evidence + _log_odds(points, floored, background) - np.log(_FIRST_ROUND + _SECOND_ROUND * nearness)
 
     alive = logs > logs.max() - HOPELESS
     modes, floored, kind, weights = modes[alive], floored[alive], kinds(points[alive]), softmax(logs[alive])
@@ -92,9 +88,7 @@ def _log_odds(points: Array, floored: Mask, background: bool | None) -> Array:
     """How much more probable each hypothesis is than its share of the first round makes it."""
     odds = KIND_ODDS[kinds(points)]
     if background is None:
-        odds *= np.where(
-            floored, _BACKGROUND_ODDS * (1 - _FLOORED_IN_FIRST_ROUND) / _FLOORED_IN_FIRST_ROUND, 1.0
-        )
+        odds *= np.where(floored, _BACKGROUND_ODDS * (1 - _FLOORED_IN_FIRST_ROUND) / _FLOORED_IN_FIRST_ROUND, 1.0)
     return np.log(odds)
 
 
@@ -121,8 +115,7 @@ def _least_relative_error(spectra: Array, variances: Array, probabilities: Array
     weights = probabilities
     for _ in range(20):
         weights = (
-            probabilities
-            / (((spectra - weights @ spectra) ** 2).sum(axis=1) + variances + 1e-30) ** _MODE_SEEKING
+            probabilities / (((spectra - weights @ spectra) ** 2).sum(axis=1) + variances + 1e-30) ** _MODE_SEEKING
         )
         weights /= weights.sum()
     return weights

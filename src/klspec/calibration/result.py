@@ -12,7 +12,7 @@ from klspec.display import Displayable
 from klspec.errors import InputError
 from klspec.physics import Material, Phantom, Spectrum, material
 from klspec.physics.hardening import half_value_layer, log_attenuation, thickness_at
-from klspec.solution import Certificate, Solution
+from klspec.solution import Certificate, Solution, describe_constraint
 from klspec.solvers.equivalence import path
 
 if TYPE_CHECKING:
@@ -67,6 +67,13 @@ class Method:
     misfit: float
     reasons: tuple[str, ...]
     constraints: tuple[tuple[str, bool, float], ...] = ()
+
+    @classmethod
+    def of(cls, name: str, solution: Solution, reasons: list[str]) -> Method:
+        assert solution.form is not None
+        parameters = solution.lam, solution.radius, solution.misfit
+        constraints = tuple((each.name, each.binding, each.multiplier) for each in solution.constraints)
+        return cls(name, solution.form.equation, solution.solver, *parameters, tuple(reasons), constraints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +168,7 @@ class Estimate(Displayable):
         mu = material(substance).attenuation(self.energies)
         thickness = half_value_layer(self.spectrum, mu)
         passed = np.exp(-mu * thickness)
-        return Interval.of(
-            thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed))
-        )
+        return Interval.of(thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed)))
 
     def predict(self, phantom: Phantom) -> pd.DataFrame:
         """The transmission of each ray, background included: columns `predicted`, `lower` and `upper`."""
@@ -173,17 +178,11 @@ class Estimate(Displayable):
         predicted = (1 - self.background) * matrix @ self.spectrum + self.background
         blocks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, phantom.rays, _RAYS_AT_ONCE)]
         primary = (1 - floors) * self.draws[:, :-1]
-        lower, upper = np.hstack(
-            [band(predicted[rays], primary @ matrix[rays].T + floors) for rays in blocks]
-        )
+        lower, upper = np.hstack([band(predicted[rays], primary @ matrix[rays].T + floors) for rays in blocks])
         return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
 
     def hardening(
-        self,
-        substance: str | Material,
-        reference: float | None = None,
-        thickest: float | None = None,
-        steps: int = 101,
+        self, substance: str | Material, reference: float | None = None, thickest: float | None = None, steps: int = 101
     ) -> pd.DataFrame:
         """A beam-hardening table: measured log attenuation to thickness, and to monochromatic log attenuation.
 
@@ -195,9 +194,7 @@ class Estimate(Displayable):
 
         substance = material(substance)
         mu = substance.attenuation(self.energies)
-        reference = (
-            self.mean_energy if reference is None else checked_number("the reference energy", reference)
-        )
+        reference = self.mean_energy if reference is None else checked_number("the reference energy", reference)
         if thickest is None:
             primary = max(float(self.fit.fitted.min()) - self.background, self.background / 10, 1e-9)
             thickest = thickness_at(self.spectrum, mu, max(-np.log(primary), 1.0))
@@ -237,9 +234,7 @@ class Estimate(Displayable):
         """The spectrum with its band and prior, the fit, and the residuals."""
         from klspec.plotting import overview
 
-        return overview(
-            self.to_frame(), self.fit.measured, self.fit.fitted, self.fit.sigma, self.origin.table
-        )
+        return overview(self.to_frame(), self.fit.measured, self.fit.fitted, self.fit.sigma, self.origin.table)
 
     def figures(self) -> list[tuple[str, str]]:
         """The headline numbers, as labelled text."""
@@ -260,12 +255,6 @@ class Estimate(Displayable):
         method = self.method
         rows = [("Method", f"{method.name}: ({method.equation}) at λ = {method.lam:.4g}, by {method.solver}")]
         rows += [("", reason) for reason in method.reasons]
-        for name, binds, multiplier in method.constraints:
-            rows.append(
-                (
-                    "Constraint",
-                    f"{name}: {f'binds, multiplier {multiplier:.4g}' if binds else 'does not bind'}",
-                )
-            )
+        rows += [("Constraint", describe_constraint(*each)) for each in method.constraints]
         rows += [("Note", note) for note in self.origin.notes]
         return [*self.figures(), *rows, *(("Warning", warning) for warning in self.warnings)]

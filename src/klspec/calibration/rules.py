@@ -75,11 +75,7 @@ def choose_lam(
     if held_out is not None and rule != "validation":
         raise InputError("only the rule 'validation' takes held-out rays")
     noise = estimate_noise(problem)
-    grid = (
-        default_lams(problem, noise)
-        if lams is None
-        else np.unique(checked_array("lams", lams, positive=True))
-    )
+    grid = default_lams(problem, noise) if lams is None else np.unique(checked_array("lams", lams, positive=True))
 
     def path(problem: Problem) -> list[Solution]:
         return sweep(problem, grid, weighted, compiled)
@@ -90,10 +86,7 @@ def choose_lam(
     elif truth is not None:
         true = normalised("truth", checked_vector("truth", truth, problem.prior.size, "bins"))
         scores = rmse(np.array([each.spectrum for each in path(problem)]), true)
-        index, reason = (
-            int(np.argmin(scores)),
-            f"has the smallest RMSE from the true spectrum, {scores.min():.4f}",
-        )
+        index, reason = (int(np.argmin(scores)), f"has the smallest RMSE from the true spectrum, {scores.min():.4f}")
     elif rule == "unimodal":
         scores = _unimodal(problem, path(problem))
         index, reason = int(np.argmax(scores)), "is the smallest whose continuum is unimodal"
@@ -102,10 +95,7 @@ def choose_lam(
         index, reason = int(np.argmax(scores)), "is at the L-curve's corner"
     else:
         scores = np.array([2 * np.mean(each.ray_misfits / noise.dispersion) for each in path(problem)])
-        index, reason = (
-            max(int(np.count_nonzero(scores <= 1)) - 1, 0),
-            "is the largest that fits within the noise",
-        )
+        index, reason = (max(int(np.count_nonzero(scores <= 1)) - 1, 0), "is the largest that fits within the noise")
         if scores.min() > 1:
             reason = "comes closest to fitting within the noise, which none does"
     if grid.size > 1 and index in (0, grid.size - 1):
@@ -116,9 +106,7 @@ def choose_lam(
 def _splits(problem: Problem, held_out: Problem | None) -> list[tuple[Problem, Problem]]:
     if held_out is not None:
         if held_out.prior.size != problem.prior.size:
-            raise InputError(
-                f"held_out has {held_out.prior.size} bins, but the problem has {problem.prior.size}"
-            )
+            raise InputError(f"held_out has {held_out.prior.size} bins, but the problem has {problem.prior.size}")
         return [(problem, held_out)]
     rays = problem.counts.size
     if rays < 3:
@@ -136,9 +124,7 @@ def _unimodal(problem: Problem, solutions: list[Solution]) -> Array:
     bins, per_kev = continuum_bins(problem.prior, energies)
     passed = is_unimodal(np.array([each.spectrum[bins] * per_kev for each in solutions]))
     if not passed.any():
-        cause = (
-            "" if is_unimodal(problem.prior[bins] * per_kev) else "; the prior's own is not unimodal either"
-        )
+        cause = "" if is_unimodal(problem.prior[bins] * per_kev) else "; the prior's own is not unimodal either"
         raise InfeasibleError(
             f"no λ from {solutions[0].lam:.3g} to {solutions[-1].lam:.3g} gives a unimodal continuum{cause}. "
             "Choose another rule, or impose unimodality as a constraint"
@@ -154,6 +140,4 @@ def _curvature(solutions: list[Solution]) -> Array:
     velocity = np.gradient(points, axis=0)
     (dx, dy), (ddx, ddy) = velocity.T, np.gradient(velocity, axis=0).T
     speed = np.hypot(dx, dy)
-    return np.divide(
-        dx * ddy - dy * ddx, speed**3, out=np.zeros_like(speed), where=speed > 0.02 * speed.max()
-    )
+    return np.divide(dx * ddy - dy * ddx, speed**3, out=np.zeros_like(speed), where=speed > 0.02 * speed.max())

@@ -16,19 +16,12 @@ from klspec.errors import InputError
 def calibrate(
     scan: Annotated[
         Path,
-        Argument(
-            help="Counts, wedge step first: HDF5, .npy, a TIFF stack or a folder of TIFFs.",
-            show_default=False,
-        ),
+        Argument(help="Counts, wedge step first: HDF5, .npy, a TIFF stack or a folder of TIFFs.", show_default=False),
     ],
-    phantom: Annotated[
-        Path, Option(help="The wedge's table: a row for each step, in order.", show_default=False)
-    ],
+    phantom: Annotated[Path, Option(help="The wedge's table: a row for each step, in order.", show_default=False)],
     prior_options: PriorOptions,
     table_options: TableOptions,
-    out: Annotated[Path, Option(help="The HDF5 file of spectra. A picture goes beside it.")] = Path(
-        "spectra.h5"
-    ),
+    out: Annotated[Path, Option(help="The HDF5 file of spectra. A picture goes beside it.")] = Path("spectra.h5"),
     force: Annotated[
         bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
     ] = False,
@@ -44,15 +37,12 @@ def calibrate(
         int | None, option("Scan", "The axis of the windows; 0 for none. Default: inferred.")
     ] = None,
     open_beam: Annotated[
-        str | None,
-        option("Scan", "A number, a file or a dataset of the scan. Default: the zero-thickness steps."),
+        str | None, option("Scan", "A number, a file or a dataset of the scan. Default: the zero-thickness steps.")
     ] = None,
     saturation: Annotated[float | None, option("Scan", "Flag the pixels that reach this count.")] = None,
     chunk_size: Annotated[int, Option(help="Fits in a chunk.", rich_help_panel="Running")] = 16384,
     threads: Annotated[int | None, option("Running", "Default: one for each core.")] = None,
-    scheduler: Annotated[
-        str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")
-    ] = None,
+    scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
 ) -> None:
     """Estimate the spectrum of every pixel and window. Run it again to resume after an interruption."""
     from klspec.calibration.pixels import PixelSettings
@@ -83,29 +73,21 @@ def calibrate(
         if open_beam is not None and is_plain(open_beam):
             flat = float(open_beam)
         elif open_beam is not None:
-            flat = stack.enter_context(
-                open_scan(open_beam) if Path(open_beam).exists() else open_scan(scan, open_beam)
-            )
+            flat = stack.enter_context(open_scan(open_beam) if Path(open_beam).exists() else open_scan(scan, open_beam))
         outcome = calibrate_detector(
             counts, wedge.phantom, prior_options.spectra(), out, settings, window_axis=window_axis, open_beam=flat,
             chunk_fits=chunk_size, threads=threads, scheduler=scheduler, overwrite=force, progress=progress,
         )  # fmt: skip
     rows = [("Note", note) for note in wedge.notes]
-    axis = (
-        "no axis of windows" if outcome.window_axis is None else f"windows along axis {outcome.window_axis}"
-    )
+    axis = "no axis of windows" if outcome.window_axis is None else f"windows along axis {outcome.window_axis}"
     rows.append(("Scan", f"shape {counts.shape}, {axis}"))
     for number, plan in enumerate(outcome.plans, 1):
         rows.append((f"Window {number}", " ".join(plan.reasons)))
         rows += [("Warning", warning) for warning in plan.warnings]
     if outcome.resumed_chunks:
         rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
-    rows.append(
-        ("Fits", f"{sum(outcome.flags.values()):,}, of which {outcome.flags[Flag.OK]:,} are certified")
-    )
-    rows += [
-        ("Flagged", f"{count:,} {flag.reason}") for flag, count in outcome.flags.items() if flag and count
-    ]
+    rows.append(("Fits", f"{sum(outcome.flags.values()):,}, of which {outcome.flags[Flag.OK]:,} are certified"))
+    rows += [("Flagged", f"{count:,} {flag.reason}") for flag, count in outcome.flags.items() if flag and count]
     print_rows([*rows, ("Written", f"{out} and {outcome.picture}")])
     if not outcome.flags[Flag.OK]:
         complain("Error", "every pixel is flagged; check the scan and its open beam")

@@ -17,9 +17,7 @@ def compare(
     table_options: TableOptions,
     signal_options: SignalOptions,
     constraint_options: ConstraintOptions,
-    solver: Annotated[
-        list[str] | None, Option(help="Repeatable. Default: all, and EM.", show_default=False)
-    ] = None,
+    solver: Annotated[list[str] | None, Option(help="Repeatable. Default: all, and EM.", show_default=False)] = None,
     encoding: Annotated[
         list[str] | None, Option(help="Repeatable: quadrature (the default), textbook.", show_default=False)
     ] = None,
@@ -45,9 +43,7 @@ def compare(
     )
     formats = dict.fromkeys(("gap", "distance", "violation"), ".1e") | {"objective": ".9g", "seconds": ".3f"}
     shown = frame.astype(object).where(frame.notna(), None)
-    print(
-        shown.to_markdown(index=False, tablefmt="simple", floatfmt=[formats.get(name, "g") for name in frame])
-    )
+    print(shown.to_markdown(index=False, tablefmt="simple", floatfmt=[formats.get(name, "g") for name in frame]))
     if out is not None:
         write_file(out, frame_text(frame), force)
     if not frame["agrees"].all():

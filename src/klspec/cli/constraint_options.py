@@ -25,21 +25,15 @@ class ConstraintOptions:
         ),
     ] = None
     mean_energy: Annotated[str | None, option(_PANEL, "The mean energy, in keV.", metavar="LOW:HIGH")] = None
-    hvl: Annotated[
-        str | None, option(_PANEL, "The detected signal's half-value layer.", metavar="Al:4.1mm")
-    ] = None
-    hvl_tolerance: Annotated[str | None, option(_PANEL, "Its tolerance. Default: none.", metavar="0.1mm")] = (
-        None
-    )
-    unimodal: Annotated[float | None, option(_PANEL, "The continuum has one peak, here.", metavar="KEV")] = (
-        None
-    )
+    hvl: Annotated[str | None, option(_PANEL, "The detected signal's half-value layer.", metavar="Al:4.1mm")] = None
+    hvl_tolerance: Annotated[str | None, option(_PANEL, "Its tolerance. Default: none.", metavar="0.1mm")] = None
+    unimodal: Annotated[float | None, option(_PANEL, "The continuum has one peak, here.", metavar="KEV")] = None
     smooth: Annotated[
         float | None, option(_PANEL, "The largest second derivative of the ratio to the prior, per keV².")
     ] = None
-    least_squares: Annotated[
-        bool, option(_PANEL, "Weighted least squares in place of Poisson.", "--least-squares")
-    ] = False
+    least_squares: Annotated[bool, option(_PANEL, "Weighted least squares in place of Poisson.", "--least-squares")] = (
+        False
+    )
 
     def extras(self, problem: "Problem") -> dict[str, Any]:
         """Keywords for `klspec.solve`."""

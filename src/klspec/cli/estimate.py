@@ -25,12 +25,8 @@ def estimate(
     rule: Annotated[
         str | None, option("Problem", "Choose λ by l-curve, discrepancy, validation, unimodal or rmse.")
     ] = None,
-    truth: Annotated[
-        Path | None, option("Problem", "The true spectrum, for --rule rmse.", metavar="FILE")
-    ] = None,
-    held_out: Annotated[
-        Path | None, option("Problem", "A table, for --rule validation.", metavar="FILE")
-    ] = None,
+    truth: Annotated[Path | None, option("Problem", "The true spectrum, for --rule rmse.", metavar="FILE")] = None,
+    held_out: Annotated[Path | None, option("Problem", "A table, for --rule validation.", metavar="FILE")] = None,
     solver: Annotated[str, option("Problem", "newton (the default), eg, clarabel, ecos or scs.")] = "auto",
     step: Annotated[float | None, option("Problem", "A fixed step for EG; the paper's is 1.3e-5.")] = None,
     encoding: Annotated[
@@ -49,9 +45,7 @@ def estimate(
     measurement = signal_options.read(table, table_options)
     prior = prior_options.one()
     problem = measurement.problem(prior, signal_options.photons)
-    options = {
-        name: value for name, value in {"step": step, "encoding": encoding}.items() if value is not None
-    }
+    options = {name: value for name, value in {"step": step, "encoding": encoding}.items() if value is not None}
     result = estimation.estimate(
         problem,
         form,

@@ -14,11 +14,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups = {name: hint for name, hint in get_type_hints(command).items() if dataclasses.is_dataclass(hint)}
     parameters = []
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        members = (
-            inspect.signature(groups[name], eval_str=True).parameters.values()
-            if name in groups
-            else [parameter]
-        )
+        members = inspect.signature(groups[name], eval_str=True).parameters.values() if name in groups else [parameter]
         parameters += [member.replace(kind=inspect.Parameter.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(command)

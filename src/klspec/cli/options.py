@@ -37,9 +37,7 @@ def parse_range(text: str, what: str) -> tuple[float | None, float | None]:
     try:
         low, high = (float(part) if part.strip() else None for part in parts[:2])
     except ValueError:
-        raise InputError(
-            f"{what}: write {text!r} as LOW:HIGH, such as 25:40; either end may be left out"
-        ) from None
+        raise InputError(f"{what}: write {text!r} as LOW:HIGH, such as 25:40; either end may be left out") from None
     return low, None if high == float("inf") else high
 
 
@@ -55,13 +53,9 @@ class TableOptions:
     ] = None
     unit: Annotated[str | None, option("Table", "The unit of thicknesses whose header has none.")] = None
     ignore: Annotated[list[str] | None, option("Table", "Leave out this column.", metavar="COLUMN")] = None
-    where: Annotated[list[str] | None, option("Table", "Keep only these rows.", metavar="COLUMN=VALUE")] = (
-        None
-    )
+    where: Annotated[list[str] | None, option("Table", "Keep only these rows.", metavar="COLUMN=VALUE")] = None
     sheet: Annotated[str | None, option("Table", "The sheet of a workbook.")] = None
-    decimal: Annotated[
-        str | None, option("Table", "The decimal mark, if ambiguous.", metavar="point|comma")
-    ] = None
+    decimal: Annotated[str | None, option("Table", "The decimal mark, if ambiguous.", metavar="point|comma")] = None
 
     def keywords(self) -> dict[str, Any]:
         definitions = (text.rpartition("=") for text in self.material or ())
@@ -78,12 +72,8 @@ class TableOptions:
 @dataclass(frozen=True)
 class SignalOptions:
     signal: Annotated[str | None, option("Table", "The column of the signal.", metavar="COLUMN")] = None
-    open_beam_column: Annotated[
-        str | None, option("Table", "The column of the open beam.", metavar="COLUMN")
-    ] = None
-    sigma_column: Annotated[
-        str | None, option("Table", "The column of standard deviations.", metavar="COLUMN")
-    ] = None
+    open_beam_column: Annotated[str | None, option("Table", "The column of the open beam.", metavar="COLUMN")] = None
+    sigma_column: Annotated[str | None, option("Table", "The column of standard deviations.", metavar="COLUMN")] = None
     photons: Annotated[
         float | None, option("Table", "Scale the signal to this open beam. Default for transmissions: 1e5.")
     ] = None
@@ -92,45 +82,29 @@ class SignalOptions:
         from klspec.files.table import read_table
 
         return read_table(
-            path,
-            signal=self.signal,
-            open_beam=self.open_beam_column,
-            sigma=self.sigma_column,
-            **table.keywords(),
+            path, signal=self.signal, open_beam=self.open_beam_column, sigma=self.sigma_column, **table.keywords()
         )
 
 
 @dataclass(frozen=True)
 class PriorOptions:
     kvp: Annotated[float | None, option("Prior", "The tube voltage in kV, for a SpekPy prior.")] = None
-    prior: Annotated[
-        list[Path] | None, option("Prior", "A spectrum file, in place of --kvp.", metavar="FILE")
-    ] = None
+    prior: Annotated[list[Path] | None, option("Prior", "A spectrum file, in place of --kvp.", metavar="FILE")] = None
     prior_column: Annotated[str | None, option("Prior", "That file's column, if it has several.")] = None
     anode: Annotated[str | None, option("Prior", "The anode's material. Default: W.")] = None
-    angle: Annotated[
-        float | None, option("Prior", "In degrees. Default: 12.", "--anode-angle", "--angle")
-    ] = None
+    angle: Annotated[float | None, option("Prior", "In degrees. Default: 12.", "--anode-angle", "--angle")] = None
     filters: Annotated[
         list[str] | None,
-        option(
-            "Prior",
-            f"Repeatable, or 'none'. Default with --kvp: {DEFAULT_FILTER}.",
-            "--filter",
-            metavar="Al:1mm",
-        ),
+        option("Prior", f"Repeatable, or 'none'. Default with --kvp: {DEFAULT_FILTER}.", "--filter", metavar="Al:1mm"),
     ] = None
     detector: Annotated[
-        str | None,
-        option("Prior", "The sensor. It integrates energy unless told to count.", metavar="CsI:0.3mm"),
+        str | None, option("Prior", "The sensor. It integrates energy unless told to count.", metavar="CsI:0.3mm")
     ] = None
     counting: Annotated[bool, option("Prior", "The detector counts photons.", "--counting")] = False
-    window: Annotated[
-        list[str] | None, option("Prior", "It counts in this window, in keV.", metavar="LOW:HIGH")
-    ] = None
-    bin_width: Annotated[
-        float | None, option("Prior", "In keV. Default: 1, less below 55 kV, or the file's own.")
-    ] = None
+    window: Annotated[list[str] | None, option("Prior", "It counts in this window, in keV.", metavar="LOW:HIGH")] = None
+    bin_width: Annotated[float | None, option("Prior", "In keV. Default: 1, less below 55 kV, or the file's own.")] = (
+        None
+    )
 
     def one(self) -> "Spectrum":
         spectra = self.spectra()
@@ -152,9 +126,7 @@ class PriorOptions:
             source = sources[index % len(sources)]
             detected = source
             if windows or self.detector:
-                detected = Detector(self.detector, windows[index % len(windows)] if windows else None).detect(
-                    source
-                )
+                detected = Detector(self.detector, windows[index % len(windows)] if windows else None).detect(source)
             # On the source's grid, which all its windows then share.
             keep = self.kvp is None and self.bin_width is None and source.for_fitting() is source
             spectra.append(detected if keep else detected.rebin(source.grid(self.bin_width)))
@@ -169,11 +141,7 @@ class PriorOptions:
         filters = [layer for layer in self.filters or () if layer.lower() != "none"]
         if self.kvp is not None:
             angle = 12.0 if self.angle is None else self.angle
-            return [
-                tube_spectrum(
-                    self.kvp, filters if self.filters else [DEFAULT_FILTER], self.anode or "W", angle
-                )
-            ]
+            return [tube_spectrum(self.kvp, filters if self.filters else [DEFAULT_FILTER], self.anode or "W", angle)]
         if self.anode is not None or self.angle is not None:
             raise InputError("the anode goes with --kvp, not with --prior")
         return [filtered(read_spectrum(path, self.prior_column), filters) for path in self.prior or ()]
@@ -190,12 +158,12 @@ class FormOptions:
     background: Background = None
 
     def form(self) -> "Form | None":
-        from klspec.forms import Constrained, Lagrangian, MaxEntropy, Weighted
+        from klspec.forms import Constrained, MaxEntropy, penalised
 
         if [self.lam, self.radius, self.misfit].count(None) < 2:
             raise InputError("give at most one of --lam, --radius and --misfit")
         if self.lam is not None:
-            return Weighted(self.lam) if self.weighted else Lagrangian(self.lam)
+            return penalised(self.lam, self.weighted)
         if self.weighted and (self.radius, self.misfit) != (None, None):
             raise InputError("--weighted goes with --lam or a rule, not with --radius or --misfit")
         if self.radius is not None:

@@ -26,10 +26,7 @@ def print_rows(rows: Sequence[tuple[str, str]]) -> None:
     for label, text in rows:
         print(
             textwrap.fill(
-                _CONTROL.sub("?", text),
-                width,
-                initial_indent=label.ljust(indent),
-                subsequent_indent=" " * indent,
+                _CONTROL.sub("?", text), width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
             )
         )
 

@@ -11,8 +11,7 @@ from klspec.experiments import EXPERIMENTS
 
 def reproduce(
     name: Annotated[
-        str | None,
-        Argument(help=f"One of {', '.join(EXPERIMENTS)}, or figure-N. Default: all.", show_default=False),
+        str | None, Argument(help=f"One of {', '.join(EXPERIMENTS)}, or figure-N. Default: all.", show_default=False)
     ] = None,
     quick: Annotated[bool, Option("--quick", help="A small run, for tests.")] = False,
     out: Annotated[Path, Option(help="The folder of the reports.")] = Path("reports"),

@@ -19,9 +19,7 @@ Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard ou
 
 def predict(
     result: Result,
-    table: Annotated[
-        Path, Argument(help="Materials and thicknesses, as for `estimate`.", show_default=False)
-    ],
+    table: Annotated[Path, Argument(help="Materials and thicknesses, as for `estimate`.", show_default=False)],
     table_options: TableOptions,
     out: Out = None,
     force: Force = False,
@@ -40,23 +38,17 @@ def predict(
     added = ["predicted", "predicted_lower", "predicted_upper"]
     header = [f"{name}_before" if name in added else name for name in rays.header]
     values = estimate.predict(rays.phantom).to_numpy().tolist()
-    emit(
-        csv_text(header + added, [cells + more for cells, more in zip(rays.cells, values, strict=True)]),
-        out,
-        force,
-    )
+    emit(csv_text(header + added, [cells + more for cells, more in zip(rays.cells, values, strict=True)]), out, force)
 
 
 def hardening(
     result: Result,
     material: Annotated[str, Option(help="A name, or a formula with its density: C2H4@0.95.")] = "water",
     reference: Annotated[
-        float | None,
-        Option("--reference", "--energy", help="In keV. Default: the mean energy.", show_default=False),
+        float | None, Option("--reference", "--energy", help="In keV. Default: the mean energy.", show_default=False)
     ] = None,
     thickest: Annotated[
-        str | None,
-        Option(metavar="30cm", help="Default: the range that the wedge covered.", show_default=False),
+        str | None, Option(metavar="30cm", help="Default: the range that the wedge covered.", show_default=False)
     ] = None,
     steps: Annotated[int, Option(help="The number of rows.")] = 101,
     out: Out = None,
@@ -81,8 +73,7 @@ def export(
     result: Result,
     file: Annotated[Path, Argument(help="NAME.spk, NAME.spc or NAME.dat.", show_default=False)],
     format: Annotated[
-        str | None,
-        Option(help="spekpy, mcgpu or xcist. Default: by the suffix, in that order.", show_default=False),
+        str | None, Option(help="spekpy, mcgpu or xcist. Default: by the suffix, in that order.", show_default=False)
     ] = None,
     force: Force = False,
 ) -> None:
@@ -100,6 +91,5 @@ def _caution(estimate: "Estimate", materials: "Sequence[Material]") -> None:
     calibrated = {each.fractions for each in estimate.materials}
     if calibrated and (new := [each.name for each in materials if each.fractions not in calibrated]):
         complain(
-            "Note",
-            f"{', '.join(new)} was not in the wedge. The interval leaves out that scatter may differ there.",
+            "Note", f"{', '.join(new)} was not in the wedge. The interval leaves out that scatter may differ there."
         )

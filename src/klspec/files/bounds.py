@@ -16,9 +16,7 @@ def read_bounds(path: PathLike, energies: Array) -> tuple[Array, Array]:
         header, *rows = [row for row in grid.rows if not row.comment] or grid.rows
         names = [words(str(cell)) for cell in header.cells]
         if not (rows and {"lower", "upper"} <= set(names[1:])):
-            raise InputError(
-                "a table of bounds has the columns energy_keV, lower and upper, and at least one row"
-            )
+            raise InputError("a table of bounds has the columns energy_keV, lower and upper, and at least one row")
         columns = {0: "energy", names.index("lower"): "lower", names.index("upper"): "upper"}
         stated, lower, upper = (values for values, _ in grid.numbers(rows, columns).values())
         stated = checked_energies(stated)

@@ -22,9 +22,7 @@ def csv_text(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
 
 
 def frame_text(frame: pd.DataFrame) -> str:
-    return csv_text(
-        list(frame.columns), frame.astype(object).where(frame.notna(), "").itertuples(index=False)
-    )
+    return csv_text(list(frame.columns), frame.astype(object).where(frame.notna(), "").itertuples(index=False))
 
 
 def _inert(cell: object) -> object:

@@ -74,9 +74,7 @@ def calibrate_detector(
     }
 
     with runner(scheduler) as run:
-        digest = hashlib.sha256(
-            json.dumps([record, scan.shape, chunks[0].shape, klspec.__version__]).encode()
-        )
+        digest = hashlib.sha256(json.dumps([record, scan.shape, chunks[0].shape, klspec.__version__]).encode())
         # Rounded, so that the last bit of another machine's tube model does not count as other input.
         digest.update(np.float32([energies, *shares]).tobytes())
         pools = [
@@ -108,9 +106,7 @@ def calibrate_detector(
                 spectra_file.write_chunk(file, number, chunks[number], fits)
             flags = file["flags"][()]
             tally = {flag: int(np.count_nonzero(flags == flag)) for flag in Flag}
-            write_file(
-                picture, detector_picture(file, grid.window_axis, Path(scan.name).name).png(), overwrite=True
-            )
+            write_file(picture, detector_picture(file, grid.window_axis, Path(scan.name).name).png(), overwrite=True)
             spectra_file.finish(file, out)
     return Outcome(plans, tally, len(chunks) - len(waiting), axis, picture)
 

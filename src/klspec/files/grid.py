@@ -64,20 +64,14 @@ class Grid:
         for index, column in readings.items():
             proven = {self.decimal} if self.decimal else marks[index] or everywhere
             doubtful = [row for row, reading in zip(rows, column, strict=True) if reading.ambiguous]
-            if (
-                doubtful
-                and len(proven) != 1
-                and (proven or not self._points_are_decimal(rows, doubtful, index))
-            ):
+            if doubtful and len(proven) != 1 and (proven or not self._points_are_decimal(rows, doubtful, index)):
                 raise InputError(
                     f"{place(doubtful[0], columns[index])}: {doubtful[0][index]!r} is ambiguous, since the mark may be a "
                     "decimal or a thousands separator; say which is the decimal mark with --decimal point or comma"
                 )
             values = np.array([reading.value(max(proven, default=".")) for reading in column])
             if not np.isfinite(values).all():
-                raise InputError(
-                    f"{place(rows[int(np.argmin(np.isfinite(values)))], columns[index])}: not finite"
-                )
+                raise InputError(f"{place(rows[int(np.argmin(np.isfinite(values)))], columns[index])}: not finite")
             parsed[index] = values, [reading.unit for reading in column]
         return parsed
 
@@ -177,11 +171,7 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
         cells: list[str]
         if separator == SPACES:
             plain = not any(mark in line for mark in '"([') and "beam" not in line.lower()
-            cells = (
-                re.split(r"[ \t]+", line.strip())
-                if plain
-                else [a or b for a, b in _WORD.findall(line) if a or b]
-            )
+            cells = re.split(r"[ \t]+", line.strip()) if plain else [a or b for a, b in _WORD.findall(line) if a or b]
         elif '"' in line and not comment:
             # A quoted cell may run over several lines, but a stray quote must not swallow the rows after it.
             rest = (lines[at] + "\n" for at in range(number - 1, min(number + 50, len(lines))))
@@ -191,9 +181,7 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
             except csv.Error:
                 cells = line.split(separator)
             if any(sum(map(is_number, lines[at].split(separator))) > 1 for at in range(number, index - 1)):
-                raise InputError(
-                    f"row {number}: a quotation mark opens a cell that runs over other rows; close it"
-                )
+                raise InputError(f"row {number}: a quotation mark opens a cell that runs over other rows; close it")
         else:
             cells = line.split(separator)
         yield _marked(number, cells, bool(comment))

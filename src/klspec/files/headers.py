@@ -66,9 +66,7 @@ def classify(index: int, name: str) -> Column:
         text = match[1]
     if _BARE_THICKNESS.fullmatch(text) or (cm is not None and text.lower() in ("", "t", "d", "x", "l")):
         return Column(index, name, Role.THICKNESS, cm=cm)
-    if (
-        (subject := _AROUND_MATERIAL.sub("", text)) != text and len(subject) + 2 < len(text)
-    ) or cm is not None:
+    if ((subject := _AROUND_MATERIAL.sub("", text)) != text and len(subject) + 2 < len(text)) or cm is not None:
         return Column(index, name, Role.LAYER, subject.replace("_", " "), cm)
     percent = bool(_PERCENT.search(text.casefold().replace("_", " ")))
     plain = words(_PERCENT.sub(" ", text.casefold().replace("_", " ")))

@@ -30,9 +30,7 @@ class Layout:
 
     def named(self, name: str) -> Column:
         exact = [column for column in self.columns if column.name == name]
-        found = exact or [
-            column for column in self.columns if column.name and words(column.name) == words(name)
-        ]
+        found = exact or [column for column in self.columns if column.name and words(column.name) == words(name)]
         if len(found) != 1:
             amount = "several columns are" if found else "no column is"
             raise InputError(f"{amount} called {name!r}; the columns are {names_of(self.columns)}")
@@ -48,9 +46,7 @@ class Layout:
         kept = [row for row in self.rows if str(row[column.index]).casefold() in values]
         if not kept:
             raise InputError(f"no row has {wanted!r} in the column {column.name!r}")
-        self.notes.append(
-            f"Only the {len(kept)} of {len(self.rows)} rows with {column.name} = {wanted} were used."
-        )
+        self.notes.append(f"Only the {len(kept)} of {len(self.rows)} rows with {column.name} = {wanted} were used.")
         self.rows = kept
 
 
@@ -65,9 +61,7 @@ def find_layout(grid: Grid) -> Layout:
         key=lambda found: _merit(grid.rows, *found),
     )
     if not _merit(grid.rows, start, columns)[0]:
-        raise InputError(
-            "no header row with data below it was found; the first row might read Al_mm,PMMA_mm,counts"
-        )
+        raise InputError("no header row with data below it was found; the first row might read Al_mm,PMMA_mm,counts")
     layout = Layout(grid, columns, [])
     skipped = [row for row in grid.rows[: start - 1] if sum(map(is_number, row.cells)) > 1]
     for row in grid.rows[start:]:
@@ -79,9 +73,7 @@ def find_layout(grid: Grid) -> Layout:
     if not layout.rows:
         raise InputError("the table has a header but no data rows")
     if len(layout.rows) > MAX_RAYS:
-        raise InputError(
-            f"{len(layout.rows):,} rows exceed the limit of {MAX_RAYS:,}; average repeated rays first"
-        )
+        raise InputError(f"{len(layout.rows):,} rows exceed the limit of {MAX_RAYS:,}; average repeated rays first")
     if skipped:
         shown = "; ".join(f"row {row.number} ({shortened(row.text)})" for row in skipped[:5])
         layout.notes.append(
@@ -101,9 +93,7 @@ def _header_at(rows: list[Row], index: int) -> tuple[int, list[Column]]:
         units = [str(below[column]).strip("()[] ") for column in range(len(names))]
         if any(cm_per_unit(unit) or unit == "%" for unit in units):
             pairs = zip(names, units, strict=True)
-            names = [
-                f"{name} ({unit})" if unit and not classify(0, name).cm else name for name, unit in pairs
-            ]
+            names = [f"{name} ({unit})" if unit and not classify(0, name).cm else name for name, unit in pairs]
             index += 1
     return index + 1, [classify(column, name) for column, name in enumerate(names)]
 
@@ -123,20 +113,14 @@ def _is_data(row: Row, layout: Layout) -> bool:
     columns = layout.columns
     if any(is_number(row[column.index]) for column in layout.having(*_LENGTHS)):
         return True
-    if (
-        layout.grid.separator == SPACES
-        and len(row.cells) != len(columns)
-        and not any(map(is_number, row.cells[:2]))
-    ):
+    if layout.grid.separator == SPACES and len(row.cells) != len(columns) and not any(map(is_number, row.cells[:2])):
         return False
     if row.has_numbers:
         return True
     if [words(str(cell)) for cell in row.cells] == [words(column.name) for column in columns]:
         return False
     if len(row.cells) > 1 and any(classify(0, str(cell)).role in _LENGTHS for cell in row.cells):
-        raise InputError(
-            f"row {row.number} starts a second table with other columns; give each table its own file"
-        )
+        raise InputError(f"row {row.number} starts a second table with other columns; give each table its own file")
     return len(columns) > 1 and sum(cell != "" for cell in row.cells) >= len(columns)
 
 
@@ -146,9 +130,7 @@ def _check_width(row: Row, layout: Layout) -> None:
     noted = layout.columns[-1].role is Role.OTHER and not is_number(row[width - 1])
     if extra and is_number(extra[0]) and not noted:
         hint = (
-            "a decimal or thousands mark may have been taken for a separator"
-            if layout.grid.separator
-            else "name them"
+            "a decimal or thousands mark may have been taken for a separator" if layout.grid.separator else "name them"
         )
         raise InputError(f"row {row.number} has {len(row.cells)} cells, but the header has {width}; {hint}")
     if (
@@ -156,6 +138,4 @@ def _check_width(row: Row, layout: Layout) -> None:
         and len(row.cells) < width
         and any(each.role is not Role.OTHER for each in layout.columns[len(row.cells) :])
     ):
-        raise InputError(
-            f"row {row.number} has {len(row.cells)} cells, but the header has {width}; a value is missing"
-        )
+        raise InputError(f"row {row.number} has {len(row.cells)} cells, but the header has {width}; a value is missing")

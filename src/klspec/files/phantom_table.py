@@ -27,9 +27,7 @@ class Materials:
     def __init__(self, definitions: Definitions | None) -> None:
         self.defined: dict[str, Material] = {}
         for name, what in (definitions or {}).items():
-            self.defined[_key(name)] = (
-                replace(material(what), name=_usual_name(name)) if name else material(what)
-            )
+            self.defined[_key(name)] = replace(material(what), name=_usual_name(name)) if name else material(what)
         self.used: set[str] = set()
 
     def __call__(self, name: str) -> Material:
@@ -89,9 +87,7 @@ def read_layers(layout: Layout, values: Values, materials: Materials, unit: str 
             advice = f"Define it with --material '{column.subject}=FORMULA@DENSITY', or skip the column with --ignore"
             raise InputError(f"column {column.name!r}: {error}. {advice}") from None
         if substance in layers:
-            raise InputError(
-                f"column {column.name!r} is the second for {substance.name}; keep one, or --ignore it"
-            )
+            raise InputError(f"column {column.name!r} is the second for {substance.name}; keep one, or --ignore it")
         add(substance, _centimetres(layout, column, values, unit))
     thicknesses, names = layout.having(Role.THICKNESS), layout.having(Role.MATERIAL)
     if len(thicknesses) == 1 and not names and "" in materials.defined:
@@ -144,9 +140,7 @@ def _rows_by_material(
         try:
             if not name:
                 raise InputError("the cell is empty; name the material in every row")
-            substance = material(
-                materials(name) if density is None or materials.knows(name) else name, density
-            )
+            substance = material(materials(name) if density is None or materials.knows(name) else name, density)
         except InputError as error:
             raise InputError(f"{place(layout.rows[rows[0]], column.name)}: {error}") from None
         found.setdefault(substance, []).extend(rows)

@@ -34,12 +34,7 @@ class PixelGrid:
     """`priors` is how many the user gave: one for all windows, or one for each."""
 
     def __init__(
-        self,
-        scan: Scan,
-        phantom: Phantom,
-        priors: int,
-        window_axis: int | None,
-        open_beam: Scan | float | None,
+        self, scan: Scan, phantom: Phantom, priors: int, window_axis: int | None, open_beam: Scan | float | None
     ) -> None:
         if scan.shape[0] != phantom.rays:
             raise InputError(
@@ -74,9 +69,7 @@ class PixelGrid:
 
     def read(self, chunk: Chunk) -> tuple[Array, Array]:
         """The counts (fits × steps), and each fit's open beam."""
-        counts = np.ascontiguousarray(
-            self.scan[slice(None), *chunk.block].reshape(self._clear.size, -1).T, dtype=float
-        )
+        counts = np.ascontiguousarray(self.scan[slice(None), *chunk.block].reshape(self._clear.size, -1).T, dtype=float)
         if isinstance(self._open_beam, Scan):
             return counts, self._open_beam[chunk.block].astype(float).ravel()
         if self._open_beam is None:
@@ -91,14 +84,10 @@ def _window_axis(scan: Scan, priors: int, given: int | None) -> int | None:
     if given is None and priors > 1:
         given = shape.index(priors) + 1 if priors in shape else 0
     elif given is None:
-        short = [
-            axis for axis in (1, len(shape)) if len(shape) > 1 and scan.shape[axis] <= _MOST_WINDOWS_GUESSED
-        ]
+        short = [axis for axis in (1, len(shape)) if len(shape) > 1 and scan.shape[axis] <= _MOST_WINDOWS_GUESSED]
         given = short[0] if short else 0
     if not 0 <= given <= len(shape):
-        raise InputError(
-            f"the window axis is {given}, but the scan's axes after the step are 1 to {len(shape)}"
-        )
+        raise InputError(f"the window axis is {given}, but the scan's axes after the step are 1 to {len(shape)}")
     if priors not in (1, scan.shape[given] if given else 1):
         raise InputError(f"{priors} windows were described, but {scan.name} has shape {scan.shape}")
     return given - 1 if given else None

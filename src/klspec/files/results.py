@@ -52,9 +52,7 @@ def save_result(result: Estimate, folder: PathLike, *, overwrite: bool = False) 
         try:
             scratch.mkdir()
             for name, content in zip(_FILES, contents, strict=True):
-                (scratch / name).write_bytes(
-                    content.encode(errors="replace") if isinstance(content, str) else content
-                )
+                (scratch / name).write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
             if not path.exists():
                 scratch.rename(path)
                 return
@@ -87,14 +85,10 @@ def _summary(result: Estimate) -> dict[str, Any]:
         "solver": method.solver,
         "parameters": {"lam": method.lam, "radius": method.radius, "misfit": method.misfit},
         "reasons": method.reasons,
-        "constraints": [
-            dict(zip(("name", "binds", "multiplier"), each, strict=True)) for each in method.constraints
-        ],
+        "constraints": [dict(zip(("name", "binds", "multiplier"), each, strict=True)) for each in method.constraints],
         "certificate": asdict(result.certificate),
         **{name: interval.value for name, interval in result.intervals.items()},
-        "intervals_90": {
-            name: [interval.lower, interval.upper] for name, interval in result.intervals.items()
-        },
+        "intervals_90": {name: [interval.lower, interval.upper] for name, interval in result.intervals.items()},
         "residual": result.fit.residual,
         "degrees_of_freedom": result.degrees_of_freedom,
         "materials": [each.record() for each in result.materials],
@@ -123,16 +117,12 @@ def load_result(folder: PathLike) -> Estimate:
         try:
             summary = json.loads((path / _SUMMARY).read_bytes())
             if summary["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"its format, version {summary['format_version']}, is newer than this klspec; upgrade"
-                )
+                raise InputError(f"its format, version {summary['format_version']}, is newer than this klspec; upgrade")
             return _estimate(path, summary)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, EOFError, RecursionError) as error:
-            raise InputError(
-                f"the result is damaged ({type(error).__name__}: {error}); estimate again"
-            ) from None
+            raise InputError(f"the result is damaged ({type(error).__name__}: {error}); estimate again") from None
 
 
 def _estimate(path: Path, summary: dict[str, Any]) -> Estimate:
@@ -140,15 +130,10 @@ def _estimate(path: Path, summary: dict[str, Any]) -> Estimate:
     names = ("energy_keV", "spectrum", "lower", "upper", "prior", "adapted_prior")
     energies, shares, lower, upper, prior, adapted = (checked_array(name, spectrum[name]) for name in names)
     draws = np.array(np.load(path / "draws.npy", mmap_mode="r", allow_pickle=False), dtype=float)
-    if (
-        draws.shape[1:] != (energies.size + 1,)
-        or abs(shares.sum() - 1) > 1e-6
-        or not np.isfinite(draws).all()
-    ):
+    if draws.shape[1:] != (energies.size + 1,) or abs(shares.sum() - 1) > 1e-6 or not np.isfinite(draws).all():
         raise ValueError("spectrum.csv and draws.npy do not match, or the spectrum does not sum to 1")
     materials = [
-        Material(m["name"], float(m["density"]), tuple(m["mass_fractions"].items()))
-        for m in summary["materials"]
+        Material(m["name"], float(m["density"]), tuple(m["mass_fractions"].items())) for m in summary["materials"]
     ]
     phantom = Phantom(materials, fit.iloc[:, 1 : 1 + len(materials)]) if materials else None
     parameters, stated = summary["parameters"], summary["certificate"]

@@ -59,16 +59,12 @@ def open_scan(path: PathLike, dataset: str | None = None) -> Iterator[Scan]:
 
 def _check_size(path: PathLike, shape: tuple[int, ...]) -> None:
     if not 0 < np.prod(shape, dtype=float) <= MAX_SCAN_VALUES or not shape:
-        raise InputError(
-            f"{path}: the array has shape {shape}; it must hold from 1 to {MAX_SCAN_VALUES:,} values"
-        )
+        raise InputError(f"{path}: the array has shape {shape}; it must hold from 1 to {MAX_SCAN_VALUES:,} values")
 
 
 def _source(path: Path, dataset: str | None, stack: ExitStack) -> Callable[[], Any]:
     if path.is_file() and h5py.is_hdf5(path):
-        found = _dataset(
-            stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=10007)), dataset
-        )
+        found = _dataset(stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=10007)), dataset)
         return lambda: found
     if dataset is not None and path.exists():
         raise InputError(f"{path}: only an HDF5 file has datasets")
@@ -88,21 +84,11 @@ def _dataset(file: h5py.File, name: str | None) -> h5py.Dataset:
     file.visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
     if name is None:
         arrays = [key for key in names if file[key].ndim > 1] or names
-        likely = (
-            arrays
-            if len(arrays) == 1
-            else [key for key in arrays if key.rpartition("/")[2].lower() == "counts"]
-        )
+        likely = arrays if len(arrays) == 1 else [key for key in arrays if key.rpartition("/")[2].lower() == "counts"]
         name = likely[0] if len(likely) == 1 else None
     if name is None or not isinstance(file.get(name), h5py.Dataset):
-        cause = (
-            "it is not clear which dataset holds the counts"
-            if name is None
-            else f"there is no dataset {name!r}"
-        )
-        raise InputError(
-            f"{file.filename}: {cause}; choose with --dataset from {', '.join(names[:20]) or 'none'}"
-        )
+        cause = "it is not clear which dataset holds the counts" if name is None else f"there is no dataset {name!r}"
+        raise InputError(f"{file.filename}: {cause}; choose with --dataset from {', '.join(names[:20]) or 'none'}")
     return file[name]
 
 

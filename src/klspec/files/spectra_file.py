@@ -24,14 +24,7 @@ from klspec.solvers.screening import Flag
 
 FORMAT_VERSION = 1
 NOT_DONE = 255
-_PER_PIXEL = {
-    "background": "f4",
-    "lam": "f8",
-    "gap": "f8",
-    "error_bound": "f8",
-    "mean_energy": "f4",
-    "residual": "f4",
-}
+_PER_PIXEL = {"background": "f4", "lam": "f8", "gap": "f8", "error_bound": "f8", "mean_energy": "f4", "residual": "f4"}
 
 
 def partial_path(path: Path) -> Path:
@@ -76,9 +69,7 @@ def _described(plan: Plan) -> dict[str, Any]:
 
 def read_plans(file: h5py.File) -> list[Plan]:
     return [
-        Plan(
-            prior, each["background"], np.array(each["lams"]), tuple(each["reasons"]), tuple(each["warnings"])
-        )
+        Plan(prior, each["background"], np.array(each["lams"]), tuple(each["reasons"]), tuple(each["warnings"]))
         for prior, each in zip(file["priors"][()], json.loads(file.attrs["windows"]), strict=True)
     ]
 
@@ -89,9 +80,7 @@ def resume(path: Path, fingerprint: str) -> h5py.File:
     try:
         file = h5py.File(partial, "r+")
     except OSError as error:
-        cause = (
-            "another run is writing it" if "lock" in str(error) else "it is damaged; start over with --force"
-        )
+        cause = "another run is writing it" if "lock" in str(error) else "it is damaged; start over with --force"
         raise InputError(f"cannot resume {partial}: {cause}") from None
     if file.attrs.get("fingerprint") != fingerprint:
         file.close()

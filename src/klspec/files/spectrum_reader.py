@@ -33,9 +33,7 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
     with naming(path):
         spectrum = _recognise(read_grid(path), column)
         if spectrum.energies[np.flatnonzero(spectrum.shares)[-1]] > HIGHEST_KEV or spectrum.mean_energy < 1:
-            raise InputError(
-                f"the mean energy comes to {spectrum.mean_energy:.3g} keV; put the unit in the header"
-            )
+            raise InputError(f"the mean energy comes to {spectrum.mean_energy:.3g} keV; put the unit in the header")
     spectrum.source = f"{Path(path).name} ({spectrum.source})"
     return spectrum
 
@@ -43,17 +41,13 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
 def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
     rows = [_without_remark(row) for row in grid.rows if not row.comment]
     prose = " ".join(row.text for row in grid.rows[:40] + grid.rows[-40:] if len(row.cells) < 100).casefold()
-    marker = next(
-        (at for at, row in enumerate(rows[:100]) if "calculated spectrum" in row.text.casefold()), None
-    )
+    marker = next((at for at, row in enumerate(rows[:100]) if "calculated spectrum" in row.text.casefold()), None)
     rows = rows if marker is None else rows[marker + 1 :]
     numeric = [row for row in rows if _all_numbers(row)]
     if len(numeric) == 2 and len(numeric[0].cells) > 3:
         if len(numeric[0].cells) != len(numeric[1].cells):
             raise InputError(f"rows {numeric[0].number} and {numeric[1].number} differ in length")
-        pairs = [
-            Row(numeric[0].number, pair) for pair in zip(numeric[0].cells, numeric[1].cells, strict=True)
-        ]
+        pairs = [Row(numeric[0].number, pair) for pair in zip(numeric[0].cells, numeric[1].cells, strict=True)]
         return _from_density(*_energies_and_values(grid, pairs, 1, ""), "xpecgen")
     if len(numeric) == _SPEKTR_BINS and all(len(row.cells) == 1 for row in numeric):
         pairs = [Row(row.number, [float(kev), row[0]]) for kev, row in enumerate(numeric, 1)]
@@ -76,13 +70,9 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
     above = rows[first - 1] if first else None
     if above and len(above.cells) == 1 and _all_numbers(above):
         if _numbers(grid, [above], 0)[0][0][0] != len(data):
-            raise InputError(
-                f"row {above.number} announces {above[0]} bins, as in XCIST, but {len(data)} follow"
-            )
+            raise InputError(f"row {above.number} announces {above[0]} bins, as in XCIST, but {len(data)} follow")
         return _from_bins(*_energies_and_values(grid, data, 1, "keV"), "XCIST")
-    program = (
-        "SpekCalc" if marker is not None else "Spektr" if spektr else "SpekPy" if "spekpy" in prose else ""
-    )
+    program = "SpekCalc" if marker is not None else "Spektr" if spektr else "SpekPy" if "spekpy" in prose else ""
     if program and (len(data[0].cells) == 2 or (program == "SpekPy" and "header end" in prose)):
         energies, values = _energies_and_values(grid, data, 1, "keV")
         return (_from_bins if is_even(energies) else _from_density)(energies, values, program)
@@ -93,12 +83,7 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
 def _plain(grid: Grid, data: list[Row], header: Row, column: str | int | None) -> Spectrum:
     names, width = [words(str(cell)) for cell in header.cells], len(data[0].cells)
     unit = next(
-        (
-            word
-            for word in " ".join(names[: 3 if grid.separator == " " else 1]).split()
-            if word in _KEV_PER_UNIT
-        ),
-        "",
+        (word for word in " ".join(names[: 3 if grid.separator == " " else 1]).split() if word in _KEV_PER_UNIT), ""
     )
     if column is None and width == 3:
         (lower, _), (middle, _) = _numbers(grid, data, 1)
@@ -114,27 +99,18 @@ def _plain(grid: Grid, data: list[Row], header: Row, column: str | int | None) -
     else:
         index = names.index(words(str(column))) if words(str(column)) in names else 0
     if not 0 < index < width:
-        raise InputError(
-            f"the file has {width} columns; choose the spectrum's, from 2 to {width}, with --prior-column"
-        )
+        raise InputError(f"the file has {width} columns; choose the spectrum's, from 2 to {width}, with --prior-column")
     energies, values = _energies_and_values(grid, data, index, unit)
     if is_even(energies):
         return _from_bins(energies, values, "energy and value")
-    if _PER_ENERGY.search(header.text) or not (
-        _PER_BIN.search(header.text) or _follows_widths(energies, values)
-    ):
+    if _PER_ENERGY.search(header.text) or not (_PER_BIN.search(header.text) or _follows_widths(energies, values)):
         return _from_density(energies, values, "uneven energies, read as a density")
     return _from_bins(energies, values, "uneven energies, read as bins")
 
 
 def _without_remark(row: Row) -> Row:
     end = next(
-        (
-            at
-            for at, cell in enumerate(row.cells)
-            if isinstance(cell, str) and cell.startswith("#") and at > 1
-        ),
-        None,
+        (at for at, cell in enumerate(row.cells) if isinstance(cell, str) and cell.startswith("#") and at > 1), None
     )
     return row if end is None else Row(row.number, row.cells[:end])
 
@@ -155,20 +131,12 @@ def _mcgpu_end(rows: list[Row], first: int) -> int | None:
 def _block(rows: list[Row], first: int, free_footer: bool) -> list[Row]:
     """The data rows. One that is damaged stays in, to be reported; only text or a lone number ends them."""
     width = len(rows[first].cells)
-    if (
-        first
-        and len(rows[first - 1].cells) == width
-        and is_number(rows[first - 1][1]) != is_number(rows[first - 1][0])
-    ):
+    if first and len(rows[first - 1].cells) == width and is_number(rows[first - 1][1]) != is_number(rows[first - 1][0]):
         first -= not re.search(r"[^\W\d_]{3}", str(rows[first - 1][0])) or is_number(rows[first - 1][0])
     end = first
-    while (
-        end < len(rows) and len(rows[end].cells) > 1 and (is_number(rows[end][0]) or is_number(rows[end][1]))
-    ):
+    while end < len(rows) and len(rows[end].cells) > 1 and (is_number(rows[end][0]) or is_number(rows[end][1])):
         if len(rows[end].cells) != width and _all_numbers(rows[end]):
-            raise InputError(
-                f"row {rows[end].number} has {len(rows[end].cells)} cells, but those before have {width}"
-            )
+            raise InputError(f"row {rows[end].number} has {len(rows[end].cells)} cells, but those before have {width}")
         end += 1
     more = next((row for row in rows[end:] if len(row.cells) == width and _all_numbers(row)), None)
     if more is not None and not free_footer:
@@ -186,9 +154,7 @@ def _numbers(grid: Grid, rows: list[Row], index: int) -> list[tuple[Array, list[
 
 def _check(rows: list[Row], values: Array) -> None:
     if (values < 0).any():
-        raise InputError(
-            f"row {rows[int(np.argmax(values < 0))].number}: {values[values < 0][0]:g} is negative"
-        )
+        raise InputError(f"row {rows[int(np.argmax(values < 0))].number}: {values[values < 0][0]:g} is negative")
 
 
 def _energies_and_values(grid: Grid, rows: list[Row], index: int, unit: str) -> tuple[Array, Array]:
@@ -203,9 +169,7 @@ def _energies_and_values(grid: Grid, rows: list[Row], index: int, unit: str) -> 
 
 def _in_kev(energies: Array, unit: str) -> Array:
     top = energies.max()
-    return energies * _KEV_PER_UNIT.get(
-        unit.casefold(), 1e-3 if top >= _SURELY_EV else 1e3 if top < 1 else 1.0
-    )
+    return energies * _KEV_PER_UNIT.get(unit.casefold(), 1e-3 if top >= _SURELY_EV else 1e3 if top < 1 else 1.0)
 
 
 def _follows_widths(energies: Array, values: Array) -> bool:

@@ -22,11 +22,7 @@ RESPONSE_INCLUDED = (
 def _spekpy(spectrum: Spectrum) -> list[str]:
     """Bin centre in keV, and fluence per keV."""
     rows = zip(spectrum.energies.tolist(), (spectrum.shares / np.diff(spectrum.edges)).tolist(), strict=True)
-    return [
-        "# For SpekPy: Spek.load_from_file(name, ';')",
-        "# [keV];[per keV]",
-        *(f"{e!r};{n!r}" for e, n in rows),
-    ]
+    return ["# For SpekPy: Spek.load_from_file(name, ';')", "# [keV];[per keV]", *(f"{e!r};{n!r}" for e, n in rows)]
 
 
 def _mcgpu(spectrum: Spectrum) -> list[str]:
@@ -38,11 +34,7 @@ def _mcgpu(spectrum: Spectrum) -> list[str]:
 def _xcist(spectrum: Spectrum) -> list[str]:
     """The number of bins; then centre in keV, and photons."""
     rows = zip(spectrum.energies.tolist(), spectrum.shares.tolist(), strict=True)
-    return [
-        "# For XCIST: keV, photons in the bin",
-        str(spectrum.energies.size),
-        *(f"{e!r},{n!r}" for e, n in rows),
-    ]
+    return ["# For XCIST: keV, photons in the bin", str(spectrum.energies.size), *(f"{e!r},{n!r}" for e, n in rows)]
 
 
 FORMATS: dict[str, tuple[str, Callable[[Spectrum], list[str]]]] = {
@@ -59,20 +51,14 @@ def write_spectrum(
     by_suffix = {suffix: name for name, (suffix, _) in FORMATS.items()}
     name = by_suffix.get(Path(path).suffix.lower()) if format is None else format.lower().replace("-", "")
     if name not in FORMATS:
-        raise InputError(
-            f"give the format as one of {', '.join(FORMATS)}, or end the name in {', '.join(by_suffix)}"
-        )
+        raise InputError(f"give the format as one of {', '.join(FORMATS)}, or end the name in {', '.join(by_suffix)}")
     remarks = ["Written by klspec. The bins sum to 1."]
     if isinstance(spectrum, Estimate):
         remarks += RESPONSE_INCLUDED.replace(". ", ".\n").splitlines()
         if spectrum.background:
-            remarks.append(
-                f"The fitted background, {spectrum.background:.2%} of the open beam, is not in this file."
-            )
+            remarks.append(f"The fitted background, {spectrum.background:.2%} of the open beam, is not in this file.")
         spectrum = spectrum.to_spectrum()
-    if name != "mcgpu" and not is_even(
-        spectrum.energies
-    ):  # the other two take every bin to be as wide as the first
+    if name != "mcgpu" and not is_even(spectrum.energies):  # the other two take every bin to be as wide as the first
         spectrum = spectrum.for_fitting()
     lines = [*(f"# {remark}" for remark in remarks), *FORMATS[name][1](spectrum)]
     write_file(path, "\n".join(lines) + "\n", overwrite)

@@ -79,9 +79,7 @@ def read_table(
         used = {*values, *(column.index for column in layout.having(Role.MATERIAL))}
         if unread := [column for column in layout.columns if column.index not in used and column.name]:
             layout.notes.append(f"Columns not used: {names_of(unread)}.")
-        return Measurement(
-            phantom, *measured, tuple(f"row {row.number}" for row in layout.rows), tuple(layout.notes)
-        )
+        return Measurement(phantom, *measured, tuple(f"row {row.number}" for row in layout.rows), tuple(layout.notes))
 
 
 def read_phantom(
@@ -96,9 +94,7 @@ def read_phantom(
         phantom = read_layers(layout, values, known, unit)
     cells = [[str(row[column.index]) for column in layout.columns] for row in layout.rows]
     for column in layout.columns:
-        if all(is_number(row[column.index]) for row in cells) and not all(
-            is_plain(row[column.index]) for row in cells
-        ):
+        if all(is_number(row[column.index]) for row in cells) and not all(is_plain(row[column.index]) for row in cells):
             names = {each.index: each.name for each in (*layout.having(*_GEOMETRY), column)}
             try:
                 numbers, units = layout.grid.numbers(layout.rows, names)[column.index]
@@ -132,15 +128,11 @@ def _values(layout: Layout, columns: list[Column]) -> Values:
     for column in columns:
         if (negative := values[column.index][0] < 0).any():
             row = layout.rows[int(np.argmax(negative))]
-            raise InputError(
-                f"{place(row, column.name)}: {row[column.index]} is negative; correct or remove the row"
-            )
+            raise InputError(f"{place(row, column.name)}: {row[column.index]} is negative; correct or remove the row")
     return values
 
 
-def _signal_columns(
-    layout: Layout, signal: str | None, open_beam: str | None, sigma: str | None
-) -> dict[str, Column]:
+def _signal_columns(layout: Layout, signal: str | None, open_beam: str | None, sigma: str | None) -> dict[str, Column]:
     named = {"open beam": (open_beam, Role.OPEN_BEAM), "sigma": (sigma, Role.SIGMA)}
     chosen = {what: layout.assign(layout.named(name), role) for what, (name, role) in named.items() if name}
     signals = layout.having(Role.COUNTS, Role.TRANSMISSION)
@@ -152,21 +144,13 @@ def _signal_columns(
             )
     elif len(signals) == 1:
         main = signals[0]
-    elif (
-        len({each.role for each in signals}) == len(signals) == 2 and signals[0].subject == signals[1].subject
-    ):
+    elif len({each.role for each in signals}) == len(signals) == 2 and signals[0].subject == signals[1].subject:
         # The same measurement twice. Counts say more, if their open beam is there.
         main = layout.having(Role.COUNTS if layout.having(Role.OPEN_BEAM) else Role.TRANSMISSION)[0]
     else:
-        options = signals or [
-            column for column in layout.columns if column.role not in (*_GEOMETRY, Role.MATERIAL)
-        ]
-        cause = (
-            "several columns hold a signal" if signals else "no column is called counts, I or transmission"
-        )
-        raise InputError(
-            f"{cause}; choose one with --signal" + (f" from {names_of(options)}" if options else "")
-        )
+        options = signals or [column for column in layout.columns if column.role not in (*_GEOMETRY, Role.MATERIAL)]
+        cause = "several columns hold a signal" if signals else "no column is called counts, I or transmission"
+        raise InputError(f"{cause}; choose one with --signal" + (f" from {names_of(options)}" if options else ""))
     chosen["signal"] = main
     several = len({column.subject for column in (*signals, main)}) > 1
     for what, (_, role) in named.items():
@@ -192,13 +176,9 @@ def _signals(
         numbers, units = values[column.index]
         if len(set(units)) > 1 or cm_per_unit(units[0]):
             row = layout.rows[next((at for at, unit in enumerate(units) if unit != units[0]), 0)]
-            raise InputError(
-                f"{place(row, column.name)}: {row[column.index]!r} has a unit unlike the signal's others"
-            )
+            raise InputError(f"{place(row, column.name)}: {row[column.index]!r} has a unit unlike the signal's others")
         if what != "signal" and not numbers.all():
-            raise InputError(
-                f"{place(layout.rows[int(np.argmin(numbers))], column.name)}: the {what} must be above 0"
-            )
+            raise InputError(f"{place(layout.rows[int(np.argmin(numbers))], column.name)}: the {what} must be above 0")
     main = chosen["signal"]
     signal, open_beam, sigma = (
         values[chosen[what].index][0] if what in chosen else None for what in ("signal", "open beam", "sigma")
@@ -217,16 +197,10 @@ def _signals(
         scale = 0.01 if percent else 1.0
         if signal.max() * scale > _HIGHEST_TRANSMISSION:
             row = layout.rows[int(np.argmax(signal))]
-            advice = (
-                "if these are counts, name the column so" if percent else "for percent, put % in the header"
-            )
-            raise InputError(
-                f"{place(row, main.name)}: {row[main.index]} is too large for a transmission; {advice}"
-            )
+            advice = "if these are counts, name the column so" if percent else "for percent, put % in the header"
+            raise InputError(f"{place(row, main.name)}: {row[main.index]} is too large for a transmission; {advice}")
         if percent and signal.max() <= 1:
-            raise InputError(
-                f"column {main.name!r} says percent, but no value exceeds 1; write fractions without a %"
-            )
+            raise InputError(f"column {main.name!r} says percent, but no value exceeds 1; write fractions without a %")
         scale = scale if open_beam is None else scale * open_beam
     elif open_beam is None:
         clear = ~phantom.thicknesses.any(axis=1)

@@ -25,21 +25,15 @@ def workbook_rows(data: bytes, sheet: str | None) -> list[tuple[int, list[Cell]]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            chosen = [
-                each for each in book.worksheets if sheet is None or each.title.casefold() == sheet.casefold()
-            ]
+            chosen = [each for each in book.worksheets if sheet is None or each.title.casefold() == sheet.casefold()]
             if not chosen:
                 raise InputError(f"there is no sheet {sheet!r}; the sheets are {', '.join(book.sheetnames)}")
             sheets = {each.title: list(_rows(each)) for each in chosen}
     except InputError:
         raise
     except Exception as error:  # a damaged archive can raise nearly anything
-        raise InputError(
-            f"this is not a readable .xlsx workbook ({type(error).__name__}); save it again"
-        ) from None
-    tables = [
-        name for name, rows in sheets.items() if sum(float in map(type, cells) for _, cells in rows) > 2
-    ]
+        raise InputError(f"this is not a readable .xlsx workbook ({type(error).__name__}); save it again") from None
+    tables = [name for name, rows in sheets.items() if sum(float in map(type, cells) for _, cells in rows) > 2]
     if len(tables) > 1:
         raise InputError(f"several sheets hold numbers ({', '.join(tables)}); choose one with --sheet")
     return sheets[tables[0]] if tables else max(sheets.values(), key=len)

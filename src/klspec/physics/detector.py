@@ -49,9 +49,7 @@ class Detector:
         if self.window is None:
             return energies * self.absorbed(energies)
         low, high = self.window
-        return self.absorbed(energies) * np.maximum(
-            self._above(low, energies) - self._above(high, energies), 0.0
-        )
+        return self.absorbed(energies) * np.maximum(self._above(low, energies) - self._above(high, energies), 0.0)
 
     def _above(self, threshold: float, energies: Array) -> Array:
         """The chance that an absorbed photon is recorded above `threshold`."""
@@ -73,6 +71,4 @@ class Detector:
         else:
             low, high = self.window
             kind = f"counting above {low:g} keV" if high == math.inf else f"counting {low:g} to {high:g} keV"
-        return spectrum.weighted(
-            self.response(spectrum.energies), f"{self.sensor or 'ideal'} detector, {kind}"
-        )
+        return spectrum.weighted(self.response(spectrum.energies), f"{self.sensor or 'ideal'} detector, {kind}")

@@ -6,9 +6,7 @@ from scipy.special import logsumexp, softmax
 from klspec.arrays import Array
 
 
-def log_attenuation(
-    spectrum: Array, attenuation: Array, thicknesses: Array, background: float = 0.0
-) -> Array:
+def log_attenuation(spectrum: Array, attenuation: Array, thicknesses: Array, background: float = 0.0) -> Array:
     """-log of the transmission through each thickness."""
     primary = logsumexp(-np.outer(thicknesses, attenuation), b=spectrum, axis=1)
     if background:

@@ -110,14 +110,10 @@ def material(what: str | Mapping[str, float] | Material, density: float | None =
             density = checked_number(f"the density of {text!r}", number, positive=True)
         name, usual, masses = _identify(" ".join(text.split()))
     if density is None and usual is None:
-        raise InputError(
-            f"{name!r} is read as {' + '.join(masses)} and needs a density in g/cm³: write {name}@DENSITY"
-        )
+        raise InputError(f"{name!r} is read as {' + '.join(masses)} and needs a density in g/cm³: write {name}@DENSITY")
     density = checked_number(f"the density of {name!r}", usual if density is None else density, positive=True)
     if density > _DENSEST:
-        raise InputError(
-            f"the density of {name!r} is {density:g}, more than any material has; give it in g/cm³"
-        )
+        raise InputError(f"the density of {name!r} is {density:g}, more than any material has; give it in g/cm³")
     total = sum(masses.values())
     return Material(name, density, tuple((symbol, mass / total) for symbol, mass in masses.items()))
 
@@ -152,9 +148,7 @@ def _identify(text: str) -> tuple[str, float | None, dict[str, float]]:
         return text, None, masses
     near = difflib.get_close_matches(folded, _names(), n=3, cutoff=0.6)
     hint = f" Did you mean {' or '.join(_shown(name) for name in near)}?" if near else ""
-    raise InputError(
-        f"unknown material {text!r}.{hint} Otherwise give a formula and a density, such as C2H4@0.95"
-    )
+    raise InputError(f"unknown material {text!r}.{hint} Otherwise give a formula and a density, such as C2H4@0.95")
 
 
 def _shown(folded: str) -> str:

@@ -38,9 +38,7 @@ class Phantom:
         """X of (1), rays × bins: photons × exp(-Σ thickness × attenuation)."""
         check_matrix_size(self.rays, np.size(energies))
         attenuation = np.array([each.attenuation(np.ravel(energies)) for each in self.materials])
-        return one_or_each("photons", photons, self.rays, "rays")[:, None] * np.exp(
-            -self.thicknesses @ attenuation
-        )
+        return one_or_each("photons", photons, self.rays, "rays")[:, None] * np.exp(-self.thicknesses @ attenuation)
 
     def simulate(
         self, energies: ArrayLike, spectrum: ArrayLike, photons: ArrayLike = 1e5, *, seed: int | Sequence[int],
@@ -48,9 +46,7 @@ class Phantom:
     ) -> Array:  # fmt: skip
         """Poisson counts. `background` is the share of the open beam that is never attenuated."""
         if not 0 <= background < 1:
-            raise InputError(
-                f"background is {background:g}; it is a share of the open beam, from 0 to below 1"
-            )
+            raise InputError(f"background is {background:g}; it is a share of the open beam, from 0 to below 1")
         shares = normalised("spectrum", checked_vector("spectrum", spectrum, np.size(energies), "energies"))
         transmission = (1 - background) * self.matrix(energies) @ shares + background
         expected = one_or_each("photons", photons, self.rays, "rays") * transmission

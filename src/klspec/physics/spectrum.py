@@ -48,9 +48,7 @@ class Spectrum(Displayable):
         self, energies: ArrayLike, shares: ArrayLike, edges: ArrayLike | None = None, source: str = ""
     ) -> None:
         self.energies = checked_energies(energies)
-        self.shares = normalised(
-            "the spectrum", checked_vector("shares", shares, self.energies.size, "energies")
-        )
+        self.shares = normalised("the spectrum", checked_vector("shares", shares, self.energies.size, "energies"))
         self.edges = bin_edges(self.energies) if edges is None else checked_array("edges", edges)
         if self.edges.size != self.energies.size + 1 or (np.diff(self.edges) <= 0).any():
             raise InputError("edges must increase, and be one more than the energies")
@@ -71,10 +69,7 @@ class Spectrum(Displayable):
         # Summing pieces, not differencing a cumulative sum, keeps shares of 1e-165 exact.
         cuts = np.union1d(self.edges, edges)
         starts = cuts[:-1]
-        old, new = (
-            np.searchsorted(self.edges, starts, "right") - 1,
-            np.searchsorted(edges, starts, "right") - 1,
-        )
+        old, new = (np.searchsorted(self.edges, starts, "right") - 1, np.searchsorted(edges, starts, "right") - 1)
         inside = (old >= 0) & (old < self.shares.size) & (new >= 0) & (new < edges.size - 1)
         pieces = (self.shares / np.diff(self.edges))[old[inside]] * np.diff(cuts)[inside]
         return np.bincount(new[inside], pieces, edges.size - 1)
@@ -88,9 +83,7 @@ class Spectrum(Displayable):
         """Bin centres at multiples of `width` that cover all but 1e-9 of the spectrum at its low end."""
         top = self.edges[np.flatnonzero(self.shares)[-1] + 1]
         bottom = self.edges[np.searchsorted(np.cumsum(self.shares), 1e-9)]
-        width = (
-            default_bin_width(top) if width is None else checked_number("the bin width", width, positive=True)
-        )
+        width = default_bin_width(top) if width is None else checked_number("the bin width", width, positive=True)
         check_matrix_size(1, int(min((top - bottom) / width, 1e12)))
         first = max(math.floor(bottom / width + 0.5), 1)
         return width * np.arange(first, max(math.ceil(top / width - 0.5), first) + 1)

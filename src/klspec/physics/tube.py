@@ -14,14 +14,9 @@ from klspec.physics.spectrum import Spectrum, default_bin_width
 Layer = str | tuple[Material, float]
 
 
-def tube_spectrum(
-    kvp: float, filters: Sequence[Layer] = (), anode: str = "W", angle: float = 12.0
-) -> Spectrum:
+def tube_spectrum(kvp: float, filters: Sequence[Layer] = (), anode: str = "W", angle: float = 12.0) -> Spectrum:
     """The photons from a tube, on a fine grid. `filters` are like "Al:1mm"; `angle` is the anode's, in degrees."""
-    kvp, angle = (
-        checked_number("kvp", kvp, positive=True),
-        checked_number("the anode angle", angle, positive=True),
-    )
+    kvp, angle = (checked_number("kvp", kvp, positive=True), checked_number("the anode angle", angle, positive=True))
     if angle >= 90:
         raise InputError(f"the anode angle is {angle:g}; it must be below 90 degrees")
     return filtered(_unfiltered(kvp, material(anode).name, angle), filters)
