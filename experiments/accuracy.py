@@ -12,8 +12,8 @@ import klspec
 from klspec.arrays import Array
 from klspec.calibration.rules import RULES, choose_lam, rmse
 from klspec.experiments import scenarios
-from klspec.experiments.measured import held_out_row_errors
-from klspec.experiments.study import Study, markdown, targets
+from klspec.experiments.measured import add_held_out_target, held_out_row_errors
+from klspec.experiments.study import Study, Targets, markdown
 from klspec.physics import Phantom, material
 from klspec.physics.hardening import half_value_layer
 from klspec.plotting import BLUE, RED, canvas
@@ -48,47 +48,62 @@ def run(study: Study) -> str:
     study.table("accuracy", means.reset_index())
     study.table("accuracy-summary", overall.reset_index())
     _draw(study, ratios[overall.index], overall["geometric mean"])
-    ours, coverage, seconds = overall.loc["automatic"], means["band"].mean(), _seconds(study)
-    rows = [
-        (
-            "RMSE at most 1.1 times that of (7) at its best λ (geometric mean)",
-            f"{ours['geometric mean']:.2f}",
-            ours["geometric mean"] <= 1.1,
-        ),
-        ("No scenario above 2", f"{ours['worst scenario']:.2f}", ours["worst scenario"] <= 2),
-        (
-            "The 90% band holds the truth in 80 to 97% of the bins with signal",
-            f"{coverage:.1%}",
-            0.8 <= coverage <= 0.97,
-        ),
-        ("One estimate takes under half a second", f"under {np.floor(2 * seconds + 1) / 2:g} s", seconds < 0.5),
-    ]
+    met = _targets(study, overall.loc["automatic"], means["band"].mean())
+    study.page("accuracy", _page(study, means, overall, met))
+    return f"""## The automatic estimate
+
+Over {len(pairs)} held-out scenarios. [Every rule beside it](accuracy.md).
+
+{met}"""
+
+
+def _targets(study: Study, ratios: pd.Series, coverage: float) -> Targets:
+    met, mean, worst, seconds = Targets(), ratios["geometric mean"], ratios["worst scenario"], _seconds(study)
+    met.add("RMSE at most 1.1 times that of (7) at its best λ (geometric mean)", f"{mean:.2f}", mean <= 1.1)
+    met.add("No scenario above 2", f"{worst:.2f}", worst <= 2)
+    met.add("The 90% band holds the truth in 80 to 97% of bins with signal", f"{coverage:.1%}", 0.8 <= coverage <= 0.97)
+    met.add("One estimate takes under half a second", f"under {np.floor(2 * seconds + 1) / 2:g} s", seconds < 0.5)
     if study.samples:
-        errors = held_out_row_errors(study)
-        rows.append(
-            ("Measured wedges' held-out rows within 2%", ", ".join(f"{each:.2f}%" for each in errors), max(errors) <= 2)
-        )
-    by_scenario = pd.DataFrame({
-        "RMSE at the best λ": means[_BEST], "automatic, relative": ratios["automatic"],
-        "band holds": means["band"].map("{:.0%}".format), "degrees of freedom": means["degrees of freedom"].round(1),
-    }).reset_index().assign(photons=lambda f: f["photons"].map("{:.0e}".format))  # fmt: skip
-    study.page(
-        "accuracy",
-        "# Accuracy of the automatic estimate (simulated)",
-        f"{len(pairs)} scenarios of {study.trials} trials, on the paper's wedge. The method's settings were chosen on "
-        f"{len(scenarios.design())} other scenarios. Scenarios named XCIST take their truth from that project's model of a "
-        "CZT pixel. Errors are RMSE (9), averaged over the trials, relative to that of (7) at each trial's best λ. "
-        "Methods marked * are tuned with the truth in hand, which no user has. [Every mean, as CSV](accuracy.csv).",
-        targets(rows), "![Error of each method in each scenario](accuracy.png)", markdown(overall.reset_index()),
-        "The unimodality rule has no answer when no λ passes its test; those trials are left out of its mean.",
-        "## How often the 90% intervals hold the truth",
-        markdown(pd.DataFrame([(text, means[name].mean(), means[name].min()) for name, text in _COVERAGES.items()],
-                              columns=["interval", "all scenarios", "worst scenario"]), ".0%"),
-        f"The band is judged in the bins above {_SIGNAL:.0%} of the peak. It is calibrated over scenarios, not within each: "
-        "what the data cannot see is the same in every trial of a scenario.",
-        "## By scenario", markdown(by_scenario),
-    )  # fmt: skip
-    return f"## The automatic estimate\n\nOver {len(pairs)} held-out scenarios. [Every rule beside it](accuracy.md).\n\n{targets(rows)}"
+        add_held_out_target(met, held_out_row_errors(study))
+    return met
+
+
+def _page(study: Study, means: pd.DataFrame, overall: pd.DataFrame, met: Targets) -> str:
+    coverages = pd.DataFrame(
+        [(text, means[name].mean(), means[name].min()) for name, text in _COVERAGES.items()],
+        columns=["interval", "all scenarios", "worst scenario"],
+    )
+    columns = {
+        "RMSE at the best λ": means[_BEST],
+        "automatic, relative": means["automatic"] / means[_BEST],
+        "band holds": means["band"].map("{:.0%}".format),
+        "degrees of freedom": means["degrees of freedom"].round(1),
+    }
+    return f"""# Accuracy of the automatic estimate (simulated)
+
+{len(means)} scenarios of {study.trials} trials, on the paper's wedge. The method's settings were chosen on
+{len(scenarios.design())} other scenarios. Scenarios named XCIST take their truth from that project's model of a CZT
+pixel. Errors are RMSE (9), averaged over the trials, relative to that of (7) at each trial's best λ. Methods marked *
+are tuned with the truth in hand, which no user has. [Every mean, as CSV](accuracy.csv).
+
+{met}
+
+![Error of each method in each scenario](accuracy.png)
+
+{markdown(overall.reset_index())}
+
+The unimodality rule has no answer when no λ passes its test; those trials are left out of its mean.
+
+## How often the 90% intervals hold the truth
+
+{markdown(coverages, ".0%")}
+
+The band is judged in the bins above {_SIGNAL:.0%} of the peak. It is calibrated over scenarios, not within each: what
+the data cannot see is the same in every trial of a scenario.
+
+## By scenario
+
+{markdown(pd.DataFrame(columns).reset_index())}"""
 
 
 def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 import klspec
 from klspec.experiments import scenarios
-from klspec.experiments.study import Study, markdown, targets
+from klspec.experiments.study import Study, Targets, markdown
 from klspec.forms import Form
 from klspec.physics import Phantom, paper_wedge
 from klspec.solvers.comparison import check_em, compare_form
@@ -40,49 +40,61 @@ def run(study: Study) -> str:
     cases = [cases[number] for number in (12, 113, 146, 19)] if study.quick else cases
     frame = pd.DataFrame([row for rows in study.in_parallel(_solve, cases, "Agreement") for row in rows])
     study.table("agreement", frame.drop(columns="seconds"))
-    em, frame = (
-        frame[frame["solver"] == "em"],
-        frame[frame["solver"] != "em"].assign(close=lambda f: f["distance"] <= _CLOSE),
-    )
-    frame["misjudged"] = frame["converged"] & (frame["distance"] > _WRONG)
-    others = frame[frame["solver"] != "newton"]
-    summary = others.groupby(["solver", "encoding"], sort=False).agg(
-        problems=("close", "size"), within=("close", "sum"), converged=("converged", "sum"),
-        median=("distance", "median"), worst=("distance", "max"), misjudged=("misjudged", "sum"),
-    ).reset_index()  # fmt: skip
-    summary.columns = [
-        "solver",
-        "encoding",
-        "problems",
-        "within 1e-4",
-        "converged",
-        "median L1",
-        "worst L1",
-        "converged, yet off by 1e-3",
-    ]
+    em, frame = frame[frame["solver"] == "em"], frame[frame["solver"] != "em"]
+    frame = frame.assign(close=frame["distance"] <= _CLOSE, misjudged=frame["converged"] & (frame["distance"] > _WRONG))
+    met, others = _targets(frame, em), frame[frame["solver"] != "newton"]
+    columns = {
+        "problems": ("close", "size"),
+        "within 1e-4": ("close", "sum"),
+        "converged": ("converged", "sum"),
+        "median L1": ("distance", "median"),
+        "worst L1": ("distance", "max"),
+        "converged, yet off by 1e-3": ("misjudged", "sum"),
+    }
+    summary = others.groupby(["solver", "encoding"], sort=False).agg(**columns).reset_index()
     study.table("agreement-summary", summary)
-    ours = others[others["encoding"] == "quadrature"]
-    shares, newton = ours.groupby("solver")["close"].mean(), frame[frame["solver"] == "newton"]
-    met = targets([
-        *((f"{name} within 1e-4 (L1) of Newton on {needed:.0%}", f"{shares[name]:.1%}", shares[name] >= needed) for name, needed in _NEEDED.items()),
-        ("No answer off by over 1e-3 is marked converged", f"{frame['misjudged'].sum()} of {len(frame):,}", not frame["misjudged"].any()),
-        ("Newton is certified to 1e-6", f"{newton['converged'].sum()} of {len(newton)}", newton["converged"].all()),
-        ("EM never rises, and approaches CVXPY's maximum likelihood", f"{em['agrees'].sum()} of {len(em)}", em["agrees"].all()),
-    ])  # fmt: skip
-    failures = others[(others["encoding"] != "textbook") & ~others["close"]]
+    study.page("agreement", _page(len(cases), met, summary, others))
+    return f"""## Solver agreement
+
+Over {len(cases)} problems, with our encoding. [Tables and failures](agreement.md).
+
+{met}"""
+
+
+def _targets(frame: pd.DataFrame, em: pd.DataFrame) -> Targets:
+    met, shares = Targets(), frame[frame["encoding"] == "quadrature"].groupby("solver")["close"].mean()
+    for name, needed in _NEEDED.items():
+        met.add(f"{name} within 1e-4 (L1) of Newton on {needed:.0%}", f"{shares[name]:.1%}", shares[name] >= needed)
+    for target, passed in {
+        "No answer off by over 1e-3 is marked converged": ~frame["misjudged"],
+        "Newton is certified to 1e-6": frame[frame["solver"] == "newton"]["converged"],
+        "EM never rises, and approaches CVXPY's maximum likelihood": em["agrees"],
+    }.items():
+        met.add(target, f"holds in {passed.sum():,} of {passed.size:,}", passed.all())
+    return met
+
+
+def _page(problems: int, met: Targets, summary: pd.DataFrame, others: pd.DataFrame) -> str:
+    breakdowns = "\n\n".join(
+        f"## Share within 1e-4, by {by}\n\n{_breakdown(others, by)}" for by in ("photons", "kind", "form")
+    )
     columns = ["problem", "form", "photons", "kind", "solver", "status", "converged", "distance"]
-    study.page(
-        "agreement",
-        "# Solver agreement (simulated)",
-        f"{len(cases)} seeded problems: forms (5), (6), (7) and (11); 1e2 to 1e8 photons; λ from 10 to 3000. Half fit the "
-        "model. A quarter have rays with zero counts. A quarter have a 2% floor and 1% errors of gain, which the model "
-        "lacks. Distances are from the best-certified answer, which is Newton's or one proven closer still. "
-        "[Every solve, as CSV](agreement.csv).",
-        met, markdown(summary),
-        *(part for by in ("photons", "kind", "form") for part in (f"## Share within 1e-4, by {by}", _breakdown(others, by))),
-        "## Every miss of our encoding and of EG", markdown(failures[columns]) if len(failures) else "None.",
-    )  # fmt: skip
-    return f"## Solver agreement\n\nOver {len(cases)} problems, with our encoding. [Tables and failures](agreement.md).\n\n{met}"
+    misses = others[(others["encoding"] != "textbook") & ~others["close"]][columns]
+    return f"""# Solver agreement (simulated)
+
+{problems} seeded problems: forms (5), (6), (7) and (11); 1e2 to 1e8 photons; λ from 10 to 3000. Half fit the model.
+A quarter have rays with zero counts. A quarter have a 2% floor and 1% errors of gain, which the model lacks. Distances
+are from the best-certified answer, which is Newton's or one proven closer still. [Every solve, as CSV](agreement.csv).
+
+{met}
+
+{markdown(summary)}
+
+{breakdowns}
+
+## Every miss of our encoding and of EG
+
+{markdown(misses) if len(misses) else "None."}"""
 
 
 def _breakdown(frame: pd.DataFrame, by: str) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 
 import klspec
 from klspec.experiments import scenarios
-from klspec.experiments.study import Study, markdown, targets
+from klspec.experiments.study import Study, Targets, markdown
 from klspec.plotting import BLUE, RED, canvas
 
 _PARAMETERS = ("radius", "misfit", "lam")
@@ -17,43 +17,55 @@ _CONIC = ("clarabel", "ecos", "scs")
 def run(study: Study) -> str:
     problem = scenarios.design()[0].problem([study.seed])
     path = klspec.path(problem, np.geomspace(1, 1e6, 61))
-    rows = []
-    for point in study.each(list(path.iloc[[25] if study.quick else slice(5, 56, 5)].itertuples()), "Equivalence"):
-        for solver in ("newton", *_CONIC):
-            row = {name: getattr(point, name) for name in _PARAMETERS} | {"solver": solver}
-            for given in _PARAMETERS:
-                try:
-                    found = klspec.convert(problem, solver=solver, **{given: getattr(point, given)})
-                except klspec.SolveError:
-                    found = None
-                for other in _PARAMETERS:
-                    if other != given:
-                        row[f"{given} to {other}"] = (
-                            np.inf if found is None else abs(getattr(found, other) / getattr(point, other) - 1)
-                        )
-            rows.append(row)
-    trips = pd.DataFrame(rows)
+    marked = path.iloc[[25] if study.quick else slice(5, 56, 5)][list(_PARAMETERS)]
+    trips = pd.DataFrame(
+        point | {"solver": solver} | _errors(problem, point, solver)
+        for point in study.each(marked.to_dict("records"), "Equivalence")
+        for solver in ("newton", *_CONIC)
+    )
     study.table("equivalence", trips)
     study.table("equivalence-path", path[["lam", "radius", "misfit", "converged"]])
-    _draw(study, path, trips[trips["solver"] == "newton"])
+    _draw(study, path, marked)
     worst = trips.drop(columns=list(_PARAMETERS)).groupby("solver", sort=False).max()
-    lam_errors = worst[["radius to lam", "misfit to lam"]].max(axis=1)
-    met = targets([
-        ("Round trips through Newton return λ to 1e-6", f"{lam_errors['newton']:.0e}", lam_errors["newton"] <= 1e-6),
-        *((f"{name}'s multipliers give λ to 1e-3", f"{lam_errors[name]:.0e}", lam_errors[name] <= 1e-3) for name in _CONIC),
-    ])  # fmt: skip
-    study.page(
-        "equivalence",
-        "# Radius, misfit and λ (simulated)",
-        "The paper's wedge at 1e5 photons: a low counting window, from a bare tube prior. At each marked point, each "
-        "parameter is converted to the other two. A conic solver gives λ as the multiplier of (5), or the inverse of "
-        "that of (6). [The round trips](equivalence.csv) and [the path](equivalence-path.csv), as CSV.",
-        "![The three parameters along the path](equivalence.png)", met,
-        "## The largest relative error in each direction", markdown(worst.reset_index(), ".0e"),
-        "## The marked points", markdown(trips[trips["solver"] == "newton"][["lam", "radius", "misfit"]], ".6g"),
-        "## The ends", markdown(_ends(problem), ".6g"),
-    )  # fmt: skip
+    met, errors = Targets(), worst[["radius to lam", "misfit to lam"]].max(axis=1)
+    met.add("Round trips through Newton return λ to 1e-6", f"{errors['newton']:.0e}", errors["newton"] <= 1e-6)
+    for name in _CONIC:
+        met.add(f"{name}'s multipliers give λ to 1e-3", f"{errors[name]:.0e}", errors[name] <= 1e-3)
+    page = f"""# Radius, misfit and λ (simulated)
+
+The paper's wedge at 1e5 photons: a low counting window, from a bare tube prior. At each marked point, each parameter
+is converted to the other two. A conic solver gives λ as the multiplier of (5), or the inverse of that of (6).
+[The round trips](equivalence.csv) and [the path](equivalence-path.csv), as CSV.
+
+![The three parameters along the path](equivalence.png)
+
+{met}
+
+## The largest relative error in each direction
+
+{markdown(worst.reset_index(), ".0e")}
+
+## The marked points
+
+{markdown(marked, ".6g")}
+
+## The ends
+
+{markdown(_ends(problem), ".6g")}"""
+    study.page("equivalence", page)
     return f"## Radius, misfit and λ\n\n[The path, all six directions, and the ends](equivalence.md).\n\n{met}"
+
+
+def _errors(problem: klspec.Problem, point: dict[str, float], solver: str) -> dict[str, float]:
+    """The relative error in each of the six directions; inf where the solver failed."""
+    errors: dict[str, float] = {}
+    for given in point:
+        try:
+            found = vars(klspec.convert(problem, solver=solver, **{given: point[given]}))
+        except klspec.SolveError:
+            found = dict.fromkeys(point, np.inf)
+        errors |= {f"{given} to {other}": abs(found[other] / point[other] - 1) for other in point if other != given}
+    return errors
 
 
 def _ends(problem: klspec.Problem) -> pd.DataFrame:

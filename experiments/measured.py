@@ -11,7 +11,7 @@ import seaborn as sns
 import klspec
 from klspec.calibration.rules import choose_lam
 from klspec.experiments.bench_study import EM_ITERATIONS
-from klspec.experiments.study import Study, markdown, targets
+from klspec.experiments.study import Study, Targets, markdown
 from klspec.physics import Detector, tube_spectrum
 from klspec.plotting import canvas
 
@@ -40,6 +40,11 @@ def held_out_row_errors(study: Study) -> list[float]:
     return [_error(klspec.estimate(train).solution, test) for _, split, train, test in _splits(study) if split == _ROWS]
 
 
+def add_held_out_target(met: Targets, errors: list[float]) -> None:
+    measured = ", ".join(f"{each:.2f}%" for each in errors)
+    met.add("The automatic estimate predicts the measured wedges' held-out rows within 2%", measured, max(errors) <= 2)
+
+
 def run(study: Study) -> str:
     rows = [
         (f"{kvp} kV", split, method, "with" if solution.problem.background else "without", _error(solution, test))
@@ -50,8 +55,9 @@ def run(study: Study) -> str:
     _draw(study, frame)
     wide = frame.pivot_table(_ERROR, ["method", "background"], ["held out", "wedge"], sort=False)
     wide.columns = [", ".join(column) for column in wide.columns]
-    automatic = frame[(frame["method"] == "automatic") & (frame["held out"] == _ROWS)][_ERROR]
-    copper_errors = frame[(frame["held out"] == _COPPER) & (frame["background"] != "without")][_ERROR]
+    met = Targets()
+    add_held_out_target(met, list(frame[(frame["method"] == "automatic") & (frame["held out"] == _ROWS)][_ERROR]))
+    copper = frame[(frame["held out"] == _COPPER) & (frame["background"] != "without")][_ERROR]
     return f"""## Measured wedges
 
 Transmission through Al, PMMA and Cu, **measured by Baur et al.** (Rev. Sci. Instrum., 2019; repository
@@ -60,10 +66,10 @@ L-curve, and EM runs {EM_ITERATIONS} iterations. The table is the RMS of the log
 
 {markdown(wide.reset_index(), ".1f")}
 
-{targets([("Automatic estimate, held-out rows within 2%", ", ".join(f"{each:.2f}%" for each in automatic), automatic.max() <= 2)])}
+{met}
 
 **A material that was not in the fit is predicted poorly.** Fitted to Al and PMMA with a background, the methods miss
-copper by {copper_errors.min():.0f} to {copper_errors.max():.0f}%. Behind copper much of the signal is background, which may
+copper by {copper.min():.0f} to {copper.max():.0f}%. Behind copper much of the signal is background, which may
 differ with the material, and the rest is the high end of the spectrum, which Al and PMMA barely probe.
 
 ![Errors on the measured wedges](measured.png) [CSV](measured.csv)"""

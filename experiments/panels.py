@@ -51,7 +51,8 @@ class Panels:
         style = _STYLES[series]
         faint = {"linewidth": 0.7, "alpha": 0.4, "linestyle": "-"} if count > 1 else {}
         sns.lineplot(part, x="x", y="y", units="curve", estimator=None, ax=axes, **style | faint)
-        axes.plot([], [], label=label or series, **style | ({"linestyle": "-"} if count > 1 else {}))
+        key: dict[str, Any] = style | {"linestyle": "-"} if count > 1 else style
+        axes.plot([], [], label=label or series, **key)
         axes.legend()
 
     @property

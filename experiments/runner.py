@@ -59,7 +59,7 @@ def run_experiments(
             with one_blas_thread():
                 sections[each] = f"{import_module(f'klspec.experiments.{each}').run(study)}\n\n{_stamp(study)}"
         parts = [f"<!-- {key} -->\n{sections[key]}" for key in EXPERIMENTS if key in sections]
-        study.page("README", _OPENING, *parts)
+        study.page("README", "\n\n".join([_OPENING, *parts]))
         for file, content in study.files.items():
             write_file(out / file, content, overwrite=True)
 

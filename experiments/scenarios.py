@@ -27,7 +27,7 @@ class Scenario:
 
     @property
     def energies(self) -> Array:
-        return 10.0 + np.arange(self.truth.size)
+        return np.arange(10, 10 + self.truth.size, dtype=np.float64)
 
     @property
     def spectrum(self) -> Array:
@@ -79,7 +79,7 @@ def design() -> list[Scenario]:
         Scenario("nominal window prior", 1e4, bare * a.window(42, 61), bare * a.nominal(40, 60)),
         Scenario("soft threshold", 1e5, bare * a.soft_step(35, 8), bare),
         Scenario("broad band", 1e6, bare * (0.2 + a.bump(50, 15)), bare),
-        Scenario("broad low band, broad middle prior", 1e5, bare * (0.3 + a.bump(32, 10)), bare * (0.3 + a.bump(50, 12))),
+        Scenario("broad low band, middle as prior", 1e5, bare * (0.3 + a.bump(32, 10)), bare * (0.3 + a.bump(50, 12))),
         Scenario("sharp window without a tail", 1e5, hard * b.soft_step(45, 2) * (1 - b.soft_step(70, 2)), hard),
         Scenario("sharp threshold without a tail", 1e4, bare * a.soft_step(25, 2), bare),
         Scenario("high window, middle window as prior", 1e5, bare * a.window(60), bare * a.window(40, 60)),
@@ -104,12 +104,13 @@ def held_out() -> list[Scenario]:
     soft, usual, hard, paper = a.tube("Al:2mm"), b.tube("Al:2.5mm"), c.tube("Al:4mm"), d.tube("Al:1mm")
     gos, cwo, csi = a.scintillator("GOS:0.3mm"), c.scintillator("CdWO4:2mm"), b.scintillator("CsI:0.45mm")
     wide = {"blur": 5.0, "sharing": 0.35}
+    narrowed = usual * b.window(31, 48, **wide)
     return [
         Scenario("80 kV, window 20 to 45, bare tube prior", 1e5, soft * a.window(20, 45), soft),
         Scenario("110 kV, window above 50, bare tube prior", 1e6, usual * b.window(50, **wide), usual),
         Scenario("140 kV, window 55 to 80, bare tube prior", 1e4, hard * c.window(55, 80), hard),
         Scenario("140 kV, window above 75, nominal prior", 1e5, hard * c.window(72, **wide), hard * c.nominal(75)),
-        Scenario("110 kV, window 30 to 50, nominal prior", 1e6, usual * b.window(31, 48, **wide), usual * b.nominal(30, 50)),
+        Scenario("110 kV, window 30 to 50, nominal prior", 1e6, narrowed, usual * b.nominal(30, 50)),
         Scenario("100 kV, low window, middle window as prior", 1e5, paper * d.window(25, 40), paper * d.window(40, 60)),
         Scenario("100 kV, thresholds 1.5 keV off", 1e4, paper * d.window(41.5, 58.5), paper * d.window(40, 60)),
         Scenario("80 kV, GOS, 0.1 mm Cu missing", 1e5, a.tube("Al:2mm", "Cu:0.1mm") * gos, soft * gos),

@@ -23,14 +23,15 @@ import klspec
 from klspec.arrays import Array
 from klspec.experiments import bench, detector_runs
 from klspec.experiments.detector_runs import LAM, PHOTONS
-from klspec.experiments.study import Study, markdown, targets
+from klspec.experiments.study import Study, Targets, markdown
 from klspec.physics import paper_wedge
 from klspec.solvers import kernel
 from klspec.solvers.eg import PAPER_STEP
 
 _FIRST_SOLVE = (
     "import time, klspec, klspec.solvers.kernel; solve = klspec.solve; started = time.perf_counter(); "
-    "solve(klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1)); print(time.perf_counter() - started)"
+    "solve(klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1)); "
+    "print(time.perf_counter() - started)"
 )
 _FLOPS_PER_EXP = 34
 
@@ -75,33 +76,41 @@ def run(study: Study) -> str:
         np.abs(single(compiled=False)(index).spectrum - batch.spectra[index]).sum() for index in range(len(problems))
     )
     bound, (alone, _, together) = batch.error_bound.max(), ratios.iloc[-3:]
-    scaling, differences = _at_scale(study)
+    met = Targets()
+    met.add(f"A batch of {fits:,} on two cores is 500 times as fast", f"{together:,.0f} times", together >= 500)
+    accurate = batch.converged.all() and max(bound, distance) <= 1e-6
+    met.add("Every fit is within 1e-6 (L1) of its optimum", f"{bound:.0e}, proven", accurate)
+    met.add("A single warm solve is 10 times as fast", f"{alone:.0f} times", alone >= 10)
+    scaling = _at_scale(study, met)
     study.table("speed-calibrate", scaling)
-    small, large = scaling.iloc[0], scaling.iloc[1]
-    growth, memory = large["seconds"] / small["seconds"], scaling["peak memory (MB)"].max()
-    met = targets([
-        (f"A batch of {fits:,} on two cores is 500 times as fast as CVXPY", f"{together:,.0f} times", together >= 500),
-        ("Every fit is within 1e-6 (L1) of its optimum", f"{bound:.0e}, proven", batch.converged.all() and max(bound, distance) <= 1e-6),
-        ("A single warm solve is 10 times as fast", f"{alone:.0f} times", alone >= 10),
-        (f"`calibrate` fits {large['fits']:,} at a given λ in under a minute", f"{large['seconds']:.0f} s", large["seconds"] < 60),
-        ("Ten times the fits take at most ten times as long", f"{growth:.1f} times", growth <= 10),
-        ("It stays under 1 GB", f"{memory:.0f} MB", memory < 1000),
-        *((f"{name[0].upper()}{name[1:]}: as a plain run", f"largest difference {gap:g}", gap == 0) for name, gap in differences.items()),
-    ])  # fmt: skip
-    study.page(
-        "speed",
-        "# Speed (simulated)",
-        f"One run on {os.cpu_count()} cores ({_processor()}). The paper's wedge at 1e5 photons and λ = {LAM:g}, in a window "
-        f"whose thresholds vary by {bench.THRESHOLD_SPREAD_KEV:g} keV among the pixels. Each time is the median of {repeats}, after a "
-        "first that is not counted. The baselines re-solve one parametrised problem at their default tolerances, and are "
-        "not checked for accuracy.",
-        met, markdown(table, ",.4g"),
-        f"On {len(problems)} of the fits, the safeguarded solver's answer is within {distance:.0e} (L1) of the batch's.",
-        _arithmetic(problems[0], batch.iterations.mean(), seconds.iloc[-2]),
-        "Compile time was not measured." if study.quick else _compile_time(),
-        "## `klspec calibrate`", "Whole commands: start-up, reading HDF5, fitting, writing and the picture.", markdown(scaling),
-    )  # fmt: skip
-    return f"## Speed\n\nOn {os.cpu_count()} cores. [Method, EG, threads and compile time](speed.md).\n\n{met}"
+    page = f"""# Speed (simulated)
+
+One run on {os.cpu_count()} cores ({_processor()}). The paper's wedge at 1e5 photons and λ = {LAM:g}, in a window
+whose thresholds vary by {bench.THRESHOLD_SPREAD_KEV:g} keV among the pixels. Each time is the median of {repeats},
+after a first that is not counted. The baselines re-solve one parametrised problem at their default tolerances, and are
+not checked for accuracy.
+
+{met}
+
+{markdown(table, ",.4g")}
+
+On {len(problems)} of the fits, the safeguarded solver's answer is within {distance:.0e} (L1) of the batch's.
+
+{_arithmetic(problems[0], batch.iterations.mean(), seconds.iloc[-2])}
+
+{"Compile time was not measured." if study.quick else _compile_time()}
+
+## `klspec calibrate`
+
+Whole commands: start-up, reading HDF5, fitting, writing and the picture.
+
+{markdown(scaling)}"""
+    study.page("speed", page)
+    return f"""## Speed
+
+Against the fastest textbook CVXPY solve, on {os.cpu_count()} cores. [Method, EG, threads and compile time](speed.md).
+
+{met}"""
 
 
 def _median_seconds(function: Callable[[int], Any], repeats: int) -> float:
@@ -134,11 +143,9 @@ def _arithmetic(problem: klspec.Problem, steps: float, seconds: float) -> str:
     flops = (steps + 1) * bins * (4 * rays + _FLOPS_PER_EXP) + steps * (2 * pairs * (bins + rays) + 2 * rank**3)
     square = np.ones((600, 600))
     peak = 2 * 600**3 / _median_seconds(lambda _: square @ square, 9)
-    return (
-        f"**Arithmetic limit.** A fit takes {steps:.1f} Newton steps with a Hessian of rank {rank}: about {flops / 1e3:.0f} "
-        f"thousand floating-point operations. One core does {peak / 1e9:.0f} GFLOP/s in a large matrix product, which "
-        f"would be {1e6 * flops / peak:.1f} µs a fit. One thread takes {seconds * peak / flops:.1f} times that."
-    )
+    return f"""**Arithmetic limit.** A fit takes {steps:.1f} Newton steps with a Hessian of rank {rank}: about
+{flops / 1e3:.0f} thousand floating-point operations. One core does {peak / 1e9:.0f} GFLOP/s in a large matrix product,
+which would be {1e6 * flops / peak:.1f} µs a fit. One thread takes {seconds * peak / flops:.1f} times that."""
 
 
 def _compile_time() -> str:
@@ -147,10 +154,10 @@ def _compile_time() -> str:
             subprocess.check_output, [sys.executable, "-c", _FIRST_SOLVE], env=os.environ | {"NUMBA_CACHE_DIR": cache}
         )
         cold, cached = float(first_solve()), float(first_solve())
-    return f"**Compile time.** The kernel compiles once, in {cold:.0f} s. Later programs load it from the cache in {cached:.1f} s."
+    return f"**Compile time.** The kernel compiles once, in {cold:.0f} s, and then loads in {cached:.1f} s."
 
 
-def _at_scale(study: Study) -> tuple[pd.DataFrame, dict[str, float]]:
+def _at_scale(study: Study, met: Targets) -> pd.DataFrame:
     small, large = (1000, 10_000) if study.quick else (100_000, 1_000_000)
     given = ("--lam", f"{LAM:g}")
     runs = [(small, given), (large, given)] + ([] if study.quick else [(small, ()), (large, ())])
@@ -163,7 +170,13 @@ def _at_scale(study: Study) -> tuple[pd.DataFrame, dict[str, float]]:
             seconds, peak = detector_runs.time_command(scans[fits], "--window-axis", "0", *options)
             rows.append((fits, "given" if options else "automatic", seconds, peak / 1e6))
         differences = detector_runs.differences(scans[small], small // 10)
-    return pd.DataFrame(rows, columns=["fits", "λ", "seconds", "peak memory (MB)"]), differences
+    seconds, growth, memory = rows[1][2], rows[1][2] / rows[0][2], max(row[3] for row in rows)
+    met.add(f"`calibrate` fits {large:,} at a given λ in under a minute", f"{seconds:.0f} s", seconds < 60)
+    met.add("Ten times the fits take at most ten times as long", f"{growth:.1f} times", growth <= 10)
+    met.add("It stays under 1 GB", f"{memory:.0f} MB", memory < 1000)
+    for name, difference in differences.items():
+        met.add(f"The results of a plain run: {name}", f"largest difference {difference:g}", difference == 0)
+    return pd.DataFrame(rows, columns=["fits", "λ", "seconds", "peak memory (MB)"])
 
 
 def _processor() -> str:

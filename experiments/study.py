@@ -61,8 +61,8 @@ class Study:
         if frame is not None:
             self.table(name, frame)
 
-    def page(self, name: str, *paragraphs: str) -> None:
-        self.files[f"{name}.md"] = "\n\n".join(paragraphs) + "\n"
+    def page(self, name: str, text: str) -> None:
+        self.files[f"{name}.md"] = text + "\n"
 
 
 def markdown(frame: pd.DataFrame, digits: str = ".3g") -> str:
@@ -73,7 +73,14 @@ def markdown(frame: pd.DataFrame, digits: str = ".3g") -> str:
     return "\n".join(f"| {' | '.join(map(shown, line))} |" for line in lines)
 
 
-def targets(rows: Sequence[tuple[str, str, Any]]) -> str:
+class Targets:
     """A table of what was asked, what was measured, and whether that meets it."""
-    marked = [(target, measured, "yes" if met else "**no**") for target, measured, met in rows]
-    return markdown(pd.DataFrame(marked, columns=["Target", "Measured", "Met"]))
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[str, str, str]] = []
+
+    def add(self, target: str, measured: str, met: Any) -> None:
+        self._rows.append((target, measured, "yes" if met else "**no**"))
+
+    def __str__(self) -> str:
+        return markdown(pd.DataFrame(self._rows, columns=["Target", "Measured", "Met"]))

@@ -12,7 +12,7 @@ from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
 from klspec.errors import InputError, KlspecError
-from klspec.forms import Constrained, Form, share_weights
+from klspec.forms import Constrained, Form, Penalised, share_weights, single_lam
 from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.formulations.problems import state
 from klspec.problem import Problem
@@ -41,7 +41,10 @@ class Added:
 
 @dataclass(frozen=True)
 class Model:
-    """`problem` is ready for `.solve()`. Its `bound` is that of (5) or (6), whose dual value gives λ."""
+    """`problem` is ready for `.solve()`. Its `bound` is that of (5) or (6), whose dual value gives λ.
+
+    Its objective, and so every dual value, is the form's divided by `unit`.
+    """
 
     problem: cp.Problem
     terms: Terms
@@ -49,6 +52,7 @@ class Model:
     bound: cp.Constraint | None
     added: list[Added]
     penalties: list[cp.Expression]
+    unit: float
 
 
 def build(
@@ -81,10 +85,12 @@ def build(
         rules += view.links + [constraint for each in added for constraint in each.imposed]
     if bound is not None:
         rules.append(bound)
-    conic = cp.Problem(cp.Minimize(statement.objective + sum(map(view.rescaled, penalties))), rules)
+    # Constraints' multipliers grow with λ, and solvers lose feasibility when they dwarf the variables.
+    unit = max(single_lam(form), 1.0) if added and isinstance(form, Penalised) else 1.0
+    conic = cp.Problem(cp.Minimize((statement.objective + sum(map(view.rescaled, penalties))) / unit), rules)
     if conic.is_mixed_integer():
         raise InputError("integer and boolean variables make the problem not convex")
-    return Model(conic, terms, view.spectrum, bound, added, penalties)
+    return Model(conic, terms, view.spectrum, bound, added, penalties, unit)
 
 
 class _SpectrumView:

@@ -22,10 +22,7 @@ def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: 
     distance = float(np.abs(shares - witness.shares).sum())
     unused = slack(packed, form, shares)
     violation = max(0.0, -unused)
-    if point is None:
-        gap = packed.radius(shares)
-    else:
-        gap = form_gap(form, dual.gap(shares, point), point.lam, unused)
+    gap = packed.radius(shares) if point is None else form_gap(form, dual.gap(shares, point), point.lam, unused)
     if witness.error_bound is None:
         return _certify_inactive(dual, shares, witness, violation, distance <= tolerance)
     bound = min(distance + witness.error_bound, 2.0)

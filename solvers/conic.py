@@ -67,7 +67,7 @@ def solve_conic(
     model.spectrum.save_value(packed.spectrum(shares))
     penalty = (1 - packed.background(shares)) * float(sum(each.value for each in model.penalties))
     scale = 1.0 if isinstance(form, MaxEntropy) or not 0 < lam < math.inf else lam
-    constraints = [Linearised(added, model.spectrum, scale) for added in model.added]
+    constraints = [Linearised(added, model, scale) for added in model.added]
     checked = None
     if not (extras.penalties or extras.data_term):
         checked = certify_constrained(dual, form, shares, lam, constraints, tolerance)

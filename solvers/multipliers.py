@@ -15,7 +15,7 @@ from scipy import sparse
 
 from klspec.arrays import Array
 from klspec.forms import Form, MaxEntropy
-from klspec.formulations.model import Added
+from klspec.formulations.model import Added, Model
 from klspec.solution import Certificate, ConstraintReport
 from klspec.solvers.certificate import form_gap, spectrum_bound
 from klspec.solvers.dual import Dual, l1_bound
@@ -26,22 +26,23 @@ FEASIBLE = 1e-6
 
 
 class Linearised:
-    """One of the user's constraints at the value of `spectrum`. Multipliers are judged against `scale`."""
+    """One of the user's constraints at the value of the model's spectrum. Multipliers are judged against `scale`."""
 
-    def __init__(self, added: Added, spectrum: cp.Variable, scale: float) -> None:
+    def __init__(self, added: Added, model: Model, scale: float) -> None:
         self.name = added.name
         self.violation = self.relative_violation = self.slackness = 0.0
         self.binding = False
         # The gradient of multiplier × constraint, homogeneous in the spectrum; None if it is not to be had.
-        self.tilt: Array | None = np.zeros(spectrum.size)
+        self.tilt: Array | None = np.zeros(model.spectrum.size)
         self.multipliers = np.zeros(0)
         for written, imposed in zip(added.written, added.imposed, strict=True):
+            dual = imposed.dual_value
+            parts = dual if isinstance(dual, list) else [0.0 if dual is None else dual]
+            multipliers = model.unit * np.concatenate([np.ravel(part, order="F") for part in parts])
             with np.errstate(all="ignore"):
-                self._add(written, imposed.dual_value, spectrum, scale)
+                self._add(written, multipliers, model.spectrum, scale)
 
-    def _add(self, constraint: cp.Constraint, dual: object, spectrum: cp.Variable, scale: float) -> None:
-        parts = dual if isinstance(dual, list) else [0.0 if dual is None else dual]
-        multipliers = np.concatenate([np.ravel(part, order="F") for part in parts])
+    def _add(self, constraint: cp.Constraint, multipliers: Array, spectrum: cp.Variable, scale: float) -> None:
         jacobian = None
         if isinstance(constraint, Inequality | Equality):
             values = np.ravel(constraint.expr.value, order="F")

@@ -65,7 +65,7 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     rays = np.arange(1, measured.size + 1)
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4 if rays.size < 200 else 1}
     top.plot(rays, measured, color="black", fillstyle="none", label="measured", **dots)
-    top.plot(rays, fitted, color=BLUE, label="fitted", **dots | {"marker": "+"})
+    top.plot(rays, fitted, "+", color=BLUE, markersize=dots["markersize"], label="fitted")
     top.set(ylabel="Transmission", yscale="log" if fitted.max() > 0 else "linear")
     top.tick_params(labelbottom=False)
     top.legend()

@@ -164,10 +164,11 @@ class _Checks:
             low, high = np.quantile(draws, [0.025, 0.975])
             if abs(after - before) > leeway * allowed * before and not low <= before <= high:
                 floor = self.belief.background
+                worst = self.worst((1 - floor) * expected + floor * problem.open_beam)
                 return (
                     f"The data contradict the prior: the mean energy{place} is {after:.1f} keV, against the prior's "
                     f"{before:.1f} keV. Check the tube voltage, filtration, detector and window; a truer prior gives "
-                    f"a better estimate. The prior misses most: {self.worst((1 - floor) * expected + floor * problem.open_beam)}."
+                    f"a better estimate. The prior misses most: {worst}."
                 )
         return ""
 

@@ -65,7 +65,7 @@ def estimate(
     if solver in ("auto", "newton") and options.keys() <= {"tolerance", "check"}:
         options["compiled"] = False  # one solve does not repay loading the kernel
     name = "given" if form is not None else rule or "automatic"
-    solving = partial(solve, solver=solver, **options)
+    solving: Callable[[Problem, Form], Solution] = partial(solve, solver=solver, **options)
 
     with one_blas_thread():
         noise = estimate_noise(problem)

@@ -11,6 +11,7 @@ below were chosen on `klspec.experiments.scenarios.design`, and on nothing else.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,7 +86,8 @@ class Family:
     def at(self, points: Array) -> Hypotheses:
         kind = kinds(points)
         means = np.zeros((kind.size, self.energies.size))
-        for index, mean in enumerate((self._window, self._other_window, self._lower_voltage, self._scintillator)):
+        makers: list[Callable[..., Array]] = [self._window, self._other_window, self._lower_voltage, self._scintillator]
+        for index, mean in enumerate(makers):
             means[kind == index] = mean(*points[kind == index].T[[1, 2, 3, 4, 10], :, None])
         size, filtration, length, anode, weighting, flank = points.T[5:, :, None]
         plain = (kind == list(KINDS).index("smooth"))[:, None]

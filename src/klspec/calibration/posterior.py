@@ -48,7 +48,7 @@ def posterior(problem: Problem, noise: Noise, background: bool | None = None) ->
     """`background` forces one in or out; None keeps it if it is more probable than not."""
     model, rng = Model(problem, noise), np.random.default_rng(0)
     tried = _FLOORED_IN_FIRST_ROUND if background is None else float(background)
-    points = np.outer(np.arange(1, _FIRST_ROUND + 1), np.sqrt(_PRIMES[: AXES + 1])) % 1
+    points: Array = np.outer(np.arange(1.0, _FIRST_ROUND + 1), np.sqrt(_PRIMES[: AXES + 1])) % 1
     points, floored = points[:, :-1], points[:, -1] < tried
     modes = model.modes(points, floored)
 

@@ -11,7 +11,9 @@ from typing import Any, get_type_hints
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """`command` with the flat signature that Typer needs."""
-    groups = {name: hint for name, hint in get_type_hints(command).items() if dataclasses.is_dataclass(hint)}
+    groups: dict[str, Any] = {
+        name: hint for name, hint in get_type_hints(command).items() if dataclasses.is_dataclass(hint)
+    }
     parameters = []
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
         members = inspect.signature(groups[name], eval_str=True).parameters.values() if name in groups else [parameter]

@@ -76,15 +76,15 @@ def calibrate_detector(
     with runner(scheduler) as run:
         digest = hashlib.sha256(json.dumps([record, scan.shape, chunks[0].shape, klspec.__version__]).encode())
         # Rounded, so that the last bit of another machine's tube model does not count as other input.
-        digest.update(np.float32([energies, *shares]).tobytes())
+        digest.update(np.array([energies, *shares], np.float32).tobytes())
         pools = [
             Pool(transmission, energies, shares[w % len(shares)], grid.fits // grid.windows)
             for w in range(grid.windows)
         ]
         for chunk in progress(chunks, "Reading", len(chunks)):
             counts, open_counts = grid.read(chunk)
-            digest.update(counts)
-            digest.update(open_counts)
+            digest.update(counts.data)
+            digest.update(open_counts.data)
             if settings.lam is None:
                 pools[chunk.window].add(counts, open_counts, settings.saturation)
         with naming(out):

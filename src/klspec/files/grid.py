@@ -66,8 +66,8 @@ class Grid:
             doubtful = [row for row, reading in zip(rows, column, strict=True) if reading.ambiguous]
             if doubtful and len(proven) != 1 and (proven or not self._points_are_decimal(rows, doubtful, index)):
                 raise InputError(
-                    f"{place(doubtful[0], columns[index])}: {doubtful[0][index]!r} is ambiguous, since the mark may be a "
-                    "decimal or a thousands separator; say which is the decimal mark with --decimal point or comma"
+                    f"{place(doubtful[0], columns[index])}: {doubtful[0][index]!r} is ambiguous, since the mark may be "
+                    "a decimal or a thousands separator; say which is the decimal mark with --decimal point or comma"
                 )
             values = np.array([reading.value(max(proven, default=".")) for reading in column])
             if not np.isfinite(values).all():

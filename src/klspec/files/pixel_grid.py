@@ -64,8 +64,8 @@ class PixelGrid:
             [slice(first, min(first + size, length)) for first in range(0, length, size)]
             for length, size in zip(self.shape, reversed(sizes), strict=True)
         ]
-        axis = self.window_axis
-        return [Chunk(0 if axis is None else block[axis].start, block) for block in itertools.product(*parts)]
+        along = self.window_axis
+        return [Chunk(0 if along is None else block[along].start, block) for block in itertools.product(*parts)]
 
     def read(self, chunk: Chunk) -> tuple[Array, Array]:
         """The counts (fits × steps), and each fit's open beam."""

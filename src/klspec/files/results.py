@@ -45,7 +45,7 @@ def save_result(result: Estimate, folder: PathLike, *, overwrite: bool = False) 
     np.save(draws, result.draws, allow_pickle=False)
     summary = json.dumps(_finite(_summary(result)), indent=2, allow_nan=False) + "\n"
     texts = frame_text(result.to_frame()), frame_text(fit_frame(result))
-    contents = (*texts, draws.getvalue(), result.plot().png(), report_html(result), summary)
+    contents: tuple[str | bytes, ...] = (*texts, draws.getvalue(), result.plot().png(), report_html(result), summary)
     with naming(folder):
         path = Path(folder).resolve()
         scratch = scratch_beside(path / _SUMMARY if path.exists() else path)

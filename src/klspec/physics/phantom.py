@@ -25,7 +25,7 @@ class Phantom:
             )
 
     @classmethod
-    def wedge(cls, steps: Mapping[str, Sequence[float] | Array]) -> Phantom:
+    def wedge(cls, steps: Mapping[str, ArrayLike]) -> Phantom:
         """Every combination of each material's thicknesses; the last material's changes fastest."""
         grids = np.meshgrid(*steps.values(), indexing="ij")
         return cls(list(steps), np.column_stack([grid.ravel() for grid in grids]))

@@ -72,7 +72,7 @@ class Spectrum(Displayable):
         old, new = (np.searchsorted(self.edges, starts, "right") - 1, np.searchsorted(edges, starts, "right") - 1)
         inside = (old >= 0) & (old < self.shares.size) & (new >= 0) & (new < edges.size - 1)
         pieces = (self.shares / np.diff(self.edges))[old[inside]] * np.diff(cuts)[inside]
-        return np.bincount(new[inside], pieces, edges.size - 1)
+        return np.bincount(new[inside], pieces, edges.size - 1).astype(np.float64)
 
     def rebin(self, energies: ArrayLike) -> Spectrum:
         """The spectrum on bins centred at `energies`. What falls outside them is dropped."""
