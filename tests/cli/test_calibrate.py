@@ -1,0 +1,113 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+import klspec
+from klspec.physics import Spectrum, paper_wedge
+from klspec.shape import continuum_bins, is_unimodal
+from support import ENERGIES, l1, simulated_scan, spectrum, write_steps
+
+COUNTS, MEAN_ENERGIES = simulated_scan((10, 12))
+COMMAND = ("--phantom", "steps.csv", "--prior", "prior.spk", "--chunk-size", 24)
+# Dies without any clean-up, with the third chunk's data written but not yet marked done.
+KILLED = """
+import os, itertools, klspec.cli, klspec.files.spectra_file as module
+calls, sync = itertools.count(), module._sync
+module._sync = lambda file: os._exit(9) if next(calls) == 2 else sync(file)
+klspec.cli.main()
+"""
+
+
+@pytest.fixture
+def calibrate(cli):
+    write_steps("steps.csv")
+    klspec.write_spectrum(Spectrum(ENERGIES, spectrum()), "prior.spk")
+    np.save("scan.npy", COUNTS)
+    return lambda scan, *options, status=0: cli("calibrate", scan, *COMMAND, *options, status=status)
+
+
+def stored(name="spectra.h5"):
+    with h5py.File(name) as file:
+        return {key: file[key][()] for key in file} | dict(file.attrs)
+
+
+def test_each_pixel_gets_its_own_problems_answer(calibrate):
+    counts = COUNTS.astype(float)
+    counts[:, 0, 1], counts[3, 2, 3] = 0, np.nan
+    np.save("scan.npy", counts)
+    assert "118 are certified" in calibrate("scan.npy", "--lam", 300).out
+    file = stored()
+    problem = klspec.Problem(paper_wedge().matrix(ENERGIES, counts[0, 7, 9]), counts[:, 7, 9], spectrum())
+    assert l1(file["spectra"][7, 9], klspec.solve(problem, klspec.Lagrangian(300)).spectrum) < file["error_bound"][7, 9]
+    assert np.argwhere(file["flags"]).tolist() == [[0, 1], [2, 3]]
+    assert (file["format_version"], file["complete"], json.loads(file["settings"])["lam"]) == (1, True, 300)
+    assert Path("spectra.png").read_bytes().startswith(b"\x89PNG")
+    assert "exists" in calibrate("scan.npy", status=1).err
+
+
+def test_the_automatic_fit_follows_the_pixels(calibrate):
+    calibrate("scan.npy")
+    assert np.sqrt(np.mean((stored()["mean_energy"] - MEAN_ENERGIES) ** 2)) < 0.3 * MEAN_ENERGIES.std()
+
+
+def test_the_unimodality_rule_for_each_pixel(calibrate):
+    calibrate("scan.npy", "--rule", "unimodal")
+    file, (bins, _) = stored(), continuum_bins(spectrum(), ENERGIES)
+    assert is_unimodal(file["spectra"][file["flags"] == 0][:, bins].astype(float)).all()
+    assert np.unique(file["lam"]).size > 1
+
+
+def test_every_container_gives_the_same_spectra(calibrate):
+    with h5py.File("scan.h5", "w") as file:
+        file.create_dataset("entry/counts", data=COUNTS, compression="gzip")
+    tifffile.imwrite("scan.tif", COUNTS)
+    Path("pages").mkdir()
+    for step, page in enumerate(COUNTS):
+        tifffile.imwrite(f"pages/step{step}.tiff", page)
+    results = []
+    for scan in ("scan.npy", "scan.h5", "scan.tif", "pages"):
+        calibrate(scan, "--lam", 300, "--force")
+        results.append(stored()["spectra"])
+    assert all(np.array_equal(each, results[0]) for each in results)
+
+
+def test_windows_take_their_own_priors(calibrate):
+    np.save("scan.npy", np.stack([COUNTS, COUNTS], axis=-1))
+    calibrate("scan.npy", "--thresholds", "20,50", "--lam", 1e12)
+    file = stored()
+    assert file["spectra"].shape == (10, 12, 2, 91)
+    assert file["mean_energy"][..., 0].max() < 50 < file["mean_energy"][..., 1].min()
+
+
+def test_a_killed_run_resumes_with_the_same_inputs_only(calibrate):
+    killed = subprocess.run([sys.executable, "-c", KILLED, "calibrate", "scan.npy", *map(str, COMMAND)], check=False)
+    assert killed.returncode == 9
+    assert not Path("spectra.h5").exists() and not stored("spectra.h5.partial")["complete"]
+    np.save("other.npy", COUNTS + (np.arange(COUNTS.size) == 77).reshape(COUNTS.shape))
+    assert "cannot resume" in calibrate("other.npy", status=1).err
+    assert "cannot resume" in calibrate("scan.npy", "--lam", 5, status=1).err
+    assert "2 chunk(s) were already done" in calibrate("scan.npy").out
+    calibrate("scan.npy", "--out", "plain.h5")
+    assert np.array_equal(stored()["spectra"], stored("plain.h5")["spectra"])
+    assert not Path("spectra.h5.partial").exists()
+
+
+@pytest.mark.parametrize(
+    ("array", "options", "message"),
+    [
+        (COUNTS[:20], (), "25 steps"),
+        (np.array([{}]), (), "cannot be read"),
+        (COUNTS, ("--thresholds", "20,40,60"), "3 windows were described"),
+        (COUNTS, ("--out", "scan.npy", "--force"), "the scan itself"),
+    ],
+)
+def test_bad_scans(calibrate, array, options, message):
+    np.save("scan.npy", array, allow_pickle=True)
+    assert message in calibrate("scan.npy", *options, status=1).err
+    assert not list(Path().glob("spectra*"))

@@ -1,0 +1,44 @@
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from klspec.cli import main
+from klspec.threads import one_blas_thread
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=100, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_blas_contention():
+    with one_blas_thread():
+        yield
+
+
+@pytest.fixture
+def samples():
+    if not os.environ.get("KLSPEC_SAMPLES"):
+        pytest.skip("KLSPEC_SAMPLES does not name the folder of outside data")
+    return Path(os.environ["KLSPEC_SAMPLES"])
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs a command in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["klspec", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

@@ -1,0 +1,84 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from klspec.experiments import bench, scenarios
+from klspec.experiments.claims import Claim
+from klspec.physics import paper_wedge
+from support import ROOT
+
+
+def quick(cli, name, out="reports"):
+    cli("reproduce", name, "--quick", "--out", out)
+    text = Path(out, "README.md").read_text(encoding="utf-8")
+    assert all(Path(out, link).exists() for link in re.findall(r"\]\((.+?)\)", text))
+    assert "Quick run" in text and "cvxpy" in text
+    return text
+
+
+def test_the_paper(cli):
+    text = quick(cli, "paper")
+    assert all(f"**Figure {number}** (simulated)" in text for number in range(1, 10))
+    verdicts = pd.read_csv("reports/claims.csv").set_index("claim")["verdict"]
+    assert verdicts.filter(like="EG, with step").item() == "reproduced"
+
+
+def test_verdicts_follow_their_tests():
+    verdicts = [Claim("", "", "", "", *passed).verdict for passed in ((True, True), (False, True), (False, False))]
+    assert verdicts == ["reproduced", "reproduced in kind", "not reproduced"]
+
+
+def test_agreement(cli):
+    assert "**no**" not in quick(cli, "agreement")
+    table = pd.read_csv("reports/agreement.csv")
+    assert set(table["form"]) == {"(5)", "(6)", "(7)", "(11)", "ML"}
+    assert {"quadrature", "textbook"} <= set(table["encoding"])
+
+
+def test_the_same_seed_gives_the_same_tables_and_other_parts_stay(cli):
+    assert "**no**" not in quick(cli, "equivalence")
+    assert "## Radius, misfit and λ" in quick(cli, "accuracy")
+    quick(cli, "accuracy", "again")
+    assert Path("reports/accuracy.csv").read_bytes() == Path("again/accuracy.csv").read_bytes()
+
+
+def test_measured(cli, samples):
+    text = quick(cli, "measured")
+    assert "Baur" in text and "**no**" not in text
+
+
+def test_threaded_resumed_and_cluster_runs_equal_a_plain_one(cli):
+    lines = [line for line in quick(cli, "speed").splitlines() if "plain run" in line or "optimum" in line]
+    assert len(lines) == 4 and "one worker killed" in lines[-1]
+    assert all(line.endswith("| yes |") for line in lines)
+
+
+def test_someone_elses_readme_is_not_replaced(cli):
+    Path("README.md").write_text("# Mine\n")
+    assert "would be lost" in cli("reproduce", "equivalence", "--out", ".", status=1).err
+
+
+def test_pile_up_breaks_model_1_on_the_bench(monkeypatch):
+    def open_beam_excess():
+        counts = bench.measure(0)[0].sum(axis=0)
+        window = bench.tube() * bench.Sensor().response(bench.ENERGIES, 25.0, 40.0)
+        expected = paper_wedge().matrix(bench.ENERGIES) @ window
+        return counts[0] / expected[0] / (counts[-1] / expected[-1]) - 1
+
+    monkeypatch.setattr(bench, "THRESHOLD_SPREAD_KEV", 0.0)
+    assert open_beam_excess() < -0.03
+    monkeypatch.setattr(bench, "PILE_UP", 0.0)
+    assert open_beam_excess() == pytest.approx(0, abs=0.015)
+
+
+def test_no_reported_scenario_was_designed_on():
+    pairs = [(one, other) for one in scenarios.held_out() for other in scenarios.design()]
+    assert not any(np.array_equal(a.truth, b.truth) and np.array_equal(a.prior, b.prior) for a, b in pairs)
+
+
+def test_the_committed_reports_are_full_size_and_small():
+    assert "Quick run" not in (ROOT / "reports" / "README.md").read_text(encoding="utf-8")
+    assert sum(path.stat().st_size for path in (ROOT / "reports").iterdir()) < 10e6

@@ -1,0 +1,65 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import klspec
+from klspec.solvers import comparison
+from support import l1, wedge_problem
+
+
+@pytest.mark.parametrize(("solver", "accuracy"), [("newton", 1e-6), ("clarabel", 1e-3), ("ecos", 1e-3)])
+@pytest.mark.parametrize("lam", [20, 5000])
+def test_all_six_directions(solver, accuracy, lam):
+    problem = wedge_problem()
+    point = vars(klspec.convert(problem, lam=lam))
+    for given, value in point.items():
+        assert vars(klspec.convert(problem, solver=solver, **{given: value})) == pytest.approx(point, rel=accuracy)
+
+
+@pytest.mark.parametrize("solver", ["newton", "clarabel"])
+def test_the_ends(solver):
+    problem = wedge_problem()
+    at_prior = problem.packed.misfit(problem.prior)
+    for form in (klspec.Constrained(0), klspec.MaxEntropy(2 * at_prior)):
+        solution = klspec.solve(problem, form, solver)
+        assert solution.lam == np.inf
+        assert l1(solution.spectrum, problem.prior) < 1e-4
+    free = klspec.solve(problem, klspec.Constrained(100), solver)
+    assert free.lam == 0
+    assert free.misfit < klspec.solve(problem, klspec.Lagrangian(0.01)).misfit
+
+
+@pytest.mark.parametrize("solver", ["newton", "clarabel"])
+def test_an_unattainable_misfit_names_the_smallest(solver):
+    problem = wedge_problem()
+    with pytest.raises(klspec.InfeasibleError) as error:
+        klspec.solve(problem, klspec.MaxEntropy(0.1), solver)
+    smallest = float(re.search(r"attainable misfit is ([\d.]+)\.", str(error.value))[1])
+    assert smallest == pytest.approx(klspec.solve(problem, klspec.Constrained(100), "ecos").misfit, rel=1e-4)
+    assert klspec.solve(problem, klspec.MaxEntropy(1.001 * smallest)).converged
+
+
+def test_the_path_is_monotone_and_equals_cold_solves():
+    problem = wedge_problem()
+    path = klspec.path(problem)
+    assert path["converged"].all()
+    assert path["misfit"].is_monotonic_increasing and path["radius"].is_monotonic_decreasing
+    for row in path[::15].itertuples():
+        assert l1(row.spectrum, klspec.solve(problem, klspec.Lagrangian(row.lam), compiled=False).spectrum) < 1e-7
+
+
+def test_compare_covers_every_form_and_solver():
+    table = klspec.compare(wedge_problem(width=3.0))
+    assert table.groupby("form").size().to_dict() == {"(5)": 4, "(6)": 4, "(7)": 5, "(11)": 5, "ML": 1}
+    assert table["agrees"].all()
+
+
+def test_compare_notices_an_em_that_rises(monkeypatch):
+    def rising(*arguments, **options):
+        solution = klspec.em(*arguments, **options)
+        return solution if solution.misfits is None else replace(solution, misfits=solution.misfits[::-1])
+
+    monkeypatch.setattr(comparison, "em", rising)
+    assert comparison.check_em(wedge_problem(width=3.0))["status"] == "objective rose"

@@ -1,0 +1,82 @@
+import ast
+import doctest
+import importlib
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import klspec
+from support import ROOT
+
+FOLDERS = {"src/klspec": "klspec"} | {name: f"klspec/{name}" for name in ("formulations", "solvers", "experiments")}
+SOURCES = {
+    f"{package}/{path.relative_to(ROOT / folder).as_posix()}": path
+    for folder, package in FOLDERS.items()
+    for pattern in ("*.py", "*.jinja", "py.typed")
+    for path in (ROOT / folder).rglob(pattern)
+}
+MODULES = {name[:-3].replace("/", "."): path for name, path in SOURCES.items() if name.endswith(".py")}
+KNOWS = {
+    "formulations": set(),
+    "physics": set(),
+    "solvers": {"formulations"},
+    "calibration": {"formulations", "solvers", "physics"},
+    "files": {"formulations", "solvers", "physics", "calibration"},
+    "experiments": {"formulations", "solvers", "physics", "calibration", "files"},
+    "cli": {"formulations", "solvers", "physics", "calibration", "files", "experiments"},
+}
+
+
+def loaded_after(code):
+    script = f"import contextlib, sys, klspec\nwith contextlib.suppress(SystemExit):\n    {code}\nprint(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1].split())
+
+
+def test_help_loads_nothing_heavy():
+    loaded = loaded_after("import klspec.cli; sys.argv = ['klspec', 'estimate', '--help']; klspec.cli.main()")
+    assert "typer" in loaded
+    assert not loaded & {"cvxpy", "numba", "spekpy", "seaborn"}
+
+
+def test_the_hand_written_solvers_never_load_cvxpy():
+    code = (
+        "p, f = klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1); "
+        "klspec.solve(p, f, compiled=False), klspec.solve(p, f, 'eg'), klspec.em(p)"
+    )
+    loaded = loaded_after(code)
+    assert "klspec.solvers.em" in loaded
+    assert "cvxpy" not in loaded
+
+
+def test_imports_run_one_way():
+    for module, path in MODULES.items():
+        layer = module.split(".")[1]
+        if layer not in ("__init__", "__main__"):
+            imports = [node.module for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
+            used = {name.split(".")[1] for name in imports if name.startswith("klspec.")} & KNOWS.keys()
+            assert used <= KNOWS.get(layer, set()) | {layer}, module
+
+
+def test_every_public_name_is_in_the_manual():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in klspec.__all__ if f"`{getattr(klspec, name).__name__}" not in page] == []
+
+
+@pytest.mark.parametrize("module", [name for name, path in MODULES.items() if b">>>" in path.read_bytes()])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(importlib.import_module(module))
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_wheel_holds_every_source_file_and_nothing_else(tmp_path):
+    for name in ("src", "formulations", "solvers", "experiments"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == set(SOURCES)
