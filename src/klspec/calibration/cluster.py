@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from klspec.errors import InputError, SolveError
@@ -37,24 +38,24 @@ def runner(scheduler: str | None) -> Iterator[Runner]:
 
 def _on_cluster(client: Any, jobs: Iterator[Job]) -> Iterator[tuple[int, Any]]:
     # The counts travel inside the task, so the scheduler can give it to another worker if one dies.
-    from distributed import wait
-
     running: dict[Any, int] = {}
+    finished: SimpleQueue[Any] = SimpleQueue()
     try:
         while True:
             if not (workers := client.nthreads()):
                 client.wait_for_workers(1, timeout=_WORKER_SECONDS)
                 continue
             for number, function, arguments in islice(jobs, max(min(2 * sum(workers.values()), 32) - len(running), 0)):
-                running[client.submit(function, *arguments, pure=False)] = number
+                future = client.submit(function, *arguments, pure=False)
+                running[future] = number
+                future.add_done_callback(finished.put)
             if not running:
                 return
             try:
-                finished = wait(list(running), timeout=5, return_when="FIRST_COMPLETED").done
-            except TimeoutError:
+                future = finished.get(timeout=5)
+            except Empty:  # look again whether any worker is left
                 continue
-            for future in finished:
-                yield running.pop(future), future.result()
+            yield running.pop(future), future.result()
     except InputError:
         raise
     except Exception as error:  # whatever the cluster or a worker raised
