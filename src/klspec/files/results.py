@@ -126,7 +126,8 @@ def load_result(folder: PathLike) -> Estimate:
 
 
 def _estimate(path: Path, summary: dict[str, Any]) -> Estimate:
-    spectrum, fit = (pd.read_csv(path / name, float_precision="round_trip") for name in _FILES[:2])
+    # As text, because older versions of pandas round the last digit.
+    spectrum, fit = (pd.read_csv(path / name, dtype=str) for name in _FILES[:2])
     names = ("energy_keV", "spectrum", "lower", "upper", "prior", "adapted_prior")
     energies, shares, lower, upper, prior, adapted = (checked_array(name, spectrum[name]) for name in names)
     draws = np.array(np.load(path / "draws.npy", mmap_mode="r", allow_pickle=False), dtype=float)
