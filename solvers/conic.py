@@ -115,6 +115,11 @@ def _run(problem: Problem, form: Form | None, solver: str, extras: Extras, encod
     if run.moved < SETTLED or (start := attempt(_RESTART, None).shares) is None:
         return run
     retry = attempt(form, start)
+    if isinstance(form, Constrained) and retry.moved >= SETTLED:
+        # A radius that is never reached only adds cones whose multipliers vanish, which troubles the solvers.
+        free = attempt(None, start)
+        if free.shares is not None and slack(problem.packed, form, free.shares) > 0:
+            retry = free
     better = retry if run.shares is None or retry.moved < run.moved else run
     return replace(better, iterations=run.iterations + retry.iterations)
 
@@ -124,7 +129,7 @@ def _lam(form: Form, model: Model, unused: float) -> float:
     if isinstance(form, Penalised):
         return single_lam(form)
     if model.bound is None:
-        return math.inf
+        return 0.0 if unused > 0 else math.inf
     multiplier = float(np.ravel(model.bound.dual_value)[0])
     limit = form.radius if isinstance(form, Constrained) else form.misfit
     if multiplier <= 0 or unused > max(multiplier, 1e-6 * limit):

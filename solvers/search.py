@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from scipy.optimize import brentq
+import numpy as np
+from scipy.optimize import brentq, nnls
 
 from klspec.arrays import Array
 from klspec.errors import InfeasibleError
@@ -16,6 +17,7 @@ from klspec.solvers.dual import Dual, DualPoint
 # Below this share of `Dual.flat_lam`, double precision no longer sees λ.
 _SMALLEST_LAM = 1e-15
 _LARGEST_LAM = 1e15
+_MEASURABLE_MISFIT = 1e-12
 _DECADE = math.log(10)
 
 
@@ -110,11 +112,29 @@ class _Search:
 
     def end_of_path(self, last: DualPoint) -> Witness:
         if isinstance(self.form, Constrained):
-            return self.witness(0.0, last, None)
+            best = _best_fit_from(self.dual.packed, last.shares)
+            inside = slack(self.dual.packed, self.form, best) >= 0
+            return replace(self.witness(0.0, last, None), shares=best if inside else last.shares)
         smallest, floor = self.dual.packed.misfit(last.shares), self.dual.misfit_floor(last)
         if floor > self.form.misfit or smallest - floor <= 1e-3 * max(smallest, 1.0):
             raise unattainable(self.form, smallest)
         return self.witness(last.lam, last, 2.0)
+
+
+def _best_fit_from(packed: Packed, shares: Array) -> Array:
+    """The step from the path's last λ to 0, by Fisher scoring. `shares` stay if nothing fits measurably better."""
+    trial, best, least = shares, shares, packed.misfit(shares) - _MEASURABLE_MISFIT
+    for _ in range(10):
+        # On the simplex Xs - c = (X - c 1ᵀ) s, which is homogeneous, so the sum can be imposed by rescaling.
+        weights = 1 / np.sqrt(np.maximum(packed.matrix @ trial, 1e-300))
+        system = np.vstack([(packed.matrix - packed.counts[:, None]) * weights[:, None], np.ones(trial.size)])
+        trial = nnls(system, np.append(0 * weights, 1.0), maxiter=100 * trial.size)[0]
+        if not trial.any():
+            break
+        trial /= trial.sum()
+        if (misfit := packed.misfit(trial)) < least:
+            best, least = trial, misfit
+    return best
 
 
 def unattainable(form: MaxEntropy, smallest: float, condition: str = "") -> InfeasibleError:

@@ -31,6 +31,13 @@ def test_the_ends(solver):
     assert free.misfit < klspec.solve(problem, klspec.Lagrangian(0.01)).misfit
 
 
+@pytest.mark.parametrize("solver", ["clarabel", "ecos"])
+@pytest.mark.parametrize(("photons", "seed"), [(1e2, 0), (1e5, 0), (1e7, 1)])
+def test_solvers_agree_on_the_best_fit_when_the_radius_is_not_reached(solver, photons, seed):
+    problem, form = wedge_problem(photons, seed), klspec.Constrained(100)
+    assert l1(klspec.solve(problem, form, solver).spectrum, klspec.solve(problem, form).spectrum) < 1e-4
+
+
 @pytest.mark.parametrize("solver", ["newton", "clarabel"])
 def test_an_unattainable_misfit_names_the_smallest(solver):
     problem = wedge_problem()
