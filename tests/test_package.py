@@ -55,7 +55,9 @@ def test_imports_run_one_way():
     for module, path in MODULES.items():
         layer = module.split(".")[1]
         if layer not in ("__init__", "__main__"):
-            imports = [node.module for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
+            imports = [
+                node.module for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)
+            ]
             used = {name.split(".")[1] for name in imports if name.startswith("klspec.")} & KNOWS.keys()
             assert used <= KNOWS.get(layer, set()) | {layer}, module
 

@@ -99,7 +99,9 @@ def test_compare_exits_non_zero_only_on_disagreement(cli, monkeypatch):
         solution = klspec.solve(problem, form, solver, **options)
         if solver != "ecos":
             return solution
-        return replace(solution, shares=np.roll(solution.shares, 1), certificate=replace(solution.certificate, error_bound=1))
+        return replace(
+            solution, shares=np.roll(solution.shares, 1), certificate=replace(solution.certificate, error_bound=1)
+        )
 
     command = ("compare", EXAMPLE, *EXAMPLE_PRIOR, "--bin-width", 4, "--solver", "newton", "--solver", "ecos")
     assert "All agree" in cli(*command, "--out", "table.csv").out

@@ -132,7 +132,7 @@ def test_limits(read, tmp_path):
 
 CELLS = st.sampled_from(
     ["", "0", "1", "2,5", "1.000", "-1", "1e999", "nan", "5%", "3mm", '"', "#", "Al", "Al_mm", "material", "T", "I0",
-     "thickness_cm", "counts", "sigma", "density", "keV", "TiN@5", "=1+1", "١", "\0"]
+     "thickness_cm", "counts", "sigma", "density", "keV", "TiN@5", "=1+1", "\u0661", "\0"]
 )  # fmt: skip
 GRIDS = st.builds(
     lambda separator, rows: "\n".join(separator.join(row) for row in rows).encode(),
@@ -147,7 +147,12 @@ def damaged(original):
 
 
 TABLES = [content.encode() if isinstance(content, str) else content for content in SAME.values()]
-SPECTRA = [b"3\n20,1\n21,2\n22,1\n12\n", b"20e3 1\n21e3 2\n22e3 -1\n", b"keV,N\n20,1\n21,2\n23,1\n", b"1,2,4,5\n1,2,2,0\n"]
+SPECTRA = [
+    b"3\n20,1\n21,2\n22,1\n12\n",
+    b"20e3 1\n21e3 2\n22e3 -1\n",
+    b"keV,N\n20,1\n21,2\n23,1\n",
+    b"1,2,4,5\n1,2,2,0\n",
+]
 
 
 @given(st.binary(max_size=60) | GRIDS | st.sampled_from([*TABLES, workbook(ROWS)]).flatmap(damaged))

@@ -20,7 +20,9 @@ def test_each_fit_is_its_own_problems_answer(form, background):
     rng, fits = np.random.default_rng(0), 70
     gains, lams = 10 ** rng.uniform(-4, 1, fits), 10 ** rng.uniform(0.5, 4, fits)
     counts = rng.poisson(counts_of(fits) * gains[:, None])
-    priors = spectrum() * np.exp(np.outer(rng.normal(0, 0.01, fits), ENERGIES)) * (ENERGIES > rng.uniform(0, 20, (fits, 1)))
+    priors = (
+        spectrum() * np.exp(np.outer(rng.normal(0, 0.01, fits), ENERGIES)) * (rng.uniform(0, 20, (fits, 1)) < ENERGIES)
+    )
     batch = klspec.solve_batch(TRANSMISSION, counts, priors, form(lams), open_beam=1e6 * gains, background=background)
     assert batch.converged.all()
     for fit in range(0, fits, 3):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +11,20 @@ import numpy as np
 from klspec.arrays import Array
 from klspec.errors import InputError
 from klspec.files.disk import PathLike, naming
-from klspec.files.grid import Grid, Row, read_grid, shortened
+from klspec.files.grid import SPACES, Grid, Row, read_grid, shortened
 from klspec.files.headers import words
 from klspec.files.numbers import is_number, read_number
 from klspec.limits import MAX_SPECTRUM_POINTS
 from klspec.physics import Spectrum
 from klspec.physics.materials import HIGHEST_KEV
-from klspec.physics.spectrum import bin_edges, is_even
+from klspec.physics.sampling import follows_widths, from_bins, from_density, from_edges
+from klspec.physics.spectrum import is_even
 
 _SPEKTR_BINS = 150
 _SURELY_EV = 2000.0
 _KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _PER_ENERGY = re.compile(r"(?i)density|(?:per|/) ?\(?k?ev|kev ?\^?-1|\^-1|dn/de")
+_ENERGY = re.compile(r"(?:(?:photon |bin )?energy|energies|e)(?: in)?(?: [km]?ev)?|[km]?ev")
 _PER_BIN = re.compile(r"(?i)per bin|/ ?bin|share|fraction")
 
 
@@ -31,11 +34,39 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
     `column` is the name, or the number counted from 1, of the values in a file that has several.
     """
     with naming(path):
-        spectrum = _recognise(read_grid(path), column)
+        spectrum = _recognise(*_energy_first(read_grid(path), column))
         if spectrum.energies[np.flatnonzero(spectrum.shares)[-1]] > HIGHEST_KEV or spectrum.mean_energy < 1:
             raise InputError(f"the mean energy comes to {spectrum.mean_energy:.3g} keV; put the unit in the header")
     spectrum.source = f"{Path(path).name} ({spectrum.source})"
     return spectrum
+
+
+def _energy_first(grid: Grid, column: str | int | None) -> tuple[Grid, str | int | None]:
+    """A table under a header, without its columns of text and with the energy first; and `column` renumbered."""
+    start = next((at for at, row in enumerate(grid.rows) if not row.comment and row.has_numbers), 0)
+    header, body = grid.rows[start - 1], [row for row in grid.rows[start:] if not row.comment]
+    if not start or grid.separator == SPACES or header.comment or len(header.cells) < max(len(body[0].cells), 2):
+        return grid, column
+    kept = [
+        at for at in range(len(header.cells)) if 2 * sum(is_number(row[at]) for row in body[:100]) > len(body[:100])
+    ]
+    energy = [at for at in kept if _ENERGY.fullmatch(words(str(header[at])))]
+    if not energy or (not energy[0] and len(kept) == len(header.cells)):
+        return grid, column
+    order = [energy[0], *(at for at in kept if at != energy[0] and header[at] != "")]
+    if str(column).isdecimal():
+        column = order.index(at) + 1 if (at := int(str(column)) - 1) in order else 0
+    return replace(grid, rows=[Row(row.number, [row[at] for at in order]) for row in (header, *body)]), column
+
+
+def _transposed(energies: Row, values: Row) -> list[Row]:
+    """Two rows, each with a label in front or neither, as one row for each point."""
+    first = int(not is_number(energies[0]) and not is_number(values[0]))
+    for row in (energies, values):
+        for at in range(first, max(len(energies.cells), len(values.cells))):
+            if not is_number(row[at]):
+                raise InputError(f"row {row.number}, cell {at + 1}: {shortened(row[at])!r} is not a finite number")
+    return [Row(values.number, [energies[at], values[at]]) for at in range(first, len(energies.cells))]
 
 
 def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
@@ -43,15 +74,13 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
     prose = " ".join(row.text for row in grid.rows[:40] + grid.rows[-40:] if len(row.cells) < 100).casefold()
     marker = next((at for at, row in enumerate(rows[:100]) if "calculated spectrum" in row.text.casefold()), None)
     rows = rows if marker is None else rows[marker + 1 :]
-    numeric = [row for row in rows if _all_numbers(row)]
-    if len(numeric) == 2 and len(numeric[0].cells) > 3:
-        if len(numeric[0].cells) != len(numeric[1].cells):
-            raise InputError(f"rows {numeric[0].number} and {numeric[1].number} differ in length")
-        pairs = [Row(numeric[0].number, pair) for pair in zip(numeric[0].cells, numeric[1].cells, strict=True)]
-        return _from_density(*_energies_and_values(grid, pairs, 1, ""), "xpecgen")
+    counted = [row for row in rows if row.has_numbers]
+    if len(counted) == 2 and max(sum(map(is_number, row.cells)) for row in counted) > 3:
+        return from_density(*_energies_and_values(grid, _transposed(*counted), 1, ""), "xpecgen")
+    numeric = [row for row in counted if _all_numbers(row)]
     if len(numeric) == _SPEKTR_BINS and all(len(row.cells) == 1 for row in numeric):
         pairs = [Row(row.number, [float(kev), row[0]]) for kev, row in enumerate(numeric, 1)]
-        return _from_bins(*_energies_and_values(grid, pairs, 1, ""), "Spektr")
+        return from_bins(*_energies_and_values(grid, pairs, 1, ""), "Spektr")
     first = next((at for at, row in enumerate(rows) if len(row.cells) > 1 and _all_numbers(row)), None)
     if first is None:
         raise InputError("no rows of energy and value were found")
@@ -63,7 +92,7 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
             raise InputError(
                 f"row {rows[first + 1 + int(np.argmax(np.diff(edges) <= 0))].number}: energies must increase"
             )
-        return Spectrum((edges[1:] + edges[:-1]) / 2, values[:-1], edges, "MC-GPU")
+        return from_edges(edges, values[:-1], "MC-GPU")
 
     spektr = "tube name" in prose and "kvp:" in prose
     data = _block(rows, first, free_footer=spektr)
@@ -71,11 +100,11 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
     if above and len(above.cells) == 1 and _all_numbers(above):
         if _numbers(grid, [above], 0)[0][0][0] != len(data):
             raise InputError(f"row {above.number} announces {above[0]} bins, as in XCIST, but {len(data)} follow")
-        return _from_bins(*_energies_and_values(grid, data, 1, "keV"), "XCIST")
+        return from_bins(*_energies_and_values(grid, data, 1, "keV"), "XCIST")
     program = "SpekCalc" if marker is not None else "Spektr" if spektr else "SpekPy" if "spekpy" in prose else ""
     if program and (len(data[0].cells) == 2 or (program == "SpekPy" and "header end" in prose)):
         energies, values = _energies_and_values(grid, data, 1, "keV")
-        return (_from_bins if is_even(energies) else _from_density)(energies, values, program)
+        return (from_bins if is_even(energies) else from_density)(energies, values, program)
     header = next((row for row in reversed(grid.rows) if row.number < data[0].number), Row(0, []))
     return _plain(grid, data, header, column)
 
@@ -83,15 +112,14 @@ def _recognise(grid: Grid, column: str | int | None) -> Spectrum:
 def _plain(grid: Grid, data: list[Row], header: Row, column: str | int | None) -> Spectrum:
     names, width = [words(str(cell)) for cell in header.cells], len(data[0].cells)
     unit = next(
-        (word for word in " ".join(names[: 3 if grid.separator == " " else 1]).split() if word in _KEV_PER_UNIT), ""
+        (word for word in " ".join(names[: 3 if grid.separator == SPACES else 1]).split() if word in _KEV_PER_UNIT), ""
     )
     if column is None and width == 3:
         (lower, _), (middle, _) = _numbers(grid, data, 1)
         last = _numbers(grid, data, 2)[1][0]
         if lower.size > 1 and np.allclose(lower[1:], middle[:-1]) and (middle > lower).all():
             _check(data, last)
-            edges = _in_kev(np.append(lower, middle[-1]), unit)
-            return Spectrum((edges[1:] + edges[:-1]) / 2, last, edges, "lower edge, upper edge and value")
+            return from_edges(_in_kev(np.append(lower, middle[-1]), unit), last, "lower edge, upper edge and value")
     if column is None:
         index = 1 if width == 2 else names.index("spectrum") if "spectrum" in names[1:width] else 0
     elif str(column).isdecimal():
@@ -102,10 +130,10 @@ def _plain(grid: Grid, data: list[Row], header: Row, column: str | int | None) -
         raise InputError(f"the file has {width} columns; choose the spectrum's, from 2 to {width}, with --prior-column")
     energies, values = _energies_and_values(grid, data, index, unit)
     if is_even(energies):
-        return _from_bins(energies, values, "energy and value")
-    if _PER_ENERGY.search(header.text) or not (_PER_BIN.search(header.text) or _follows_widths(energies, values)):
-        return _from_density(energies, values, "uneven energies, read as a density")
-    return _from_bins(energies, values, "uneven energies, read as bins")
+        return from_bins(energies, values, "energy and value")
+    if _PER_ENERGY.search(header.text) or not (_PER_BIN.search(header.text) or follows_widths(energies, values)):
+        return from_density(energies, values, "uneven energies, read as a density")
+    return from_bins(energies, values, "uneven energies, read as bins")
 
 
 def _without_remark(row: Row) -> Row:
@@ -170,31 +198,3 @@ def _energies_and_values(grid: Grid, rows: list[Row], index: int, unit: str) -> 
 def _in_kev(energies: Array, unit: str) -> Array:
     top = energies.max()
     return energies * _KEV_PER_UNIT.get(unit.casefold(), 1e-3 if top >= _SURELY_EV else 1e3 if top < 1 else 1.0)
-
-
-def _follows_widths(energies: Array, values: Array) -> bool:
-    """Whether the values jump where the spacing does, as the contents of bins must and a density does not."""
-    widths = np.gradient(energies)
-    if not (np.diff(energies) > 0).all():
-        return False
-    lit = values > 1e-3
-    spacing, level = np.diff(np.log(widths[lit])), np.diff(np.log(values[lit]))
-    changed = np.abs(spacing) > 0.05
-    return bool(np.abs(level - spacing)[changed].sum() < 0.7 * np.abs(level)[changed].sum())
-
-
-def _from_bins(energies: Array, values: Array, source: str) -> Spectrum:
-    """`energies` are bin centres. A bin at 0 keV holds nothing that could be measured."""
-    if not energies[-1] or (np.diff(energies) <= 0).any():
-        raise InputError("the energies must be above 0, and each must appear once")
-    first = int(energies[0] == 0)
-    return Spectrum(energies[first:], values[first:], bin_edges(energies)[first:], source)
-
-
-def _from_density(energies: Array, density: Array, source: str) -> Spectrum:
-    """Straight lines between the points, in bins fine enough to be taken as flat. A repeated energy is a step."""
-    if energies[0] == energies[-1]:
-        raise InputError("a density needs at least two different energies")
-    edges = np.union1d(energies.round(9), np.linspace(energies[0], energies[-1], 1000).round(9))
-    centres = (edges[1:] + edges[:-1]) / 2
-    return Spectrum(centres, np.interp(centres, energies, density) * np.diff(edges), edges, source)
