@@ -92,7 +92,7 @@ not checked for accuracy.
 
 {met}
 
-{markdown(table, ",.4g")}
+{markdown(table, ",.2f")}
 
 On {len(problems)} of the fits, the safeguarded solver's answer is within {distance:.0e} (L1) of the batch's.
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, svd
@@ -195,10 +196,15 @@ def _length_inside(u: Array, direction: Array) -> float:
 def _solve_identity_plus_gram(factor: Array, right: Array) -> Array:
     """Solve (I + F Fᵀ) x = right, at a cost linear in the larger side of F."""
     rays, bins = factor.shape
-    if rays <= bins and np.vdot(factor, factor) < _CHOLESKY_CONDITION_LIMIT:
-        gram = factor @ factor.T
-        gram.flat[:: rays + 1] += 1
-        return cho_solve(cho_factor(gram, check_finite=False), right, check_finite=False)
+    if np.vdot(factor, factor) < _CHOLESKY_CONDITION_LIMIT:
+        gram = (factor @ factor.T if rays <= bins else factor.T @ factor) + np.eye(min(rays, bins))
+        divide = partial(cho_solve, cho_factor(gram, check_finite=False), check_finite=False)
+        if rays <= bins:
+            return divide(right)
+        # Woodbury's identity cancels in the stiff directions, which one refinement repairs.
+        rough = right - factor @ divide(right @ factor)
+        rest = right - rough - factor @ (rough @ factor)
+        return rough + rest - factor @ divide(rest @ factor)
     try:
         vectors, values, _ = svd(factor, full_matrices=False, check_finite=False)
     except LinAlgError:

@@ -68,13 +68,13 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     top.plot(rays, fitted, "+", color=BLUE, markersize=dots["markersize"], label="fitted")
     top.set(ylabel="Transmission", yscale="log" if fitted.max() > 0 else "linear")
     top.tick_params(labelbottom=False)
-    top.legend()
+    corner = "best" if rays.size < 200 else "upper right"  # finding the best is slow
+    top.legend(loc=corner)
     percent = 100 / np.where(fitted > 0, fitted, np.nan)
     if sigma is not None:
-        noise, edges = np.nan_to_num(2 * sigma * percent), np.arange(rays.size + 1) + 0.5
-        bottom.stairs(noise, edges, baseline=-noise, fill=True, color="0.85", label="±2σ of the noise")
-        bottom.use_sticky_edges = False
-        bottom.legend()
+        noise, edges = np.repeat(2 * sigma * percent, 2), np.column_stack([rays - 0.5, rays + 0.5]).ravel()
+        bottom.fill_between(edges, -noise, noise, color="0.85", linewidth=0, label="±2σ of the noise")
+        bottom.legend(loc=corner)
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.plot(rays, (measured - fitted) * percent, color=RED, **dots)
     bottom.set(xlabel="Ray, in the table's order", ylabel="Residual (%)")

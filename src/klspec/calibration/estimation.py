@@ -23,6 +23,8 @@ from klspec.solution import Solution
 from klspec.solvers.dispatch import solve
 from klspec.threads import one_blas_thread
 
+_RAYS_THAT_REPAY_THE_KERNEL = 1000
+
 
 def estimate(
     problem: Problem,
@@ -74,7 +76,8 @@ def estimate(
         if form is not None:
             solution, why = solving(posed, form), [f"The problem was given: {describe(form)}."]
         elif rule is not None:
-            choice = choose_lam(posed, rule, truth=truth, held_out=held_out, weighted=weighted, compiled=False)
+            compiled = rays > _RAYS_THAT_REPAY_THE_KERNEL
+            choice = choose_lam(posed, rule, truth=truth, held_out=held_out, weighted=weighted, compiled=compiled)
             solution, why = solving(posed, penalised(choice.lam, weighted)), [choice.reason]
         else:
             solution, why = _about_adapted_prior(posed, belief, weighted, solving)
