@@ -6,7 +6,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib
 import numpy as np
@@ -68,7 +68,7 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     top.plot(rays, fitted, "+", color=BLUE, markersize=dots["markersize"], label="fitted")
     top.set(ylabel="Transmission", yscale="log" if fitted.max() > 0 else "linear")
     top.tick_params(labelbottom=False)
-    corner = "best" if rays.size < 200 else "upper right"  # finding the best is slow
+    corner: Literal["best", "upper right"] = "best" if rays.size < 200 else "upper right"  # "best" is slow
     top.legend(loc=corner)
     percent = 100 / np.where(fitted > 0, fitted, np.nan)
     if sigma is not None:
