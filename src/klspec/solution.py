@@ -46,6 +46,24 @@ class Certificate:
         return ", ".join(parts) + (f"; {self.remark}" if self.remark else "")
 
 
+class Certified(Displayable):
+    """A result with a certificate."""
+
+    certificate: Certificate
+
+    @property
+    def converged(self) -> bool:
+        return self.certificate.converged
+
+    @property
+    def gap(self) -> float | None:
+        return self.certificate.gap
+
+    @property
+    def error_bound(self) -> float | None:
+        return self.certificate.error_bound
+
+
 @dataclass(frozen=True, eq=False)
 class ConstraintReport:
     """An extra constraint at the answer. A multiplier is the objective's gain per unit of loosening."""
@@ -69,7 +87,7 @@ def describe_constraint(name: str, binding: bool, multiplier: float) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Displayable):
+class Solution(Certified):
     """A spectrum with its certificate.
 
     Attributes:
@@ -96,18 +114,6 @@ class Solution(Displayable):
     misfits: Array | None = None
     custom_misfit: float | None = None
     penalty: float = 0.0
-
-    @property
-    def converged(self) -> bool:
-        return self.certificate.converged
-
-    @property
-    def gap(self) -> float | None:
-        return self.certificate.gap
-
-    @property
-    def error_bound(self) -> float | None:
-        return self.certificate.error_bound
 
     @cached_property
     def spectrum(self) -> Array:

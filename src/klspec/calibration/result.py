@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from klspec.arrays import Array, checked_count, checked_number
-from klspec.display import Displayable
 from klspec.errors import InputError
 from klspec.physics import Material, Phantom, Spectrum, material
 from klspec.physics.hardening import half_value_layer, log_attenuation, thickness_at
-from klspec.solution import Certificate, Solution, describe_constraint
+from klspec.solution import Certificate, Certified, Solution, describe_constraint
 from klspec.solvers.equivalence import path
 
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Displayable):
+class Estimate(Certified):
     """A spectrum with a pointwise 90% band, the certificate of the problem that it solves, and warnings.
 
     Attributes:
@@ -131,14 +130,6 @@ class Estimate(Displayable):
     warnings: tuple[str, ...]
     origin: Origin = field(default_factory=Origin)
     solution: Solution | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.certificate.converged
-
-    @property
-    def gap(self) -> float | None:
-        return self.certificate.gap
 
     @property
     def lam(self) -> float:

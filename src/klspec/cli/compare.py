@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, TableOptions
+from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, Table, TableOptions
 from klspec.cli.output import complain
 
 
 def compare(
-    table: Annotated[Path, Argument(help="The measured wedge: CSV, TSV, text or xlsx.", show_default=False)],
+    table: Table,
     prior_options: PriorOptions,
     form_options: FormOptions,
     table_options: TableOptions,

@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, TableOptions, option
+from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, Table, TableOptions, option
 from klspec.cli.output import print_rows
 
 
 def estimate(
-    table: Annotated[Path, Argument(help="The measured wedge: CSV, TSV, text or xlsx.", show_default=False)],
+    table: Table,
     prior_options: PriorOptions,
     form_options: FormOptions,
     table_options: TableOptions,

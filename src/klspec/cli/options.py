@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from klspec.errors import InputError
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 DEFAULT_FILTER = "Al:1mm"
 
+Table = Annotated[Path, Argument(help="The measured wedge: CSV, TSV, text or xlsx.", show_default=False)]
 Force = Annotated[bool, Option("--force", "--overwrite", help="Replace an existing result.")]
 Background = Annotated[
     bool | None,
