@@ -6,7 +6,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -68,13 +68,12 @@ def draw_fit(top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Arr
     top.plot(rays, fitted, "+", color=BLUE, markersize=dots["markersize"], label="fitted")
     top.set(ylabel="Transmission", yscale="log" if fitted.max() > 0 else "linear")
     top.tick_params(labelbottom=False)
-    corner: Literal["best", "upper right"] = "best" if rays.size < 200 else "upper right"  # "best" is slow
-    top.legend(loc=corner)
+    top.legend(loc="best" if rays.size < 200 else "upper right")  # "best" is slow
     percent = 100 / np.where(fitted > 0, fitted, np.nan)
     if sigma is not None:
         noise, edges = np.repeat(2 * sigma * percent, 2), np.column_stack([rays - 0.5, rays + 0.5]).ravel()
         bottom.fill_between(edges, -noise, noise, color="0.85", linewidth=0, label="±2σ of the noise")
-        bottom.legend(loc=corner)
+        bottom.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False)
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.plot(rays, (measured - fitted) * percent, color=RED, **dots)
     bottom.set(xlabel="Ray, in the table's order", ylabel="Residual (%)")

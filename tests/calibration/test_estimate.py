@@ -104,6 +104,15 @@ def test_the_data_still_count_under_a_constraint_that_binds():
     assert result.lam < 0.01 * klspec.estimate(wedge_problem(1e6)).lam
 
 
+def test_predictions_allow_for_an_error_of_the_model():
+    wedge, base = paper_wedge(), wedge_problem(1e8)
+    scatter = 1 + 0.004 * wedge.thicknesses[:, 0] * wedge.thicknesses[:, 1] * np.cos(wedge.thicknesses[:, 1] / 4)
+    result = klspec.estimate(base.replace(counts=base.counts * scatter))
+    interval = result.predict(wedge)
+    assert result.fit.systematic and not klspec.estimate(base).fit.systematic
+    assert ((interval["lower"] <= result.fit.measured) & (result.fit.measured <= interval["upper"])).mean() > 0.8
+
+
 def test_hardening_turns_measurements_into_thickness():
     result, water = klspec.estimate(wedge_problem(1e6)), Phantom(["water"], [[3.0], [17.0]])
     table = result.hardening("water", reference=60, thickest=20)

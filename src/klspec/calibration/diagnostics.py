@@ -84,7 +84,7 @@ class _Checks:
         rays, fitted, least = np.arange(self.counts.size), self.noise.best_fit, self.least
         dropped: list[int] = []
         # The test takes residuals to be independent, so where they are not it must ask for more.
-        found, allowed = "", _OUTLYING * (3 if self.noise.trend > SYSTEMATIC else 1)
+        found, allowed = "", _OUTLYING * (3 if self.noise.systematic else 1)
         for spare in range(self.spare - 1, max(self.spare - 1 - _MOST_ROWS_NAMED, 3), -1):
             dropped.append(int(rays[np.argmax(np.abs((self.counts - fitted) / self.sigma)[rays])]))
             rays = rays[rays != dropped[-1]]
@@ -155,7 +155,7 @@ class _Checks:
             ("", np.ones(energies.size), _OPEN_SHIFT),
             (" behind the thickest step", problem.matrix[np.argmin(transmission)], _HARDENED_SHIFT),
         ]
-        leeway = 1.5 if self.noise.trend > SYSTEMATIC else 1.0
+        leeway = 1.5 if self.noise.systematic else 1.0
         for place, passed, allowed in views:
             spectra = (
                 np.vstack([problem.prior, self.belief.spectrum, np.maximum(self.belief.draws[:, :-1], 0)]) * passed

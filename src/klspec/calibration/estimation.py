@@ -89,6 +89,7 @@ def estimate(
             else _information(solution).degrees_of_freedom(solution.lam)
         )
 
+    measured, expected, sigma = (signal / problem.open_beam for signal in (problem.counts, fitted, noise.sigma))
     lower, upper = band(solution.spectrum, belief.draws[:, :-1])
     return Estimate(
         energies=energies,
@@ -102,7 +103,7 @@ def estimate(
         degrees_of_freedom=freedom,
         method=Method.of(name, solution, [*reasons, *why]),
         certificate=solution.certificate,
-        fit=Fit(*(signal / problem.open_beam for signal in (problem.counts, fitted, noise.sigma))),
+        fit=Fit(measured, expected, sigma, noise.systematic),
         warnings=tuple(warnings),
         solution=solution,
     )

@@ -44,6 +44,10 @@ class Noise:
     trend: float
     power: float = 1.0
 
+    @property
+    def systematic(self) -> bool:
+        return self.trend > SYSTEMATIC
+
     def as_counts(self, problem: Problem) -> Problem:
         """The problem rescaled ray by ray so that its noise is Poisson's."""
         return problem.replace(
@@ -59,7 +63,7 @@ class Noise:
         source = "was estimated from the residuals" if self.source == "estimated" else "was assumed"
         brightest = int(np.argmax(self.best_fit))
         size = self.sigma[brightest] / self.best_fit[brightest]
-        if self.trend > SYSTEMATIC:
+        if self.systematic:
             source += ", which follow a trend and so are partly the model's error"
         law = (
             "as in counting"

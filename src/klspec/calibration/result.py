@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtri
 
 from klspec.arrays import Array, checked_count, checked_number
 from klspec.errors import InputError
@@ -77,11 +78,15 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Transmissions, one for each ray. `sigma` is the noise that the band assumes."""
+    """Transmissions, one for each ray. `sigma` is the noise that the band assumes.
+
+    `systematic` says that the residuals follow a trend, and so would recur in another measurement.
+    """
 
     measured: Array
     fitted: Array
     sigma: Array
+    systematic: bool
 
     @property
     def residual(self) -> float:
@@ -162,7 +167,10 @@ class Estimate(Certified):
         return Interval.of(thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed)))
 
     def predict(self, phantom: Phantom) -> pd.DataFrame:
-        """The transmission of each ray, background included: columns `predicted`, `lower` and `upper`."""
+        """The expected transmission of each ray, background included: columns `predicted`, `lower` and `upper`.
+
+        The interval includes the model's error, where the calibration showed one, but not a new measurement's noise.
+        """
         import pandas as pd
 
         matrix, floors = phantom.matrix(self.energies), self.draws[:, -1:]
@@ -170,6 +178,10 @@ class Estimate(Certified):
         blocks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, phantom.rays, _RAYS_AT_ONCE)]
         primary = (1 - floors) * self.draws[:, :-1]
         lower, upper = np.hstack([band(predicted[rays], primary @ matrix[rays].T + floors) for rays in blocks])
+        if self.fit.systematic:
+            error = ndtri(_QUANTILES[1]) * self.fit.residual * predicted * phantom.thicknesses.any(axis=1)
+            lower = np.maximum(predicted - np.hypot(predicted - lower, error), 0)
+            upper = np.minimum(predicted + np.hypot(upper - predicted, error), 1)
         return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
 
     def hardening(

@@ -90,6 +90,7 @@ def _summary(result: Estimate) -> dict[str, Any]:
         **{name: interval.value for name, interval in result.intervals.items()},
         "intervals_90": {name: [interval.lower, interval.upper] for name, interval in result.intervals.items()},
         "residual": result.fit.residual,
+        "residual_is_systematic": result.fit.systematic,
         "degrees_of_freedom": result.degrees_of_freedom,
         "materials": [each.record() for each in result.materials],
         "warnings": result.warnings,
@@ -137,6 +138,7 @@ def _estimate(path: Path, summary: dict[str, Any]) -> Estimate:
         Material(m["name"], float(m["density"]), tuple(m["mass_fractions"].items())) for m in summary["materials"]
     ]
     phantom = Phantom(materials, fit.iloc[:, 1 : 1 + len(materials)]) if materials else None
+    measured, fitted, sigma = (checked_array(name, fit[name]) for name in ("measured", "fitted", "sigma"))
     parameters, stated = summary["parameters"], summary["certificate"]
     return Estimate(
         energies, shares, lower, upper, prior, adapted,
@@ -150,7 +152,7 @@ def _estimate(path: Path, summary: dict[str, Any]) -> Estimate:
             tuple((each["name"], each["binds"], float(each["multiplier"])) for each in summary["constraints"]),
         ),
         certificate=Certificate(**stated | {"gap": None if stated["gap"] is None else float(stated["gap"])}),
-        fit=Fit(*(checked_array(name, fit[name]) for name in ("measured", "fitted", "sigma"))),
+        fit=Fit(measured, fitted, sigma, bool(summary["residual_is_systematic"])),
         warnings=tuple(summary["warnings"]),
         origin=Origin(phantom, tuple(fit["row"]), summary["table"], summary["prior"], summary["command"],
                       tuple(summary["notes"])),
