@@ -19,7 +19,7 @@ from klspec.arrays import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-BLUE, ORANGE, GREEN, RED, PURPLE = sns.color_palette("colorblind")[:5]
+BLUE, ORANGE, GREEN, RED = sns.color_palette("colorblind")[:4]
 ENERGY, SHARE = "Energy (keV)", "Share of the signal per bin"
 
 
