@@ -40,7 +40,7 @@ def claims(simulation: Simulation, windows: list[Window]) -> pd.DataFrame:
 
 def sensitivity(simulation: Simulation) -> pd.DataFrame:
     """The headline numbers for every truth and prior, since the paper does not say which windows it paired."""
-    far_name = next(truth for (truth, _), each in simulation.pairs.items() if each is simulation.far)
+    far_name = simulation.truth_window(simulation.far)
     blends = {(far_name, f"Figure 9's {name}"): simulation.by_prior[name] for name in ("fair", "good")}
     return pd.DataFrame(
         {

@@ -46,8 +46,9 @@ def _spectra(
 def draw_simulation(study: Study, simulation: Simulation) -> None:
     far, near = simulation.far, simulation.near
     with _figure(study, 1, "KL estimates at each trial's best λ", 2, 2) as panels:
-        for setting, top, bottom, name in ((far, "a", "c", "farther"), (near, "b", "d", "nearer")):
-            _spectra(panels, top, f"The {name} truth", setting, "KL", setting.best(setting.kl))
+        for setting, top, bottom in ((far, "a", "c"), (near, "b", "d")):
+            title = f"The {simulation.truth_window(setting)} window as the truth"
+            _spectra(panels, top, title, setting, "KL", setting.best(setting.kl))
             panels.draw(bottom, "KL", setting.lams, setting.errors(setting.kl).mean(axis=0))
             panels(bottom, f"Error in ({top})", **_RMSE_AXES)
 

@@ -74,6 +74,9 @@ class Simulation:
     eg_iterations: Array
     validated_error: float
 
+    def truth_window(self, setting: Setting) -> str:
+        return next(truth for (truth, _), each in self.pairs.items() if each is setting)
+
     def water_errors(self, spectra: Array) -> Array:
         """Metric (10), averaged over the trials, which are the first axis."""
         pairs = zip(self.water, spectra, strict=True)
