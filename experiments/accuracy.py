@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -13,7 +11,7 @@ from klspec.arrays import Array
 from klspec.calibration.rules import RULES, choose_lam, rmse
 from klspec.experiments import scenarios
 from klspec.experiments.measured import add_held_out_target, held_out_row_errors
-from klspec.experiments.study import Study, Targets, markdown
+from klspec.experiments.study import Study, Targets, markdown, seconds_of
 from klspec.physics import Phantom, material
 from klspec.physics.hardening import half_value_layer
 from klspec.plotting import BLUE, RED, canvas
@@ -151,12 +149,8 @@ def truncated_svd(problem: klspec.Problem, start: Array) -> Array:
 
 
 def _seconds(study: Study) -> float:
-    seconds = []
-    for scenario in scenarios.held_out()[: 1 if study.quick else None]:
-        problem, started = scenario.problem([study.seed]), time.perf_counter()
-        klspec.estimate(problem)
-        seconds.append(time.perf_counter() - started)
-    return max(seconds)
+    timed = scenarios.held_out()[: 1 if study.quick else None]
+    return max(seconds_of(klspec.estimate, scenario.problem([study.seed])) for scenario in timed)
 
 
 def _draw(study: Study, ratios: pd.DataFrame, means: pd.Series) -> None:

@@ -65,10 +65,10 @@ def tube() -> Array:
     return tube_spectrum(100, ["Al:1mm"]).rebin(ENERGIES).shares
 
 
-def measure(seed: int, pixels: int = PIXELS) -> Array:
+def measure(seed: int) -> Array:
     """Counts as window × pixel × wedge step. Step 0 is the open beam."""
     rng = np.random.default_rng(seed)
-    thresholds = np.array(THRESHOLDS)[:, None] + THRESHOLD_SPREAD_KEV * rng.standard_normal((3, pixels))
+    thresholds = np.array(THRESHOLDS)[:, None] + THRESHOLD_SPREAD_KEV * rng.standard_normal((3, PIXELS))
     pulses = (paper_wedge().matrix(ENERGIES) * tube()) @ Sensor().pulses(ENERGIES)
     rates = pulses.sum(axis=1)
     recorded = np.empty_like(pulses)
@@ -77,5 +77,5 @@ def measure(seed: int, pixels: int = PIXELS) -> Array:
         overlap = PILE_UP * rate / rates[0]
         summed = np.convolve(heights, heights / rate)[: heights.size]
         recorded[step] = ((1 - overlap) * heights + overlap * summed) / (1 + overlap)
-    uppers = np.vstack([thresholds[1:], np.full(pixels, np.inf)])
+    uppers = np.vstack([thresholds[1:], np.full(PIXELS, np.inf)])
     return rng.poisson(PHOTONS * _inside(thresholds, uppers) @ recorded.T).astype(np.float64)

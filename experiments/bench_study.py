@@ -13,7 +13,7 @@ from klspec.calibration.rules import choose_lam, log_distance
 from klspec.experiments import bench
 from klspec.experiments.study import Study
 from klspec.physics import paper_wedge
-from klspec.shape import continuum_bins, is_unimodal
+from klspec.shape import has_unimodal_continuum
 from klspec.solvers.screening import Flag
 
 # The paper gives neither for its bench. 300 is where its simulated EM did best.
@@ -71,7 +71,6 @@ def _window(name: str, counts: Array, study: Study) -> Window:
         klspec.solve(problem, klspec.Lagrangian(choose_lam(problem, "validation", lams=LAMS).lam))
         for problem in problems[: study.trials]
     ]
-    bins, per_kev = continuum_bins(prior, bench.ENERGIES)
-    smooth = is_unimodal(np.array([each.spectrum[bins] * per_kev for each in validated]))
+    smooth = has_unimodal_continuum(np.array([each.spectrum for each in validated]), prior, bench.ENERGIES)
     lams = np.array([each.lam for each in validated])
     return Window(name, counts, spectra, plain["lam"], plain["flags"] == Flag.OK, lams, smooth)

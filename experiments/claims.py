@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ import klspec
 from klspec.experiments.bench_study import SHOWN, Window
 from klspec.experiments.figures import METHODS
 from klspec.experiments.simulation_study import EM_STOPS, Simulation
+from klspec.experiments.study import seconds_of
 
 
 @dataclass(frozen=True)
@@ -146,19 +146,16 @@ def _of_methods(simulation: Simulation) -> Iterator[Claim]:
         "below 1e-6 in every trial, at its chosen λ",
         distance < 1e-6,
     )
-    problem, seconds = far.problems[0], []
+    problem = far.problems[0]
     form = klspec.Constrained(klspec.convert(problem, lam=far.best_lam).radius)
-    for _ in range(3):
-        started = time.perf_counter()
-        klspec.solve(problem, form, "clarabel")
-        seconds.append(time.perf_counter() - started)
+    seconds = min(seconds_of(klspec.solve, problem, form, "clarabel") for _ in range(3))
     yield Claim(
         "A conic solver solves (5) quickly",
         "under 1 s (MOSEK)",
         # Whole seconds, so that the table is the same on every run.
-        f"under {int(min(seconds)) + 1} s (Clarabel, certified)",
+        f"under {int(seconds) + 1} s (Clarabel, certified)",
         "the best of three",
-        min(seconds) < 1,
+        seconds < 1,
     )
 
 

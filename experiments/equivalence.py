@@ -16,7 +16,7 @@ _CONIC = ("clarabel", "ecos", "scs")
 
 def run(study: Study) -> str:
     problem = scenarios.design()[0].problem([study.seed])
-    path = klspec.path(problem, np.geomspace(1, 1e6, 61))
+    path = klspec.path(problem)
     marked = path.iloc[[25] if study.quick else slice(5, 56, 5)][list(_PARAMETERS)]
     trips = pd.DataFrame(
         point | {"solver": solver} | _errors(problem, point, solver)

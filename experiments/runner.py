@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import platform
 import re
-from collections.abc import Callable, Iterable
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
+from klspec.display import Progress
 from klspec.errors import InputError
 from klspec.experiments import EXPERIMENTS
 from klspec.experiments.study import Study
@@ -37,9 +36,7 @@ Written by `klspec reproduce`; `klspec reproduce NAME` rewrites one part. All da
 "Measured wedges". The same seed gives the same tables, timings aside."""
 
 
-def run_experiments(
-    name: str | None, out: Path, quick: bool, seed: int, progress: Callable[[Iterable[Any], str, int], Iterable[Any]]
-) -> None:
+def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progress: Progress) -> None:
     if name is not None and re.fullmatch(r"figures?(-?[1-9])?", name):
         name = "paper"  # the figures share their simulations
     if name is not None and name not in EXPERIMENTS:

@@ -8,7 +8,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +22,7 @@ import klspec
 from klspec.arrays import Array
 from klspec.experiments import bench, detector_runs
 from klspec.experiments.detector_runs import LAM, PHOTONS
-from klspec.experiments.study import Study, Targets, markdown
+from klspec.experiments.study import Study, Targets, markdown, seconds_of
 from klspec.physics import paper_wedge
 from klspec.solvers import kernel
 from klspec.solvers.eg import PAPER_STEP
@@ -114,11 +113,7 @@ Against the fastest textbook CVXPY solve, on {os.cpu_count()} cores. [Method, EG
 
 
 def _median_seconds(function: Callable[[int], Any], repeats: int) -> float:
-    seconds = []
-    for index in range(repeats + 1):
-        started = time.perf_counter()
-        function(index)
-        seconds.append(time.perf_counter() - started)
+    seconds = [seconds_of(function, index) for index in range(repeats + 1)]
     return float(np.median(seconds[1:]))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from klspec.display import Progress
 from klspec.errors import InputError
 from klspec.plotting import Picture
 from klspec.threads import one_blas_thread
@@ -27,7 +29,7 @@ class Study:
 
     quick: bool
     seed: int
-    progress: Callable[[Iterable[Any], str, int], Iterable[Any]]
+    progress: Progress
     files: dict[str, str | bytes] = field(default_factory=dict)
 
     @property
@@ -63,6 +65,12 @@ class Study:
 
     def page(self, name: str, text: str) -> None:
         self.files[f"{name}.md"] = text + "\n"
+
+
+def seconds_of(function: Callable[..., Any], *arguments: Any) -> float:
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
 
 
 def markdown(frame: pd.DataFrame, digits: str = ".3g") -> str:

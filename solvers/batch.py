@@ -18,7 +18,7 @@ from klspec.problem import Problem
 from klspec.solvers import kernel
 from klspec.solvers.dual import Dual
 from klspec.solvers.newton import TOLERANCE, solve_newton
-from klspec.solvers.screening import Flag, Flags, ceiling_of, screen
+from klspec.solvers.screening import Flag, Flags, ceiling_of, screen, tally, tally_rows
 from klspec.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -53,12 +53,10 @@ class Batch(Displayable):
         return [names[flag] for flag in self.flags]
 
     def summary_rows(self) -> list[tuple[str, str]]:
-        good = self.converged
-        rows = [("Fits", f"{good.size:,}, of which {good.sum():,} are certified")]
+        good, rows = self.converged, tally_rows(tally(self.flags))
         if good.any():
-            rows.append(("Certificate", f"each within {self.error_bound[good].max():.1e} (L1) of its optimum"))
-        tally = np.bincount(self.flags)
-        return rows + [("Flagged", f"{n:,} {Flag(flag).reason}") for flag, n in enumerate(tally) if flag and n]
+            rows.insert(1, ("Certificate", f"each within {self.error_bound[good].max():.1e} (L1) of its optimum"))
+        return rows
 
     def to_frame(self) -> pd.DataFrame:
         """Everything but the spectra."""

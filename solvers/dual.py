@@ -51,6 +51,11 @@ def l1_bound(divergence: float, spread: float, lightest: float) -> float:
     return bound if bound < 2.0 else 2.0
 
 
+def centred_rows(matrix: Array, mass: Array) -> Array:
+    """Each row less its mean under `mass`: the part of it that a move on the simplex can change."""
+    return matrix - (matrix @ mass / mass.sum())[:, None]
+
+
 class Dual:
     """The dual problem of one set of data, for any λ."""
 
@@ -112,7 +117,7 @@ class Dual:
         if lam >= start.lam or not start.settled:
             return self.point(lam, start.u * min(lam / start.lam, 1.0))
         shares = start.shares
-        centred = self._centred(shares)
+        centred = centred_rows(self._matrix, shares / self.weights)
         pull = centred @ (shares * (start.log_shares - self.log_prior)) * (1 - lam / start.lam)
         change = self._divide_by_curvature(start, shares, centred, pull)
         return self.point(lam, start.u + _length_inside(start.u, change) * change)
@@ -159,7 +164,7 @@ class Dual:
     def _step(self, point: DualPoint, shares: Array, fitted: Array) -> DualPoint | None:
         room = 1 - point.u
         slope = (fitted - self._counts - point.u * fitted) / room
-        centred = self._centred(shares)
+        centred = centred_rows(self._matrix, shares / self.weights)
         direction = self._divide_by_curvature(point, shares, centred, slope)
         rise = float(slope @ direction)
         tilt = direction @ centred / (point.lam * self.weights)
@@ -173,10 +178,6 @@ class Dual:
                 return DualPoint(point.lam, point.u + length * direction, logs)
             length /= 2
         return None
-
-    def _centred(self, shares: Array) -> Array:
-        mass = shares / self.weights
-        return self._matrix - (self._matrix @ mass / mass.sum())[:, None]
 
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
         # Linearising (1 - u) Xs = c gives curvature Xs / (1 - u): Newton's at the optimum, and better far away.

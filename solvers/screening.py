@@ -29,6 +29,16 @@ class Flag(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+def tally(flags: Flags) -> dict[Flag, int]:
+    return {flag: int(np.count_nonzero(flags == flag)) for flag in Flag}
+
+
+def tally_rows(counts: dict[Flag, int]) -> list[tuple[str, str]]:
+    """A labelled line for all the fits, then one for each flag that was raised."""
+    fits = f"{sum(counts.values()):,}, of which {counts[Flag.OK]:,} are certified"
+    return [("Fits", fits), *(("Flagged", f"{n:,} {flag.reason}") for flag, n in counts.items() if flag and n)]
+
+
 def screen(counts: Array, open_beam: Array, expected: Array, saturation: float) -> Flags:
     """A flag for each row of `counts`. `expected` is a healthy pixel's signal, on any scale.
 

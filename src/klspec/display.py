@@ -1,7 +1,12 @@
 """How results print, in a terminal and in a notebook."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from html import escape
+from typing import Any
+
+# Wraps an iterable in a progress bar, given its label and length.
+Progress = Callable[[Iterable[Any], str, int], Iterable[Any]]
 
 
 class Displayable(ABC):

@@ -12,6 +12,8 @@ MAX_COLUMNS = 256
 MAX_MATERIALS = 64
 MAX_SPECTRUM_POINTS = 100_000
 MAX_SCAN_VALUES = 10_000_000_000
+# How many fits of a scan are in memory at once, unless the user says otherwise.
+CHUNK_FITS = 16384
 
 
 def check_matrix_size(rays: int, bins: int) -> None:

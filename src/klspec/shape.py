@@ -28,6 +28,12 @@ def continuum_bins(prior: Array, energies: Array) -> tuple[Indices, Array]:
     return bins, 1 / np.gradient(energies)[bins] if energies.size > 1 else np.ones(1)
 
 
+def has_unimodal_continuum(spectra: Array, prior: Array, energies: Array) -> Mask:
+    """`is_unimodal` of each spectrum, without the lines that `prior` has."""
+    bins, per_kev = continuum_bins(prior, energies)
+    return is_unimodal(spectra[..., bins] * per_kev)
+
+
 def is_unimodal(continuum: Array) -> Mask:
     """The paper's test, along the last axis: at most one local minimum and one local maximum.
 

@@ -38,7 +38,7 @@ class _Checks:
     def __init__(self, problem: Problem, noise: Noise, belief: Posterior, fitted: Array, labels: Sequence[str]) -> None:
         self.problem, self.noise, self.belief, self.fitted, self.labels = (problem, noise, belief, fitted, labels)
         self.counts, self.sigma, self.spare = problem.counts, noise.sigma, max(noise.spare_rays, 1)
-        self.columns = np.column_stack([problem.matrix[:, problem.prior > 0], problem.open_beam])
+        self.columns = noise.columns
         self.least = self.chi_square(noise.best_fit)
 
     def chi_square(self, fitted: Array) -> float:

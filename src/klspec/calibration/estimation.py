@@ -17,7 +17,7 @@ from klspec.calibration.posterior import Posterior, posterior
 from klspec.calibration.result import Estimate, Fit, Method, band
 from klspec.calibration.rules import PAPER_RULES, choose_lam
 from klspec.errors import InputError
-from klspec.forms import Form, describe, penalised, share_weights
+from klspec.forms import Form, describe, penalised
 from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.dispatch import solve
@@ -86,7 +86,7 @@ def estimate(
         freedom = (
             belief.degrees_of_freedom
             if name == "automatic"
-            else _information(solution).degrees_of_freedom(solution.lam)
+            else Information.at(solution).degrees_of_freedom(solution.lam)
         )
 
     measured, expected, sigma = (signal / problem.open_beam for signal in (problem.counts, fitted, noise.sigma))
@@ -130,12 +130,11 @@ def _about_adapted_prior(
     adapted = problem.replace(
         matrix=problem.matrix * belief.gain, open_beam=problem.open_beam * belief.gain, prior=belief.spectrum
     )
-    weights = share_weights(adapted, penalised(1.0, weighted))
-    lam = Information(adapted.packed, adapted.packed.prior, weights).most_probable_lam(adapted.counts[None])
+    lam = Information.at_prior(adapted, weighted).most_probable_lam(adapted.counts[None])
     solution, anchor = solving(adapted, penalised(lam, weighted)), "the adapted prior"
     if any(each.binding for each in solution.constraints):
         # The constraints moved the spectrum off the fit, and at that λ the data could not pull it back.
-        lam = min(lam, _information(solution).most_probable_lam(adapted.counts[None]))
+        lam = min(lam, Information.at(solution).most_probable_lam(adapted.counts[None]))
         solution, anchor = solving(adapted, penalised(lam, weighted)), "that prior under the constraints"
     kind = max(belief.kinds, key=belief.kinds.__getitem__)
     moved = np.abs(belief.spectrum - problem.prior).sum() / 2
@@ -147,9 +146,3 @@ def _about_adapted_prior(
     if belief.gain != 1:
         reasons.append(f"The open beam comes from the rays, so it was fitted too: it moved by {belief.gain - 1:+.2%}.")
     return solution, reasons
-
-
-def _information(solution: Solution) -> Information:
-    assert solution.form is not None
-    problem = solution.problem
-    return Information(problem.packed, solution.shares, share_weights(problem, solution.form))

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from klspec.arrays import Array
-from klspec.problem import Packed
+from klspec.forms import penalised, share_weights
+from klspec.problem import Packed, Problem
+from klspec.solution import Solution
+from klspec.solvers.dual import centred_rows
 
 
 class Information:
@@ -14,11 +17,19 @@ class Information:
     def __init__(self, packed: Packed, shares: Array, weights: Array) -> None:
         self.fitted = np.maximum(packed.matrix @ shares, 1e-300)
         mass = shares / weights
-        centred = packed.matrix - (packed.matrix @ mass / mass.sum())[:, None]
-        whitened = centred * np.sqrt(mass) / np.sqrt(self.fitted)[:, None]
+        whitened = centred_rows(packed.matrix, mass) * np.sqrt(mass) / np.sqrt(self.fitted)[:, None]
         self.directions, values, _ = np.linalg.svd(whitened, full_matrices=False)
         self.strengths = values**2
         self.strongest = max(float(self.strengths[0]), 1e-6 * float(self.fitted.sum()))
+
+    @classmethod
+    def at_prior(cls, problem: Problem, weighted: bool) -> Information:
+        return cls(problem.packed, problem.packed.prior, share_weights(problem, penalised(1.0, weighted)))
+
+    @classmethod
+    def at(cls, solution: Solution) -> Information:
+        assert solution.form is not None
+        return cls(solution.problem.packed, solution.shares, share_weights(solution.problem, solution.form))
 
     def degrees_of_freedom(self, lam: float) -> float:
         return float((self.strengths / (self.strengths + max(lam, 1e-15 * self.strongest))).sum())

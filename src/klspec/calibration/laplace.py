@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from klspec.arrays import Array, Indices, Mask
 from klspec.calibration.hypotheses import Family
@@ -65,7 +65,7 @@ class Model:
         kept = problem.prior > 0
         self.prior = problem.prior[kept]
         self.family = Family(problem.require_energies("the estimate")[kept], self.prior)
-        whitened = np.column_stack([problem.matrix[:, kept], problem.open_beam]) / sigma[:, None]
+        whitened = noise.columns / sigma[:, None]
         vectors, values, _ = np.linalg.svd(whitened, full_matrices=False)
         vectors = vectors[:, : np.clip(np.count_nonzero(values > 0.1), 1, _MAX_DIRECTIONS)]
         self.projection, self.data = vectors.T @ whitened, (problem.counts / sigma) @ vectors
@@ -78,9 +78,7 @@ class Model:
     def modes(self, points: Array, floored: Mask) -> Modes:
         """Gauss-Newton on the hypotheses at `points`, each until it has settled or cannot matter."""
         hypotheses, count = self.family.at(points), floored.size
-        logs = np.log(self.prior) + hypotheses.means
-        logs -= logs.max(axis=1, keepdims=True)
-        logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
+        logs = log_softmax(np.log(self.prior) + hypotheses.means, axis=1)
         offsets = np.column_stack([logs, np.where(floored, np.log(self.usual_background), -np.inf)])
         nuisance = [_BACKGROUND_LOG_SPREAD * floored, np.full(count, _GAIN_SPREAD * self.free_gain)]
         spreads = np.column_stack([np.sqrt(hypotheses.variances), *nuisance])

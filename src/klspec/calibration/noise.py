@@ -30,6 +30,7 @@ class Noise:
 
     Attributes:
         source: "stated" (the problem's sigma), "estimated", or "assumed" when too few rays are spare.
+        columns: the matrix's columns in which the prior has signal, then the background's.
         best_fit: the signal under the best-fitting spectrum of any shape, with a background.
         spare_rays: the rays, less the parameters of that fit.
         trend: above `SYSTEMATIC`, the residuals of that fit are the model's error more than noise.
@@ -39,6 +40,7 @@ class Noise:
     sigma: Array
     dispersion: Array
     source: str
+    columns: Array
     best_fit: Array
     spare_rays: int
     trend: float
@@ -85,7 +87,7 @@ def estimate_noise(problem: Problem) -> Noise:
         dispersion = problem.sigma**2 / np.maximum(counts, problem.sigma)
         fitted = np.maximum(columns @ shares, faintest / 2)
         trend = _trend(problem, (counts - fitted) / problem.sigma)
-        return Noise(problem.sigma, dispersion, "stated", fitted, _spare_rays(counts, shares), trend)
+        return Noise(problem.sigma, dispersion, "stated", columns, fitted, _spare_rays(counts, shares), trend)
     fitted = np.maximum(counts, faintest)
     for _ in range(3):
         shares = best_fit(columns, counts, np.sqrt(fitted))
@@ -106,7 +108,7 @@ def estimate_noise(problem: Problem) -> Noise:
         # Dividing by spare - 2 gives the variance's posterior mean, which allows for how little few rays tell.
         level, source = max(scatter / (spare - 2), _QUIETEST**2), "estimated"
     sigma = open_beam * np.sqrt(level * shape)
-    return Noise(sigma, sigma**2 / fitted, source, fitted, spare, trend, power)
+    return Noise(sigma, sigma**2 / fitted, source, columns, fitted, spare, trend, power)
 
 
 def _trend(problem: Problem, residuals: Array) -> float:

@@ -12,9 +12,9 @@ from klspec.calibration.information import Information
 from klspec.calibration.noise import estimate_noise
 from klspec.calibration.rules import default_lams
 from klspec.errors import InputError
-from klspec.forms import penalised, share_weights
+from klspec.forms import penalised
 from klspec.problem import Problem, background_share
-from klspec.shape import continuum_bins, is_unimodal
+from klspec.shape import has_unimodal_continuum
 from klspec.solvers.batch import Batch, solve_batch
 from klspec.solvers.screening import Flag, screen
 from klspec.threads import one_blas_thread
@@ -94,9 +94,8 @@ class Pool:
         mean = self.problem(self.counts / self.size, typical).replace(
             prior=pooled.spectrum, background=pooled.background
         )
-        weights = share_weights(mean, penalised(1.0, settings.weighted))
         with one_blas_thread():
-            lam = Information(mean.packed, mean.packed.prior, weights).most_probable_lam(scaled)
+            lam = Information.at_prior(mean, settings.weighted).most_probable_lam(scaled)
         reasons = (
             f"The prior is the automatic estimate from {self.size:,} pooled pixels: mean energy "
             f"{pooled.mean_energy:.1f} keV, background {pooled.background:.2%}, residual {pooled.fit.residual:.2%}.",
@@ -144,10 +143,10 @@ class PixelFitter:
         )  # fmt: skip
 
     def _raise_lam_until_unimodal(self, batch: Batch, counts: Array, open_beam: Array) -> None:
-        bins, per_kev = continuum_bins(self.plan.prior, self.energies)
         waiting = np.flatnonzero(np.isin(batch.flags, (Flag.OK, Flag.NOT_CONVERGED)))
         for lam in (*self.plan.lams[1:], None):
-            waiting = waiting[~(is_unimodal(batch.spectra[waiting][:, bins] * per_kev) & batch.converged[waiting])]
+            passed = has_unimodal_continuum(batch.spectra[waiting], self.plan.prior, self.energies)
+            waiting = waiting[~(passed & batch.converged[waiting])]
             if lam is None or not waiting.size:
                 break
             retry = self._solve(counts[waiting], open_beam[waiting], lam)

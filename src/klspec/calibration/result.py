@@ -179,7 +179,7 @@ class Estimate(Certified):
         primary = (1 - floors) * self.draws[:, :-1]
         lower, upper = np.hstack([band(predicted[rays], primary @ matrix[rays].T + floors) for rays in blocks])
         if self.fit.systematic:
-            error = ndtri(_QUANTILES[1]) * self.fit.residual * predicted * phantom.thicknesses.any(axis=1)
+            error = ndtri(_QUANTILES[1]) * self.fit.residual * predicted * ~phantom.clear
             lower = np.maximum(predicted - np.hypot(predicted - lower, error), 0)
             upper = np.minimum(predicted + np.hypot(upper - predicted, error), 1)
         return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})

@@ -11,7 +11,7 @@ from klspec.arrays import Array, checked_array, checked_vector, normalised
 from klspec.calibration.noise import Noise, estimate_noise
 from klspec.errors import InfeasibleError, InputError
 from klspec.problem import Problem
-from klspec.shape import continuum_bins, is_unimodal
+from klspec.shape import has_unimodal_continuum
 from klspec.solution import Solution
 from klspec.solvers.equivalence import sweep
 
@@ -121,10 +121,10 @@ def _errors_on(test: Problem, solutions: list[Solution]) -> Array:
 
 def _unimodal(problem: Problem, solutions: list[Solution]) -> Array:
     energies = problem.require_energies("the rule 'unimodal'")
-    bins, per_kev = continuum_bins(problem.prior, energies)
-    passed = is_unimodal(np.array([each.spectrum[bins] * per_kev for each in solutions]))
+    passed = has_unimodal_continuum(np.array([each.spectrum for each in solutions]), problem.prior, energies)
     if not passed.any():
-        cause = "" if is_unimodal(problem.prior[bins] * per_kev) else "; the prior's own is not unimodal either"
+        prior_passes = has_unimodal_continuum(problem.prior, problem.prior, energies)
+        cause = "" if prior_passes else "; the prior's own is not unimodal either"
         raise InfeasibleError(
             f"no λ from {solutions[0].lam:.3g} to {solutions[-1].lam:.3g} gives a unimodal continuum{cause}. "
             "Choose another rule, or impose unimodality as a constraint"

@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option
 from klspec.cli.options import Background, PriorOptions, TableOptions, WeightedFlag, option
 from klspec.cli.output import complain, print_rows, progress
 from klspec.errors import InputError
+from klspec.limits import CHUNK_FITS
 
 
 def calibrate(
@@ -40,7 +41,7 @@ def calibrate(
         str | None, option("Scan", "A number, a file or a dataset of the scan. Default: the zero-thickness steps.")
     ] = None,
     saturation: Annotated[float | None, option("Scan", "Flag the pixels that reach this count.")] = None,
-    chunk_size: Annotated[int, Option(help="Fits in a chunk.", rich_help_panel="Running")] = 16384,
+    chunk_size: Annotated[int, Option(help="Fits in a chunk.", rich_help_panel="Running")] = CHUNK_FITS,
     threads: Annotated[int | None, option("Running", "Default: one for each core.")] = None,
     scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
 ) -> None:
@@ -50,7 +51,7 @@ def calibrate(
     from klspec.files.numbers import is_plain
     from klspec.files.scan import Scan, open_scan
     from klspec.files.table import read_phantom
-    from klspec.solvers.screening import Flag
+    from klspec.solvers.screening import Flag, tally_rows
 
     if rule not in (None, "unimodal"):
         raise InputError(
@@ -86,8 +87,7 @@ def calibrate(
         rows += [("Warning", warning) for warning in plan.warnings]
     if outcome.resumed_chunks:
         rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
-    rows.append(("Fits", f"{sum(outcome.flags.values()):,}, of which {outcome.flags[Flag.OK]:,} are certified"))
-    rows += [("Flagged", f"{count:,} {flag.reason}") for flag, count in outcome.flags.items() if flag and count]
+    rows += tally_rows(outcome.flags)
     print_rows([*rows, ("Written", f"{out} and {outcome.picture}")])
     if not outcome.flags[Flag.OK]:
         complain("Error", "every pixel is flagged; check the scan and its open beam")

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,18 +14,16 @@ import klspec
 from klspec.arrays import Array, checked_count
 from klspec.calibration.cluster import runner
 from klspec.calibration.pixels import PixelFitter, PixelSettings, Plan, Pool
+from klspec.display import Progress
 from klspec.errors import InputError
 from klspec.files import spectra_file
 from klspec.files.detector_picture import detector_picture
 from klspec.files.disk import PathLike, naming, refuse_to_replace, write_file
-from klspec.files.pixel_grid import CHUNK_FITS, PixelGrid
+from klspec.files.pixel_grid import PixelGrid
 from klspec.files.scan import Scan
-from klspec.limits import MAX_MATRIX_ENTRIES
+from klspec.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
 from klspec.physics import Phantom, Spectrum
-from klspec.solvers.screening import Flag, ceiling_of
-
-# Wraps an iterable in a progress bar, given its label and length.
-Progress = Callable[[Iterable[Any], str, int], Iterable[Any]]
+from klspec.solvers.screening import Flag, ceiling_of, tally
 
 
 @dataclass(frozen=True)
@@ -104,11 +101,10 @@ def calibrate_detector(
             jobs = ((number, fitters[chunks[number].window], grid.read(chunks[number])) for number in waiting)
             for number, fits in progress(run(jobs), "Fitting", len(waiting)):
                 spectra_file.write_chunk(file, number, chunks[number], fits)
-            flags = file["flags"][()]
-            tally = {flag: int(np.count_nonzero(flags == flag)) for flag in Flag}
+            flags = tally(file["flags"][()])
             write_file(picture, detector_picture(file, grid.window_axis, Path(scan.name).name).png(), overwrite=True)
             spectra_file.finish(file, out)
-    return Outcome(plans, tally, len(chunks) - len(waiting), axis, picture)
+    return Outcome(plans, flags, len(chunks) - len(waiting), axis, picture)
 
 
 def _check_destination(out: Path, picture: Path, inputs: list[Scan | float | None], overwrite: bool) -> None:

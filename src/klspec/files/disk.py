@@ -45,12 +45,16 @@ def scratch_beside(path: Path) -> Path:
     return path.with_name(f".klspec-{uuid.uuid4().hex[:12]}")
 
 
+def as_bytes(content: str | bytes) -> bytes:
+    return content.encode(errors="replace") if isinstance(content, str) else content
+
+
 def write_file(path: PathLike, content: str | bytes, overwrite: bool = False) -> None:
     refuse_to_replace(Path(path), overwrite)
     with naming(path):
         scratch = scratch_beside(Path(path))
         try:
-            scratch.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+            scratch.write_bytes(as_bytes(content))
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)

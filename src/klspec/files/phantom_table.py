@@ -130,7 +130,7 @@ def _rows_by_material(
     layout: Layout, column: Column, centimetres: Array, values: Values, materials: Materials
 ) -> dict[Material, list[int]]:
     """Rows of zero thickness need no material, so they may say "none" or "open"."""
-    stated = layout.having(Role.DENSITY) if len(layout.having(Role.MATERIAL)) == 1 else []
+    stated = layout.having(Role.DENSITY)
     groups: dict[tuple[str, float | None], list[int]] = {}
     for index in np.flatnonzero(centimetres).tolist():
         density = float(values[stated[0].index][0][index]) if stated else None

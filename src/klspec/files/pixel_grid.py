@@ -13,7 +13,6 @@ from klspec.errors import InputError
 from klspec.files.scan import Scan
 from klspec.physics import Phantom
 
-CHUNK_FITS = 16384
 # An axis longer than this is taken for pixels, unless the user says otherwise.
 _MOST_WINDOWS_GUESSED = 8
 
@@ -44,7 +43,7 @@ class PixelGrid:
         self.window_axis = _window_axis(scan, priors, window_axis)
         self.windows = 1 if self.window_axis is None else self.shape[self.window_axis]
         self.fits = math.prod(self.shape)
-        self._clear = ~phantom.thicknesses.any(axis=1)
+        self._clear = phantom.clear
         self._open_beam = open_beam
         if isinstance(open_beam, Scan) and open_beam.shape != self.shape:
             raise InputError(

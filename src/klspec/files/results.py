@@ -18,7 +18,7 @@ from klspec.arrays import checked_array, checked_number
 from klspec.calibration.result import Estimate, Fit, Method, Origin
 from klspec.errors import InputError
 from klspec.files.csv_output import frame_text
-from klspec.files.disk import PathLike, naming, refuse_to_replace, scratch_beside
+from klspec.files.disk import PathLike, as_bytes, naming, refuse_to_replace, scratch_beside
 from klspec.physics import Material, Phantom
 from klspec.solution import Certificate
 
@@ -52,7 +52,7 @@ def save_result(result: Estimate, folder: PathLike, *, overwrite: bool = False) 
         try:
             scratch.mkdir()
             for name, content in zip(_FILES, contents, strict=True):
-                (scratch / name).write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+                (scratch / name).write_bytes(as_bytes(content))
             if not path.exists():
                 scratch.rename(path)
                 return
@@ -75,7 +75,7 @@ def fit_frame(result: Estimate) -> pd.DataFrame:
 
 
 def _summary(result: Estimate) -> dict[str, Any]:
-    method, origin = result.method, result.origin
+    method, origin, intervals = result.method, result.origin, result.intervals
     return {
         "format": "klspec result",
         "format_version": FORMAT_VERSION,
@@ -87,8 +87,8 @@ def _summary(result: Estimate) -> dict[str, Any]:
         "reasons": method.reasons,
         "constraints": [dict(zip(("name", "binds", "multiplier"), each, strict=True)) for each in method.constraints],
         "certificate": asdict(result.certificate),
-        **{name: interval.value for name, interval in result.intervals.items()},
-        "intervals_90": {name: [interval.lower, interval.upper] for name, interval in result.intervals.items()},
+        **{name: interval.value for name, interval in intervals.items()},
+        "intervals_90": {name: [interval.lower, interval.upper] for name, interval in intervals.items()},
         "residual": result.fit.residual,
         "residual_is_systematic": result.fit.systematic,
         "degrees_of_freedom": result.degrees_of_freedom,

@@ -203,13 +203,12 @@ def _signals(
             raise InputError(f"column {main.name!r} says percent, but no value exceeds 1; write fractions without a %")
         scale = scale if open_beam is None else scale * open_beam
     elif open_beam is None:
-        clear = ~phantom.thicknesses.any(axis=1)
-        if not signal[clear].any():
+        if not signal[phantom.clear].any():
             raise InputError(
                 f"the open beam of {main.name!r} is missing; add a column open_beam or a row of zero thickness with "
                 "its signal, or call the column transmission if that is what it holds"
             )
-        open_beam = np.full(signal.size, signal[clear].mean())
+        open_beam = np.full(signal.size, signal[phantom.clear].mean())
     if sigma is not None:
         relative = (in_percent(chosen["sigma"]) and not percent) or "rel" in chosen["sigma"].subject[:3]
         sigma = scale * (sigma * signal / (100 if in_percent(chosen["sigma"]) else 1) if relative else sigma)

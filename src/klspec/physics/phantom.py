@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.arrays import Array, checked_array, checked_vector, normalised, one_or_each
+from klspec.arrays import Array, Mask, checked_array, checked_vector, normalised, one_or_each
 from klspec.errors import InputError
 from klspec.limits import check_matrix_size
 from klspec.physics.materials import Material, material
@@ -33,6 +33,11 @@ class Phantom:
     @property
     def rays(self) -> int:
         return self.thicknesses.shape[0]
+
+    @property
+    def clear(self) -> Mask:
+        """The rays with nothing in the beam."""
+        return np.count_nonzero(self.thicknesses, axis=1) == 0
 
     def matrix(self, energies: ArrayLike, photons: ArrayLike = 1.0) -> Array:
         """X of (1), rays × bins: photons × exp(-Σ thickness × attenuation)."""
