@@ -18,7 +18,7 @@ from support import ROOT
 ENERGIES = np.arange(12.0, 100.0, 2.0)
 BASES = ("--basis", "Al", "--basis", "PMMA")
 TERMS = {"scatter": 0.02, "build-up": 0.01, "glare": 0.002, "dark": -1e-5}
-RELEASED = ROOT / "tests" / "released" / "spectra.h5"
+RELEASED = ROOT / "tests" / "released" / "6313cbf" / "spectra.h5"
 
 
 class Simulated:

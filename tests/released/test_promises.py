@@ -1,7 +1,7 @@
 """The two promises: released programs keep working, and stored results open whole.
 
-The files beside this one were written by the first release, from simulated data. `interface.json` lists its calls
-(`*` marks a keyword-only argument, `=` a default) and the attributes of what they returned. Add to them, never edit.
+Each folder beside this file was written by the release of that commit, from simulated data. `interface.json` lists its
+calls (`*` marks a keyword-only argument, `=` a default) and the attributes of what they returned. Never edit them.
 """
 
 import inspect
@@ -22,11 +22,15 @@ from klspec.cli import app
 from klspec.detectors.pixel_fits import Plan
 from klspec.files.results.detector_spectra import read_windows
 from klspec.formulations import build
-from klspec.physics import Detector, material, tube_spectrum
+from klspec.physics import Detector, Phantom, material, tube_spectrum
 from support import EXAMPLE, ROOT
 
 HERE = Path(__file__).parent
-INTERFACE = json.loads((HERE / "interface.json").read_bytes())
+RELEASES = ("6313cbf", "a03804f")
+INTERFACES = {release: json.loads((HERE / release / "interface.json").read_bytes()) for release in RELEASES}
+CALLS = sorted({call for interface in INTERFACES.values() for call in interface["calls"].items()})
+OPTIONS = sorted({line for release in RELEASES for line in (HERE / release / "options.txt").read_text().splitlines()})
+WATER = ROOT / "examples" / "water.csv"
 
 
 def returned_objects():
@@ -35,6 +39,8 @@ def returned_objects():
     problem, form = table.problem(prior).replace(background=True), klspec.Lagrangian(300)
     solution = klspec.solve(problem, form, constraints=[lambda s: prior.energies @ s <= 59])
     result, model = klspec.estimate(problem), build(problem, form)
+    joint = klspec.load_result(HERE / "a03804f" / "voltages")
+    plan = klspec.design(Phantom(["Al"], [[0.1], [1.0], [3.0]]), prior, 1e6, 3)
     return {
         "read_table": table,
         "Phantom": table.phantom,
@@ -61,12 +67,23 @@ def returned_objects():
         "Estimate.predict": result.predict(table.phantom),
         "Estimate.hardening": result.hardening("water"),
         "Estimate.to_frame": result.to_frame(),
+        "Estimate.bench": result.bench,
+        "Estimate.bench.terms": result.bench.terms[0],
+        "Estimate.next_step": result.next_step,
+        "estimate_series": joint,
+        "Calibration.scanner": joint.scanner,
+        "Calibration.settings": joint.settings[0],
+        "Calibration.shared": joint.shared[0],
+        "Calibration.tube": joint.tube(joint.settings[0]),
+        "read_series": klspec.read_series(EXAMPLE)[0],
+        "design": plan,
+        "design.forecast_of": plan.forecast_of(table.phantom),
     }
 
 
-@pytest.mark.parametrize("name", INTERFACE["calls"])
-def test_a_released_call_still_binds(name):
-    function, words = pkgutil.resolve_name(name), INTERFACE["calls"][name].split()
+@pytest.mark.parametrize(("name", "arguments"), CALLS, ids=[name for name, _ in CALLS])
+def test_a_released_call_still_binds(name, arguments):
+    function, words = pkgutil.resolve_name(name), arguments.split()
     if not words:
         assert callable(function)
         return
@@ -80,11 +97,12 @@ def test_a_released_call_still_binds(name):
 
 def test_what_they_return_keeps_its_attributes():
     objects = returned_objects()
-    for name, attributes in INTERFACE["attributes"].items():
-        assert [each for each in attributes.split() if not hasattr(objects[name], each)] == [], name
+    for interface in INTERFACES.values():
+        for name, attributes in interface["attributes"].items():
+            assert [each for each in attributes.split() if not hasattr(objects[name], each)] == [], name
 
 
-@pytest.mark.parametrize("line", (HERE / "options.txt").read_text().splitlines(), ids=lambda line: line.split()[0])
+@pytest.mark.parametrize("line", OPTIONS, ids=lambda line: line.split()[0])
 def test_a_command_keeps_its_options(line):
     name, *options = line.split()
     parameters = typer.main.get_command(app).commands[name].params
@@ -93,7 +111,7 @@ def test_a_command_keeps_its_options(line):
 
 @pytest.mark.parametrize("name", ["automatic", "constrained"])
 def test_a_result_of_format_1_opens_whole_and_predicts_what_it_did(cli, name):
-    folder = HERE / name
+    folder = HERE / "6313cbf" / name
     summary = json.loads((folder / "summary.json").read_bytes())
     klspec.save_result(klspec.load_result(folder), "again")
     for result in (klspec.load_result(folder), klspec.load_result("again")):
@@ -106,12 +124,53 @@ def test_a_result_of_format_1_opens_whole_and_predicts_what_it_did(cli, name):
         assert again["intervals_90"][key] == pytest.approx(interval)
     fit = pd.read_csv(folder / "fit.csv")
     pd.testing.assert_frame_equal(pd.read_csv("again/fit.csv")[list(fit)], fit)
-    predicted = pd.read_csv(io.StringIO(cli("predict", folder, ROOT / "examples" / "water.csv").out))
+    predicted = pd.read_csv(io.StringIO(cli("predict", folder, WATER).out))
     pd.testing.assert_frame_equal(predicted, pd.read_csv(folder / "water.csv"), rtol=1e-9)
 
 
-def test_a_detectors_spectra_of_format_1_open_whole():
-    with h5py.File(HERE / "spectra.h5") as file:
+@pytest.mark.parametrize("name", ["automatic", "voltages", "dark", "dark-voltages"])
+def test_a_result_of_format_2_opens_whole(name, tmp_path):
+    folder = HERE / "a03804f" / name
+    klspec.save_result(klspec.load_result(folder), tmp_path / "again")
+    parts = sorted(folder.glob("series-*")) or [folder]
+    for result in (klspec.load_result(folder), klspec.load_result(tmp_path / "again")):
+        for part, series in zip(parts, result.series, strict=True):
+            bench = json.loads((part / "summary.json").read_bytes())["bench"]
+            draws = np.column_stack([series.draws, *(series.bench.draws[each] for each in bench["drawn"])])
+            assert series.to_frame().to_numpy() == pytest.approx(pd.read_csv(part / "spectrum.csv").to_numpy())
+            assert series.fit.fitted == pytest.approx(pd.read_csv(part / "fit.csv")["fitted"].to_numpy())
+            assert np.array_equal(draws, np.load(part / "draws.npy"))
+            assert bench["sizes"].items() <= series.bench.sizes.items()
+            assert [term.size.value for term in series.bench.terms] == [term["size"] for term in bench["terms"]]
+
+
+@pytest.mark.parametrize(("name", "options"), [("automatic", []), ("voltages", ["--kvp", "60"])])
+def test_a_result_of_format_2_predicts_what_it_did(cli, name, options):
+    folder = HERE / "a03804f" / name
+    predicted = pd.read_csv(io.StringIO(cli("predict", folder, WATER, *options).out))
+    pd.testing.assert_frame_equal(predicted, pd.read_csv(folder / "water.csv"), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["dark", "dark-voltages"])
+def test_a_stored_dark_error_is_in_the_predictions(name):
+    """The release that wrote these could not open them, so the truth is what it fitted."""
+    for series in klspec.load_result(HERE / "a03804f" / name).series:
+        predicted = series.predict(series.origin.phantom)
+        assert predicted["predicted"].to_numpy() == pytest.approx(series.fit.fitted, rel=0.01)
+        assert (predicted["upper"] - predicted["lower"]).max() < 0.03
+
+
+def test_stored_thicknesses_are_found_again(cli):
+    folder = HERE / "a03804f"
+    cli("decompose", folder / "spectra.h5", folder / "object.npy", "--basis", "Al", "--basis", "PMMA")
+    with h5py.File(folder / "thickness.h5") as stored, h5py.File("thickness.h5") as again:
+        for name in ("thickness_cm", "sd_cm", "flags"):
+            assert again[name][()] == pytest.approx(stored[name][()], abs=1e-4, nan_ok=True), name
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_detectors_spectra_open_whole(release):
+    with h5py.File(HERE / release / "spectra.h5") as file:
         plans = [Plan.from_record(*window) for window in read_windows(file)]
         good = file["flags"][()] == 0
         assert file["spectra"][()][good] @ file["energies"][()] == pytest.approx(file["mean_energy"][()][good])

@@ -41,6 +41,9 @@ def bench_from(record: dict[str, Any], draws: Array, bins: int) -> BenchFit:
     )
     sizes = {name: float(size) for name, size in record["sizes"].items()}
     drawn = dict(zip(record["drawn"], draws.T, strict=True))
+    if "dark" in sizes:
+        # A dark error that was found as a negative background has its draws among the background's.
+        drawn.setdefault("dark", np.zeros(len(draws)))
     for term in terms:
         error_of(term.name)  # a KeyError here, and not when the term is first printed
     if not (sizes.keys() == drawn.keys() <= ERRORS.keys() and np.isfinite(list(sizes.values())).all()):
