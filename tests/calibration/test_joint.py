@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from klspec.experiments.joint import truths, windows
 from klspec.physics import Detector, Phantom, Scanner, Setting, paper_wedge, tube_spectrum
 
 WATER = Phantom(["water"], [[1.0], [8.0], [20.0]])
+SIMULATED = Path(__file__).parent / "simulated"
 
 
 def on_grid(result):
@@ -35,6 +37,30 @@ def test_windows_share_their_dead_time_and_thresholds():
         assert result.predict(WATER, setting)["predicted"].to_numpy() == pytest.approx(expected, rel=0.02)
     with pytest.raises(klspec.InputError, match="say which window"):
         result.predict(WATER)
+
+
+def test_one_filter_in_three_units_is_one_beam_with_one_dead_time():
+    result = klspec.estimate_series(klspec.read_series(SIMULATED / "spelled_filters.csv"), truths.SCANNER)
+    losses = {each.bench["dead-time"].size.value for each in result.series}
+    assert len(losses) == 1 and losses.pop() == pytest.approx(0.08, abs=0.006)
+    assert result.at(Setting(filters=("aluminium:50um", "Al:0.05mm"), window=(40, 60))) is result.series[1]
+
+
+def test_a_beam_is_told_by_its_voltage_and_the_masses_of_its_filters():
+    beam = Scanner(kvp=80).beam
+    assert beam(Setting(filters=("Cu:0.1mm", "Al:2mm"))) == beam(Setting(80, ("Al:0.2cm", "copper:100um"), (25, 40)))
+    assert len({beam(Setting(filters=(layer,))) for layer in ("Al:1mm", "Al:1.001mm", "Cu:1mm", "Al@2.6:1mm")}) == 4
+    prior = tube_spectrum(80)
+    assert beam(Setting(80, source=prior)) != beam(Setting(140, source=prior))
+
+
+def test_rows_that_spell_one_setting_in_several_ways_are_one_series(tmp_path):
+    filters = ["Al:2mm+Cu:0.1mm", "none", "100 um copper + 0.2 cm Al", "none", "Cu:0.1mm+Al:1mm+Al:1mm", "none"]
+    rows = [f"{row // 2},{each},{0.5 ** (row // 2)}" for row, each in enumerate(filters)]
+    (tmp_path / "table.csv").write_text("\n".join(["PMMA_cm,filter,transmission", *rows]))
+    series = klspec.read_series(tmp_path / "table.csv")
+    assert [each.setting.filters for each in series] == [("Al:2mm", "Cu:0.1mm"), ()]
+    assert [each.measurement.signal.size for each in series] == [3, 3]
 
 
 def test_a_wrong_voltage_is_warned_of():

@@ -93,7 +93,7 @@ class Calibration(Displayable):
     def shared(self) -> tuple[Shared, ...]:
         found = shared_quantities(self.scanner, self.settings, self.deviations, self.deviation_draws)
         bench = self.series[0].bench
-        if "dead-time" in bench and len({self._beam(each) for each in self.settings}) == 1:
+        if "dead-time" in bench and len({self.scanner.beam(each) for each in self.settings}) == 1:
             loss = bench["dead-time"].size
             interval = Interval(100 * loss.value, 100 * loss.lower, 100 * loss.upper)
             found.append(Shared("dead time", interval, "% of the open beam", 0.0, float(not bench["dead-time"].stated)))
@@ -160,12 +160,8 @@ class Calibration(Displayable):
         rows.append(("Certificate", f"{verdict}. The rest is a statistical estimate: judge it by its intervals."))
         return rows + [("Warning", warning) for warning in self.warnings]
 
-    def _beam(self, setting: Setting) -> tuple[object, ...]:
-        layers = sorted((each.name, round(cm, 9)) for each, cm in self.scanner.layers(setting))
-        return setting.kvp or self.scanner.kvp, *layers
-
     def _key(self, setting: Setting) -> tuple[object, ...]:
-        return self._beam(setting), setting.window, setting.source
+        return self.scanner.beam(setting), self.scanner.window(setting), setting.source
 
     def _completed(self, setting: Setting | None, windows: bool = True) -> Setting:
         """What all series have in common goes without saying."""

@@ -9,8 +9,7 @@ from typing import Any
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
 from klspec.errors import InputError
-from klspec.physics.materials import parse_layer
-from klspec.physics.scanner import Scanner, Setting
+from klspec.physics.scanner import Scanner, Setting, filter_masses
 
 _OPTIONS = {"kvp": "--kvp", "filters": "--filter", "window": "--window", "name": "--series"}
 
@@ -149,9 +148,7 @@ def _named(settings: Sequence[Setting], name: str | None) -> list[int]:
 
 
 def _stated(scanner: Scanner, setting: Setting) -> dict[str, Any]:
-    detector = scanner.detector_at(setting)
-    window = None if detector is None else detector.window
-    return {"kvp": setting.kvp or scanner.kvp, "filters": setting.filters, "window": window}
+    return {"kvp": setting.kvp or scanner.kvp, "filters": setting.filters, "window": scanner.window(setting)}
 
 
 def _differences(request: Request, stated: dict[str, Any]) -> list[str]:
@@ -160,16 +157,8 @@ def _differences(request: Request, stated: dict[str, Any]) -> list[str]:
 
 def _same(part: str, one: Any, other: Any) -> bool:
     if part == "filters" and None not in (one, other):
-        return _masses(one) == _masses(other)
+        return filter_masses(one) == filter_masses(other)
     return bool(one == other)
-
-
-def _masses(filters: Sequence[str]) -> dict[Any, float]:
-    """In g/cm² of each material, so that spelling, units and order do not matter."""
-    masses: dict[Any, float] = {}
-    for substance, thickness in (parse_layer(layer, "filter") for layer in filters):
-        masses[substance.fractions] = masses.get(substance.fractions, 0.0) + substance.density * thickness
-    return {fractions: round(mass, 9) for fractions, mass in masses.items() if mass}
 
 
 def _listed(settings: Sequence[Setting]) -> str:

@@ -109,8 +109,8 @@ def _linearised(channels: Sequence[Channel], question: Question) -> ScannerError
 
 
 def _beams(series: Sequence[Series], scanner: Scanner) -> list[int]:
-    """Series that differ only in their window see the same beam."""
-    keys = [(scanner.voltage(each.setting), each.setting.filters) for each in series]
+    """Number the series' beams from 0."""
+    keys = [scanner.beam(each.setting) for each in series]
     return [list(dict.fromkeys(keys)).index(key) for key in keys]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 from klspec.errors import InputError
@@ -31,12 +31,26 @@ class Setting:
     source: Spectrum | None = None
     name: str = ""
 
+    @property
+    def key(self) -> Hashable:
+        """Equal for two spellings of one setting."""
+        return self.kvp, filter_masses(self.filters), self.window, self.source, self.name
+
     def __str__(self) -> str:
         parts = [self.name, f"{self.kvp:g} kV" if self.kvp else "", " + ".join(self.filters)]
         if self.window is not None:
             low, high = self.window
             parts.append(f"above {low:g} keV" if high == math.inf else f"{low:g} to {high:g} keV")
         return ", ".join(part for part in parts if part) or "as described"
+
+
+def filter_masses(filters: Iterable[str]) -> Hashable:
+    """Return the g/cm² of each composition, which does not depend on the filters' spelling, units or order."""
+    masses: dict[Hashable, float] = {}
+    for substance, thickness in (parse_layer(layer, "filter") for layer in filters):
+        composition = frozenset((element, round(share, 9)) for element, share in substance.fractions)
+        masses[composition] = masses.get(composition, 0.0) + substance.density * thickness
+    return frozenset((composition, float(f"{mass:.9g}")) for composition, mass in masses.items() if mass)
 
 
 def windows_overlap(settings: Iterable[Setting]) -> bool:
@@ -67,6 +81,15 @@ class Scanner:
     def voltage(self, setting: Setting) -> float | None:
         """None where the photons are given as a spectrum."""
         return None if (setting.source or self.source) else setting.kvp or self.kvp
+
+    def beam(self, setting: Setting) -> Hashable:
+        """Return a key that is equal for settings with the same voltage and filters, such as one exposure's windows."""
+        return setting.kvp or self.kvp, filter_masses(setting.filters)
+
+    def window(self, setting: Setting) -> tuple[float, float] | None:
+        """Return the setting's window, or else the detector's."""
+        detector = self.detector_at(setting)
+        return None if detector is None else detector.window
 
     def layers(self, setting: Setting) -> list[tuple[Material, float]]:
         """All the filters, with their thicknesses in cm."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 from klspec.errors import InputError
@@ -98,9 +98,12 @@ def rows_by_setting(table: Table, *, given: Sequence[Setting]) -> dict[Setting, 
             settings = [combined(setting, meaning[setting.name]) for setting in settings]
         else:
             row_settings(table)  # raises, and names the row
+    # The first spelling of a setting stands for all.
+    spellings: dict[Hashable, Setting] = {}
+    first = {setting: spellings.setdefault(setting.key, setting) for setting in dict.fromkeys(settings)}
     groups: dict[Setting, list[int]] = {}
     for index, setting in enumerate(settings):
-        groups.setdefault(setting, []).append(index)
+        groups.setdefault(first[setting], []).append(index)
     return groups
 
 
