@@ -1,6 +1,7 @@
 """Simulated pairs of a true spectrum and a prior, on which the automatic estimate is judged.
 
-Its settings were chosen on the design scenarios alone. The reported figures come from the others.
+Its settings were chosen on the design scenarios alone. The reported figures come from the others, which share no
+spectrum with them, as truth or as prior.
 """
 
 from __future__ import annotations
@@ -109,7 +110,7 @@ def design() -> list[Scenario]:
 
 def held_out() -> list[Scenario]:
     a, b, c, d = _Beam(80), _Beam(110), _Beam(140), _Beam(100)
-    soft, usual, hard, paper = a.tube("Al:2mm"), b.tube("Al:2.5mm"), c.tube("Al:4mm"), d.tube("Al:1mm")
+    soft, usual, hard, plain = a.tube("Al:2mm"), b.tube("Al:2.5mm"), c.tube("Al:4mm"), d.tube("Al:2.5mm")
     gos, cwo, csi = a.scintillator("GOS:0.3mm"), c.scintillator("CdWO4:2mm"), b.scintillator("CsI:0.45mm")
     wide = {"blur": 5.0, "sharing": 0.35}
     narrowed = usual * b.window(31, 48, **wide)
@@ -119,8 +120,8 @@ def held_out() -> list[Scenario]:
         Scenario("140 kV, window 55 to 80, bare tube prior", 1e4, hard * c.window(55, 80), hard),
         Scenario("140 kV, window above 75, nominal prior", 1e5, hard * c.window(72, **wide), hard * c.nominal(75)),
         Scenario("110 kV, window 30 to 50, nominal prior", 1e6, narrowed, usual * b.nominal(30, 50)),
-        Scenario("100 kV, low window, middle window as prior", 1e5, paper * d.window(25, 40), paper * d.window(40, 60)),
-        Scenario("100 kV, thresholds 1.5 keV off", 1e4, paper * d.window(41.5, 58.5), paper * d.window(40, 60)),
+        Scenario("100 kV, low window, middle window as prior", 1e5, plain * d.window(28, 46), plain * d.window(46, 68)),
+        Scenario("100 kV, thresholds 1.5 keV off", 1e4, plain * d.window(47.5, 66.5), plain * d.window(46, 68)),
         Scenario("80 kV, GOS, 0.1 mm Cu missing", 1e5, a.tube("Al:2mm", "Cu:0.1mm") * gos, soft * gos),
         Scenario("80 kV, GOS, 0.5 mm Al too much", 1e4, a.tube("Al:1.5mm") * gos, soft * gos),
         Scenario("140 kV, CdWO4, 0.9 mm Ti missing", 1e6, c.tube("Al:4mm", "Ti:0.9mm") * cwo, hard * cwo),
@@ -153,8 +154,8 @@ def from_czt_response(samples: Path) -> list[Scenario]:
     def window(beam: _Beam, low: float, high: float = np.inf) -> Array:
         return np.interp(beam.energies, centres, response[:, (centres > low) & (centres < high)].sum(axis=1))
 
-    a, b = _Beam(100), _Beam(120)
-    bare, hard = a.tube("Al:1mm"), b.tube("Al:3mm")
+    a, b = _Beam(90), _Beam(130)
+    bare, hard = a.tube("Al:2mm"), b.tube("Al:3.5mm")
     return [
         Scenario("XCIST CZT 25 to 40, bare tube prior", 1e5, bare * window(a, 25, 40), bare),
         Scenario("XCIST CZT 40 to 60, bare tube prior", 1e4, bare * window(a, 40, 60), bare),

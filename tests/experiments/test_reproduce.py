@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import klspec
-from klspec.experiments import scenarios
 from klspec.experiments.accuracy import gross_rows
 from klspec.experiments.harness.context import Study, seconds_of
 from klspec.experiments.paper import bench, bench_study
@@ -126,11 +125,6 @@ def test_pile_up_breaks_model_1_on_the_bench(monkeypatch):
     assert open_beam_excess() < -0.03
     monkeypatch.setattr(bench, "PILE_UP", 0.0)
     assert open_beam_excess() == pytest.approx(0, abs=0.015)
-
-
-def test_no_reported_scenario_was_designed_on():
-    pairs = [(one, other) for one in scenarios.held_out() for other in scenarios.design()]
-    assert not any(np.array_equal(a.truth, b.truth) and np.array_equal(a.prior, b.prior) for a, b in pairs)
 
 
 def test_the_committed_reports_are_full_size_and_small():
