@@ -11,8 +11,8 @@ from klspec.errors import InputError
 from klspec.forms import Extras
 from klspec.formulations.extras import named_constraints
 from klspec.formulations.scaling import value_of
+from klspec.linear_constraints import Rows
 from klspec.problem import Problem
-from klspec.rows import Rows
 
 _ROUNDING = 8 * np.finfo(float).eps
 

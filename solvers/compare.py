@@ -17,9 +17,9 @@ from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.conic.solver import maximum_likelihood
 from klspec.solvers.em import em
-from klspec.solvers.own import OwnSolver
 from klspec.solvers.solve import solve
 from klspec.solvers.table import SOLVERS
+from klspec.solvers.user_solvers import OwnSolver
 
 AGREEMENT = 1e-3
 COLUMNS = (

@@ -10,8 +10,8 @@ from klspec.errors import InputError, SolveError
 from klspec.forms import Extras, Form, describe, require_form
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
-from klspec.solvers.own import solve_own
 from klspec.solvers.table import AUTO, AUTO_CONIC, SOLVERS
+from klspec.solvers.user_solvers import solve_own
 
 Function = Callable[[Any], Any]
 

@@ -24,10 +24,12 @@ LAYERS = (
     "physics",
     "solvers",
     "inference",
+    "planning",
     "calibration",
     "report",
     "files",
     "detectors",
+    "projections",
     "experiments",
     "cli",
 )

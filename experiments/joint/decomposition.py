@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from klspec.base.arrays import Array
-from klspec.detectors.decomposition.run import decompose_scan
 from klspec.detectors.pixel_fits import PixelSettings
 from klspec.detectors.run import calibrate_detector
 from klspec.experiments.harness.context import Study, markdown
@@ -19,6 +18,7 @@ from klspec.experiments.paper.bench import THRESHOLD_SPREAD_KEV
 from klspec.experiments.speed.commands import measure_command
 from klspec.files.scans.reader import open_scan
 from klspec.physics import Phantom, paper_wedge
+from klspec.projections.decomposition.run import decompose_scan
 from klspec.report.plots import canvas
 
 _BASES = ("Al", "PMMA")

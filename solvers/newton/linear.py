@@ -10,8 +10,8 @@ import numpy as np
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InfeasibleError
 from klspec.forms import Constrained, Form, MaxEntropy, Penalised, share_weights
+from klspec.linear_constraints import Rows
 from klspec.problem import Problem
-from klspec.rows import Rows
 from klspec.solution import Certificate, ConstraintReport, Solution
 from klspec.solvers.certificate import certify, spectrum_bound
 from klspec.solvers.newton.dual import DualPoint

@@ -17,8 +17,8 @@ from scipy.optimize import linprog
 
 from klspec.base.arrays import Array
 from klspec.errors import InfeasibleError
+from klspec.linear_constraints import Rows
 from klspec.problem import Packed
-from klspec.rows import Rows
 from klspec.solvers.newton.active_set import bounded_step
 from klspec.solvers.newton.dual import Dual, DualPoint, centred_rows, length_inside, solve_identity_plus_gram
 

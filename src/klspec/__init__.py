@@ -10,8 +10,6 @@ from klspec.base.version import VERSION
 
 if TYPE_CHECKING:
     from klspec.calibration.calibration import Calibration as Calibration
-    from klspec.calibration.design import Plan as Plan
-    from klspec.calibration.design import design as design
     from klspec.calibration.estimate import estimate as estimate
     from klspec.calibration.joint import estimate_series as estimate_series
     from klspec.calibration.result import Estimate as Estimate
@@ -30,7 +28,9 @@ if TYPE_CHECKING:
     from klspec.forms import Lagrangian as Lagrangian
     from klspec.forms import MaxEntropy as MaxEntropy
     from klspec.forms import Weighted as Weighted
-    from klspec.inference.bench_priors import Within as Within
+    from klspec.inference.effect_priors import Within as Within
+    from klspec.planning.design import Plan as Plan
+    from klspec.planning.design import design as design
     from klspec.problem import Problem as Problem
     from klspec.solution import Solution as Solution
     from klspec.solvers.compare import compare as compare
@@ -39,13 +39,13 @@ if TYPE_CHECKING:
     from klspec.solvers.equivalence import path as path
     from klspec.solvers.newton.batch import Batch as Batch
     from klspec.solvers.newton.batch import solve_batch as solve_batch
-    from klspec.solvers.own import certify as certify
     from klspec.solvers.solve import solve as solve
+    from klspec.solvers.user_solvers import certify as certify
 
 __version__ = VERSION
 
 _MODULES = {
-    "calibration.design": ("Plan", "design"),
+    "planning.design": ("Plan", "design"),
     "calibration.estimate": ("estimate",),
     "calibration.calibration": ("Calibration",),
     "calibration.joint": ("estimate_series",),
@@ -57,12 +57,12 @@ _MODULES = {
     "files.spectra.writer": ("write_spectrum",),
     "files.tables.reader": ("read_series", "read_table"),
     "forms": ("Constrained", "Lagrangian", "MaxEntropy", "Weighted"),
-    "inference.bench_priors": ("Within",),
+    "inference.effect_priors": ("Within",),
     "problem": ("Problem",),
     "solution": ("Solution",),
     "solvers.newton.batch": ("Batch", "solve_batch"),
     "solvers.compare": ("compare",),
-    "solvers.own": ("certify",),
+    "solvers.user_solvers": ("certify",),
     "solvers.solve": ("solve",),
     "solvers.em": ("em",),
     "solvers.equivalence": ("convert", "path"),

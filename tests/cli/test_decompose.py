@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from klspec.detectors.decomposition.run import decompose_scan
 from klspec.files.results import detector_spectra, resumable
 from klspec.files.results.thickness import RayFlag
 from klspec.files.scans.reader import open_scan
 from klspec.physics import material
+from klspec.projections.decomposition.run import decompose_scan
 from support import ROOT
 
 ENERGIES = np.arange(12.0, 100.0, 2.0)

@@ -9,7 +9,7 @@ import pytest
 import klspec
 from klspec.calibration.rules import rmse
 from klspec.experiments.scenarios import Scenario, _Beam
-from klspec.inference.omissions import KINDS
+from klspec.inference.priors.mean_functions import KINDS
 
 LOW, MIDDLE, HIGH = _Beam(60), _Beam(100), _Beam(120)
 

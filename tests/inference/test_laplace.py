@@ -7,8 +7,8 @@ import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import chi2
 
-from klspec.inference.family import Hypotheses
 from klspec.inference.laplace import Model, Modes
+from klspec.inference.priors.base import Hypotheses
 
 POSITION = np.linspace(-1, 1, 12)
 PRIOR = softmax(-(POSITION**2))

@@ -7,10 +7,10 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
-from klspec.inference.bench_priors import UPKEEP, Mixture
-from klspec.inference.family import first_round
+from klspec.inference.effect_priors import UPKEEP, Mixture
 from klspec.inference.laplace import Modes, jacobians
-from klspec.inference.prior_errors import PriorErrors
+from klspec.inference.priors.base import first_round
+from klspec.inference.priors.single import PriorErrors
 from klspec.inference.sampler import Chains, Pool
 from klspec.inference.whitened import Whitened
 from support import ENERGIES, spectrum

@@ -12,13 +12,13 @@ from scipy.special import softmax
 from klspec.base.arrays import Array
 from klspec.base.display import Displayable
 from klspec.base.interval import Interval, band
-from klspec.calibration.next_step import NextStep, next_step
 from klspec.calibration.result import Estimate
 from klspec.calibration.shared import Shared, shared_quantities
 from klspec.errors import InputError
-from klspec.inference.scanner_errors import SMOOTH, USUAL_LENGTH, slopes, smooth_shapes, smooth_variances, top_of
+from klspec.inference.priors.scanner import SMOOTH, USUAL_LENGTH, slopes, smooth_shapes, smooth_variances, top_of
 from klspec.physics import Phantom, Scanner, Setting, Spectrum
 from klspec.physics.deviations import TUBE, Channel, spreads
+from klspec.planning.next_step import NextStep, next_step
 from klspec.solution import Certificate
 
 if TYPE_CHECKING:

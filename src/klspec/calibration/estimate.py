@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from klspec.base.activity import activity
 from klspec.base.interval import band
 from klspec.base.threads import one_blas_thread
-from klspec.calibration.belief import Belief, Question
+from klspec.calibration.data import Belief, Question
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.information import Information
 from klspec.calibration.result import Estimate, Fit, Method, Origin
@@ -20,10 +20,10 @@ from klspec.calibration.rules import PAPER_RULES, choose_lam
 from klspec.calibration.warnings import diagnose
 from klspec.errors import InputError
 from klspec.forms import Form, describe, penalised
-from klspec.inference.bench_priors import Settings
+from klspec.inference.effect_priors import Settings
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import posterior
-from klspec.inference.prior_errors import PriorErrors
+from klspec.inference.priors.single import PriorErrors
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.solve import solve

@@ -9,7 +9,7 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.base.interval import Interval
-from klspec.inference.bench_priors import Mixture
+from klspec.inference.effect_priors import Mixture
 from klspec.inference.posterior import Posterior
 from klspec.physics import Phantom
 from klspec.physics.bench_errors import Rays, bench_of, error_of, in_words

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from klspec.base.arrays import Array, Indices
-from klspec.calibration.belief import Belief
+from klspec.calibration.data import Belief
 from klspec.calibration.findings import BenchFit, Finding
 from klspec.inference.noise import SYSTEMATIC, best_fit
 from klspec.problem import Problem

@@ -12,15 +12,15 @@ from scipy.special import logsumexp, softmax
 from klspec.base.activity import activity
 from klspec.base.arrays import Array
 from klspec.base.threads import one_blas_thread
-from klspec.calibration.belief import Question
 from klspec.calibration.calibration import Calibration
+from klspec.calibration.data import Question
 from klspec.calibration.estimate import automatic_estimate, solver_of
 from klspec.calibration.result import Origin
 from klspec.calibration.series import Series
 from klspec.errors import InputError
-from klspec.inference.bench_priors import Settings
+from klspec.inference.effect_priors import Settings
 from klspec.inference.posterior import posterior, rough_coefficients
-from klspec.inference.scanner_errors import ScannerErrors
+from klspec.inference.priors.scanner import ScannerErrors
 from klspec.physics import Scanner, Spectrum
 from klspec.physics.deviations import Channel
 from klspec.physics.scanner import windows_overlap

@@ -15,11 +15,11 @@ from klspec.base.arrays import Array, Mask, checked_count, checked_number
 from klspec.base.interval import QUANTILES, Interval, band
 from klspec.calibration import wording
 from klspec.calibration.findings import BenchFit
-from klspec.calibration.next_step import NextStep, next_step, step_gains
 from klspec.errors import InputError, KlspecError
 from klspec.physics import Material, Phantom, Spectrum, material
 from klspec.physics.hardening import half_value_layer, log_attenuation, thickness_at
 from klspec.physics.scanner import Scanner, Setting
+from klspec.planning.next_step import NextStep, next_step, step_gains
 from klspec.solution import Certificate, Certified, Solution
 from klspec.solvers.equivalence import path
 

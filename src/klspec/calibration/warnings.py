@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.calibration.belief import Belief
+from klspec.calibration.data import Belief
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.fit_checks import MATTERS, FitChecks, certain_terms, rows_in_words
 from klspec.physics.bench_errors import error_of

@@ -10,7 +10,7 @@ from klspec.cli.options import option
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
-    from klspec.inference.bench_priors import Setting, Settings
+    from klspec.inference.effect_priors import Setting, Settings
 
 # The names are spelled out, so that --help need not load the physics. A test compares them with `ERRORS`.
 HELP = (
@@ -45,7 +45,7 @@ def bench_settings(texts: Sequence[str]) -> Settings:
 
 
 def _setting(value: str, text: str) -> Setting:
-    from klspec.inference.bench_priors import Within
+    from klspec.inference.effect_priors import Within
 
     if value.lower() == "off":
         return 0.0

@@ -46,8 +46,8 @@ def decompose(
 ) -> None:
     """Turn an object's counts into thicknesses of basis materials. Run it again to resume after an interruption."""
     from klspec.cli.scan_options import open_scans
-    from klspec.detectors.decomposition.run import decompose_scan
     from klspec.files.results.thickness import REASONS, RayFlag
+    from klspec.projections.decomposition.run import decompose_scan
 
     with open_scans(scan, dataset, open_beam, dark, saturation) as (counts, flat, notes):
         # Before the work, since they may explain an error.

@@ -56,12 +56,12 @@ def design(
     force: Force = False,
 ) -> None:
     """Choose which steps to measure, and for how long, from the sheets that you have."""
-    from klspec.calibration import design as designing
     from klspec.files.disk import refuse_to_replace, write_file
     from klspec.files.tables.plan import EXPOSURE, plan_text, read_stock
     from klspec.physics.materials import material_rows
     from klspec.physics.phantom import paper_wedge
     from klspec.physics.stock import common_sheets
+    from klspec.planning import design as designing
 
     if out.suffix.lower() != ".csv":
         raise InputError(f"--out {out}: the plan is a CSV table, so end its name in .csv")

@@ -116,7 +116,7 @@ def _traced(
 ) -> "Estimate":
     """The estimate, with where it came from, and what the table's unused columns say of it."""
     from klspec.calibration.result import Origin
-    from klspec.calibration.unused import unused_column_warnings
+    from klspec.calibration.unused_columns import unused_column_warnings
 
     origin = Origin(
         phantom=series.measurement.phantom,

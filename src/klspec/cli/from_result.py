@@ -13,7 +13,7 @@ from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.calibration.calibration import Calibration
-    from klspec.calibration.choice import Choice, Request
+    from klspec.calibration.requests import Choice, Request
     from klspec.calibration.result import Estimate
     from klspec.physics import Material
 
@@ -129,7 +129,7 @@ def _chosen(
     stored: "Estimate | Calibration", options: "Request", row: "Request | None" = None, any_window: bool = False
 ) -> "Choice":
     from klspec.calibration.calibration import Calibration
-    from klspec.calibration.choice import choose
+    from klspec.calibration.requests import choose
 
     choice = choose(stored, options if row is None else options.joined(row), any_window=any_window)
     if choice.doubt and options.given:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from klspec.cli.options import option, parse_range
 
 if TYPE_CHECKING:
-    from klspec.calibration.choice import Request
+    from klspec.calibration.requests import Request
 
 _PANEL = "Series"
 
@@ -24,7 +24,7 @@ class SeriesOptions:
 
     def request(self) -> "Request":
         from klspec.base.arrays import checked_number
-        from klspec.calibration.choice import Request
+        from klspec.calibration.requests import Request
 
         window = None
         if self.window is not None:

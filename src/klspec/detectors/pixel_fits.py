@@ -12,7 +12,7 @@ from klspec.base.continuum import has_unimodal_continuum
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.forms import penalised
-from klspec.inference.bench_priors import Settings
+from klspec.inference.effect_priors import Settings
 from klspec.solvers.newton.batch import Batch, solve_batch
 from klspec.solvers.newton.screening import Flag, Flags
 

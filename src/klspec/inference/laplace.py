@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
-from klspec.inference.family import Family
+from klspec.inference.priors.base import Family
 from klspec.inference.stacks import left_times, times, whiten
 
 # Hypotheses this far behind the best in log evidence cannot matter.

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import softmax
 
 from klspec.base.arrays import Array
-from klspec.inference.bench_priors import Mixture
-from klspec.inference.family import Family, log_priors, pick
+from klspec.inference.effect_priors import Mixture
 from klspec.inference.laplace import HOPELESS, Model, Modes, shares
 from klspec.inference.noise import Noise
+from klspec.inference.outliers import Screen
+from klspec.inference.priors.base import Family, log_priors, pick
 from klspec.inference.sampler import Chains, Pool, Samples
-from klspec.inference.screening import Screen
 from klspec.inference.whitened import Gaussian, Whitened
 from klspec.physics.bench import Bench
 

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
-from klspec.inference.bench_priors import Mixture
+from klspec.inference.effect_priors import Mixture
 from klspec.inference.tall import triangle
 from klspec.problem import Problem
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import softmax
 
 from klspec.base.arrays import Array, Mask
-from klspec.inference.family import Family, first_round, kinds, log_priors, pick, second_round
 from klspec.inference.laplace import HOPELESS, Modes
 from klspec.inference.linearisation import POOL, Data, Linearisation, alive
+from klspec.inference.priors.base import Family, first_round, kinds, log_priors, pick, second_round
 from klspec.inference.sampler import Samples
 from klspec.physics.bench import Bench
 

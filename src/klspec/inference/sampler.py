@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import softmax
 
 from klspec.base.arrays import Array, Indices
-from klspec.inference.bench_priors import UPKEEP, Mixture
 from klspec.inference.conditionals import each_alone
-from klspec.inference.family import Family, pick
+from klspec.inference.effect_priors import UPKEEP, Mixture
 from klspec.inference.laplace import Modes, jacobians, moved
+from klspec.inference.priors.base import Family, pick
 from klspec.inference.stacks import left_times, times, whiten
 from klspec.inference.whitened import Gaussian, Whitened
 

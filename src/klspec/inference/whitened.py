@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.inference.family import Family
 from klspec.inference.laplace import Model
+from klspec.inference.priors.base import Family
 from klspec.inference.tall import left_singular
 from klspec.physics.bench import Tangent
 

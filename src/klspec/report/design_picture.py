@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from klspec.calibration.design import Plan
 from klspec.physics import Phantom
 from klspec.physics.phantom import paper_wedge
+from klspec.planning.design import Plan
 from klspec.report.plots import BLUE, ENERGY, ORANGE, SHARE, Picture, canvas
 
 _LONGEST_LABEL = 45

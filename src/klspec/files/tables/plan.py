@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from klspec.calibration.design import Plan
 from klspec.errors import InputError
 from klspec.files.csv_output import csv_text
 from klspec.files.disk import PathLike
@@ -17,6 +16,7 @@ from klspec.files.tables.reader import read_phantom
 from klspec.files.tables.roles import Role, classify, words
 from klspec.physics import Material, Phantom, material
 from klspec.physics.scanner import Setting
+from klspec.planning.design import Plan
 
 EXPOSURE = "exposure time (relative)"
 _COUNT = ("count", "quantity", "qty", "pieces", "copies")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from klspec.calibration.choice import Request
+from klspec.calibration.requests import Request
 from klspec.files.tables.roles import Role, classify, words
 from klspec.physics.scanner import Setting
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.base.threads import one_blas_thread
-from klspec.detectors.decomposition.model import Pixels, Readout
-from klspec.detectors.decomposition.search import Search, beyond_chance
 from klspec.files.results.thickness import RayFlag
+from klspec.projections.decomposition.model import Pixels, Readout
+from klspec.projections.decomposition.search import Search, beyond_chance
 from klspec.solvers.poisson import PoissonFits, bias, is_nearly_linear
 
 # Of rays × windows × bins: enough that the few slow rays of a batch cost little.

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array
-from klspec.inference.bench_priors import Settings, mixtures
-from klspec.inference.family import first_round, kinds
+from klspec.inference.effect_priors import Settings, mixtures
 from klspec.inference.laplace import jacobians
-from klspec.inference.prior_errors import AXES, PriorErrors
-from klspec.inference.smooth import matern
+from klspec.inference.priors.base import first_round, kinds
+from klspec.inference.priors.single import AXES, PriorErrors
+from klspec.inference.priors.smooth import matern
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.bench_errors import Rays, bench_of, foil_scale
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.inference.anatomy import Anatomy
-from klspec.inference.family import Hypotheses, kinds
-from klspec.inference.omissions import KINDS, LogEven
-from klspec.inference.smooth import matern, sines
+from klspec.inference.priors.base import Hypotheses, kinds
+from klspec.inference.priors.features import Anatomy
+from klspec.inference.priors.mean_functions import KINDS, LogEven
+from klspec.inference.priors.smooth import matern, sines
 
 AXES = (
     "kind",

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array, Mask
 from klspec.base.threads import one_blas_thread
-from klspec.inference.expectation import Expectation
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.stock import as_sheets, common_sheets
+from klspec.planning.linear_model import Expectation
 
 # Beyond these the advice would be slow, and one more row would hardly count.
 _MOST_RAYS, _MOST_BINS = 500, 500

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from klspec.base.arrays import Array, Mask
-from klspec.inference.family import Family
 from klspec.inference.laplace import Modes, jacobians
 from klspec.inference.noise import NoiseLaw
+from klspec.inference.priors.base import Family
 from klspec.inference.stacks import left_times, times
 from klspec.inference.tall import left_singular
 from klspec.inference.whitened import Gaussian

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array, Mask
 from klspec.calibration.findings import BenchFit
-from klspec.inference.bench_priors import Settings, mixtures
+from klspec.inference.effect_priors import Settings, mixtures
 from klspec.inference.linearisation import Data
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior

@@ -8,10 +8,10 @@ import numpy as np
 
 from klspec.base.arrays import Array, checked_number
 from klspec.detectors.chunks import Chunk, check_open_beam, cut_into_chunks
-from klspec.detectors.decomposition.model import Pixels
 from klspec.errors import InputError
 from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.scans.reader import Scan
+from klspec.projections.decomposition.model import Pixels
 
 # A pixel's spectra are far larger than its counts, so a chunk uses them for at least this many views.
 _FEWEST_VIEWS = 16

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import klspec
-from klspec.calibration.design import forecast
-from klspec.calibration.next_step import NextStep, next_step, step_gains
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.stock import as_sheets, common_sheets
+from klspec.planning.design import forecast
+from klspec.planning.next_step import NextStep, next_step, step_gains
 
 ENERGIES = np.arange(16.0, 100, 4)
 PRIOR = Spectrum(ENERGIES, (100 - ENERGIES) * (ENERGIES - 12))

@@ -17,12 +17,12 @@ from klspec.base.arrays import Array, checked_count, checked_number, one_or_each
 from klspec.base.display import Displayable
 from klspec.base.interval import QUANTILES
 from klspec.base.threads import one_blas_thread
-from klspec.calibration.candidates import checked_sheets, stacks_of
 from klspec.errors import InputError
-from klspec.inference.bench_priors import Settings
-from klspec.inference.expectation import Expectation
+from klspec.inference.effect_priors import Settings
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.stock import as_sheets
+from klspec.planning.candidates import checked_sheets, stacks_of
+from klspec.planning.linear_model import Expectation
 from klspec.solvers.exposures import Experiment
 
 if TYPE_CHECKING:

@@ -16,9 +16,6 @@ from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
 from klspec.base.version import VERSION
 from klspec.detectors.chunks import Chunk
 from klspec.detectors.cluster import runner
-from klspec.detectors.decomposition.model import Pixels, Readout
-from klspec.detectors.decomposition.rays import RayFitter
-from klspec.detectors.decomposition.scan import ObjectScan
 from klspec.errors import InputError
 from klspec.files.disk import PathLike, naming, write_file
 from klspec.files.results import resumable, thickness
@@ -26,6 +23,9 @@ from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.results.thickness import REASONS, RayFlag
 from klspec.files.scans.reader import Scan
 from klspec.physics.materials import Material, material
+from klspec.projections.decomposition.model import Pixels, Readout
+from klspec.projections.decomposition.rays import RayFitter
+from klspec.projections.decomposition.scan import ObjectScan
 from klspec.report.thickness_picture import thickness_picture
 from klspec.solvers.newton.screening import ceiling_of
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from klspec.base.arrays import Array
-from klspec.inference import scintillators
-from klspec.inference.anatomy import Anatomy, smoothed
+from klspec.inference.priors import scintillators
+from klspec.inference.priors.features import Anatomy, smoothed
 
 _LEAKAGE = 1e-4
 _EDGE_FILTERS = ("Mo", "Sn", "Gd", "W")

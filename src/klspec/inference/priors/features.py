@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from klspec.base.arrays import Array
 from klspec.base.continuum import characteristic_lines
-from klspec.inference.scintillators import Scintillators
+from klspec.inference.priors.scintillators import Scintillators
 from klspec.physics import material
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV
 

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from klspec import InputError
-from klspec.calibration.choice import Request, choose
+from klspec.calibration.requests import Request, choose
 from klspec.files.tables.requests import rows_by_request
 from klspec.physics import Detector, Scanner, Setting, Spectrum
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from klspec.base.arrays import Array, Indices, Mask
-from klspec.detectors.decomposition.model import Pixels, Readout
+from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.solvers.poisson import PoissonFits, maximise_likelihood
 
 # Optical depths, in the window that a basis dims least.

@@ -1,0 +1,1 @@
+"""Which steps to measure, and for how long."""

@@ -1,0 +1,1 @@
+"""What a calibration does for the projections of an object."""
