@@ -11,7 +11,7 @@ from klspec.errors import InputError
 from klspec.forms import Extras
 from klspec.formulations.extras import named_constraints
 from klspec.formulations.scaling import value_of
-from klspec.linear_constraints import Rows
+from klspec.linear_constraints import LinearConstraints
 from klspec.problem import Problem
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -30,7 +30,7 @@ def why_not_linear(problem: Problem, extras: Extras) -> str:
     return ""
 
 
-def linear_rows(problem: Problem, extras: Extras) -> Rows:
+def linear_rows(problem: Problem, extras: Extras) -> LinearConstraints:
     """Every entry of every constraint as a row on the packed shares."""
     spectrum, packed = cp.Variable(problem.prior.size, name="s"), problem.packed
     names, blocks, equal, owners = [], [np.zeros((0, packed.kept.sum()))], [], []
@@ -41,7 +41,9 @@ def linear_rows(problem: Problem, extras: Extras) -> Rows:
             blocks.append(block)
             equal += [isinstance(constraint, Equality | Zero)] * len(block)
             owners += [owner] * len(block)
-    return Rows.scaled(np.vstack(blocks), np.array(equal, bool), np.array(owners, np.intp), tuple(names), packed)
+    return LinearConstraints.scaled(
+        np.vstack(blocks), np.array(equal, bool), np.array(owners, np.intp), tuple(names), packed
+    )
 
 
 def _written(extras: Extras, spectrum: cp.Variable) -> list[tuple[str, list[cp.Constraint]]]:

@@ -12,7 +12,7 @@ from klspec.base.arrays import Array, Indices, Mask
 
 # From the parameters of some fits and those fits' numbers: the expected counts, and the slopes of their logs
 # (fits × counts × parameters).
-Model = Callable[[Array, Indices], tuple[Array, Array]]
+MeanCounts = Callable[[Array, Indices], tuple[Array, Array]]
 # From the counts and their expectation: the misfit, each count's weight, and its residual on the scale of the log.
 _Misfit = Callable[[Array, Array], tuple[Array, Array, Array]]
 
@@ -45,7 +45,7 @@ class PoissonFits:
     converged: Mask
 
 
-def maximise_likelihood(model: Model, counts: Array, start: Array, fits: Indices) -> PoissonFits:
+def maximise_likelihood(model: MeanCounts, counts: Array, start: Array, fits: Indices) -> PoissonFits:
     """`counts` and `start` have a row for each of `fits`, the numbers by which `model` knows them."""
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
         search = _Search(model, counts, start, fits)
@@ -64,7 +64,7 @@ def maximise_likelihood(model: Model, counts: Array, start: Array, fits: Indices
         )
 
 
-def is_nearly_linear(model: Model, found: PoissonFits, fits: Indices) -> Mask:
+def is_nearly_linear(model: MeanCounts, found: PoissonFits, fits: Indices) -> Mask:
     """Whether the deviations are not far larger a few of them away. If they are, they understate the error."""
     with np.errstate(all="ignore"):
         # How the parameters move together when the first errs by its deviation.
@@ -77,7 +77,7 @@ def is_nearly_linear(model: Model, found: PoissonFits, fits: Indices) -> Mask:
     return linear
 
 
-def bias(model: Model, parameters: Array, covariance: Array, fits: Indices) -> Array:
+def bias(model: MeanCounts, parameters: Array, covariance: Array, fits: Indices) -> Array:
     """Of maximum likelihood, to first order in 1 / counts (Cox and Snell): −C Σ ∇ log μ · tr(C ∇²μ) / 2."""
     variances, axes = np.linalg.eigh(covariance)
     steps = _PROBE * axes * np.sqrt(np.maximum(variances, 0))[:, None, :]
@@ -91,7 +91,7 @@ def bias(model: Model, parameters: Array, covariance: Array, fits: Indices) -> A
 
 
 class _Search:
-    def __init__(self, model: Model, counts: Array, start: Array, fits: Indices) -> None:
+    def __init__(self, model: MeanCounts, counts: Array, start: Array, fits: Indices) -> None:
         self.model, self.counts, self.fits = model, counts, fits
         self.parameters = start.copy()
         self.expected, self.slopes = model(start, fits)

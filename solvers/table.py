@@ -14,7 +14,7 @@ from klspec.solvers.newton.linear import solve_linear
 from klspec.solvers.newton.solver import solve_newton
 
 
-class Method(Protocol):
+class Algorithm(Protocol):
     """What every solver answers. One that fails still returns a `Solution`, whose certificate says so."""
 
     def __call__(self, problem: Problem, form: Form, extras: Extras, **options: Any) -> Solution: ...
@@ -31,7 +31,7 @@ class Solver:
         objection: why it cannot take given extras; empty if it can.
     """
 
-    run: Method
+    run: Algorithm
     equations: tuple[int, ...]
     options: tuple[str, ...]
     advice: str
@@ -57,7 +57,7 @@ def _why_not_linear(problem: Problem, extras: Extras) -> str:
     return why_not_linear(problem, extras)
 
 
-def _without_extras(function: Callable[..., Solution]) -> Method:
+def _without_extras(function: Callable[..., Solution]) -> Algorithm:
     def run(problem: Problem, form: Form, extras: Extras, **options: Any) -> Solution:
         assert not extras, "ignoring them would certify the answer to another problem"
         return function(problem, form, **options)

@@ -10,7 +10,7 @@ from scipy.special import kl_div
 from klspec.base.arrays import Array, Indices, Mask, normalised
 from klspec.base.continuum import has_unimodal_continuum
 from klspec.calibration.rules import choose_lam, log_distance
-from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, Plan
+from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
 from klspec.experiments.harness.context import Study
 from klspec.experiments.paper import bench
 from klspec.forms import Lagrangian
@@ -80,7 +80,7 @@ def _weighted_at(counts: Array, misfits: Array) -> Array:
     transmission = paper_wedge().matrix(bench.ENERGIES)
     spectra, left = np.empty((len(counts), bench.ENERGIES.size)), np.arange(len(counts))
     for lam in _WEIGHTED_LAMS:
-        plan, settings = Plan(bench.tube(), 0.0, np.array([lam]), ()), PixelSettings(float(lam), weighted=True)
+        plan, settings = WindowPlan(bench.tube(), 0.0, np.array([lam]), ()), PixelSettings(float(lam), weighted=True)
         spectra[left] = PixelFitter(transmission, bench.ENERGIES, plan, settings)(counts[left], counts[left, 0])[
             "spectra"
         ]
@@ -107,7 +107,7 @@ def _em_at(counts: Array, misfits: Array) -> Array:
 
 def _window(name: str, pixels: Indices, counts: Array, study: Study) -> Window:
     transmission, prior = paper_wedge().matrix(bench.ENERGIES), bench.tube()
-    fitter = PixelFitter(transmission, bench.ENERGIES, Plan(prior, 0.0, LAMS, ()), PixelSettings(unimodal=True))
+    fitter = PixelFitter(transmission, bench.ENERGIES, WindowPlan(prior, 0.0, LAMS, ()), PixelSettings(unimodal=True))
     plain = fitter(counts, counts[:, 0])
     by_kl = plain["spectra"].astype(float)
     problems = [_problem(each) for each in counts]

@@ -10,7 +10,7 @@ import numpy as np
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InfeasibleError
 from klspec.forms import Constrained, Form, MaxEntropy, Penalised, share_weights
-from klspec.linear_constraints import Rows
+from klspec.linear_constraints import LinearConstraints
 from klspec.problem import Problem
 from klspec.solution import Certificate, ConstraintReport, Solution
 from klspec.solvers.certificate import certify, spectrum_bound
@@ -23,14 +23,14 @@ from klspec.solvers.newton.tilted import TiltedDual
 _FELT_TILT = 1e-5
 
 
-def solve_linear(problem: Problem, form: Form, rows: Rows, *, tolerance: float = TOLERANCE) -> Solution:
+def solve_linear(problem: Problem, form: Form, rows: LinearConstraints, *, tolerance: float = TOLERANCE) -> Solution:
     """Solve `form` subject to `rows`, with one more multiplier for each of them."""
     dual = TiltedDual(problem.packed, share_weights(problem, form), rows)
     witness = find_witness(dual, form) if isinstance(form, Penalised) else _Search(dual, form).run()
     return _solution(problem, form, dual, witness, tolerance)
 
 
-def follow_linear(problem: Problem, forms: list[Penalised], rows: Rows) -> list[Solution]:
+def follow_linear(problem: Problem, forms: list[Penalised], rows: LinearConstraints) -> list[Solution]:
     """Solve `forms`, which differ in λ alone, each from the answer to the one before."""
     solutions: list[Solution] = []
     dual, start = TiltedDual(problem.packed, share_weights(problem, forms[0]), rows), None

@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 
 from klspec.base.arrays import Array
 from klspec.errors import InfeasibleError
-from klspec.linear_constraints import Rows
+from klspec.linear_constraints import LinearConstraints
 from klspec.problem import Packed
 from klspec.solvers.newton.active_set import bounded_step
 from klspec.solvers.newton.dual import Dual, DualPoint, centred_rows, length_inside, solve_identity_plus_gram
@@ -32,7 +32,7 @@ class TiltedDual(Dual):
     # A share that must vanish falls by a factor of e at each step.
     steps_per_attempt = 100
 
-    def __init__(self, packed: Packed, weights: Array, rows: Rows) -> None:
+    def __init__(self, packed: Packed, weights: Array, rows: LinearConstraints) -> None:
         super().__init__(packed, weights)
         self.rows = rows
         self._stacked = np.vstack([self._matrix, rows.matrix])

@@ -15,7 +15,7 @@ _NEGLIGIBLE_SHARE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class LinearConstraints:
     """matrix @ shares ≤ 0, or = 0 where `equal`. The background, if there is one, has a column of zeros.
 
     Attributes:
@@ -31,7 +31,9 @@ class Rows:
     names: tuple[str, ...]
 
     @classmethod
-    def scaled(cls, matrix: Array, equal: Mask, owners: Indices, names: tuple[str, ...], packed: Packed) -> Rows:
+    def scaled(
+        cls, matrix: Array, equal: Mask, owners: Indices, names: tuple[str, ...], packed: Packed
+    ) -> LinearConstraints:
         """From rows on the packed bins, in the user's units."""
         largest = np.abs(matrix).max(axis=1)
         units = np.where(largest > 0, largest, 1.0)

@@ -19,7 +19,7 @@ import typer
 import klspec
 from klspec.calibration.rules import choose_lam
 from klspec.cli import app
-from klspec.detectors.pixel_fits import Plan
+from klspec.detectors.pixel_fits import WindowPlan
 from klspec.files.results.detector_spectra import read_windows
 from klspec.formulations import build
 from klspec.physics import Detector, Phantom, material, tube_spectrum
@@ -171,7 +171,7 @@ def test_stored_thicknesses_are_found_again(cli):
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_detectors_spectra_open_whole(release):
     with h5py.File(HERE / release / "spectra.h5") as file:
-        plans = [Plan.from_record(*window) for window in read_windows(file)]
+        plans = [WindowPlan.from_record(*window) for window in read_windows(file)]
         good = file["flags"][()] == 0
         assert file["spectra"][()][good] @ file["energies"][()] == pytest.approx(file["mean_energy"][()][good])
     assert [plan.prior.sum() for plan in plans] == pytest.approx([1] * len(plans))

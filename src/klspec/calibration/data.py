@@ -20,7 +20,7 @@ from klspec.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class SeriesPosterior:
     """The posterior of one series.
 
     Attributes:
@@ -49,7 +49,7 @@ class Belief:
     kinds: dict[str, float]
 
 
-class Question:
+class SeriesData:
     """Series that were measured on one bench.
 
     Args:
@@ -86,7 +86,7 @@ class Question:
             noise=Noise.joined([_first_noise(each, unit) for each in problems]),
         )
 
-    def beliefs(self, found: Posterior) -> list[Belief]:
+    def beliefs(self, found: Posterior) -> list[SeriesPosterior]:
         return [self._belief(found, index) for index in range(len(self.problems))]
 
     def _rays(self) -> Rays:
@@ -108,7 +108,7 @@ class Question:
             summed[np.ix_(self.series == own, self.bins == other)] = self.rates[own, other] * self.passed[own]
         return rays.with_summed_rate(summed)
 
-    def _belief(self, found: Posterior, index: int) -> Belief:
+    def _belief(self, found: Posterior, index: int) -> SeriesPosterior:
         problem, kept, rays, bins = self.problems[index], self.kept[index], self.series == index, self.bins == index
         names = names_in_series(self.data.terms, index, self.beams[index])
         spectrum, draws = np.zeros(kept.size), np.zeros((len(found.draws.spectra), kept.size + 1))
@@ -138,7 +138,7 @@ class Question:
                 (share, found.spectra[self.bins == other]) for other, share in enumerate(self.rates[index]) if share
             ]
             bench = replace(bench, summed=np.sum([share * each for share, each in shares], axis=0))
-        return Belief(
+        return SeriesPosterior(
             spectrum=spectrum,
             background=floor,
             background_probability=probability,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from klspec.base.activity import activity
 from klspec.base.interval import band
 from klspec.base.threads import one_blas_thread
-from klspec.calibration.data import Belief, Question
+from klspec.calibration.data import SeriesData, SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.information import Information
 from klspec.calibration.result import Estimate, Fit, Method, Origin
@@ -80,7 +80,7 @@ def estimate(
     solving, kept = solver_of(solver, options), problem.prior > 0
 
     with one_blas_thread():
-        question = Question([problem], bench, background)
+        question = SeriesData([problem], bench, background)
         (belief,) = question.beliefs(posterior(PriorErrors(energies[kept], problem.prior[kept]), question.data))
         if name == "automatic":
             return automatic_estimate(problem, belief, solving, labels, weighted, background)
@@ -112,7 +112,12 @@ def solver_of(solver: str, options: dict[str, Any]) -> Solving:
 
 
 def automatic_estimate(
-    problem: Problem, belief: Belief, solving: Solving, labels: Sequence[str], weighted: bool, background: bool | None
+    problem: Problem,
+    belief: SeriesPosterior,
+    solving: Solving,
+    labels: Sequence[str],
+    weighted: bool,
+    background: bool | None,
 ) -> Estimate:
     """The convex step about what the statistical model believes of one series."""
     posed = belief.noise.as_counts(belief.corrected).replace(background=belief.background)
@@ -132,7 +137,7 @@ def automatic_estimate(
 
 def _result(
     problem: Problem,
-    belief: Belief,
+    belief: SeriesPosterior,
     solution: Solution,
     labels: Sequence[str],
     *,
@@ -164,7 +169,7 @@ def _result(
 
 
 def _posed(
-    problem: Problem, name: str, noise: Noise, belief: Belief, background: bool | None
+    problem: Problem, name: str, noise: Noise, belief: SeriesPosterior, background: bool | None
 ) -> tuple[Problem, list[str]]:
     """The problem that a form or rule solves, and why. The paper's own get nothing that was not asked for."""
     reasons = [belief.noise.describe()]
@@ -175,7 +180,7 @@ def _posed(
     return problem.replace(background=belief.background), reasons + _of_background(belief, background)
 
 
-def _of_background(belief: Belief, forced: bool | None) -> list[str]:
+def _of_background(belief: SeriesPosterior, forced: bool | None) -> list[str]:
     if forced is not None or belief.background_probability is None:
         return []
     verdict = "kept" if belief.background else "left out"
@@ -183,7 +188,7 @@ def _of_background(belief: Belief, forced: bool | None) -> list[str]:
 
 
 def _about_adapted_prior(
-    problem: Problem, belief: Belief, weighted: bool, solving: Solving
+    problem: Problem, belief: SeriesPosterior, weighted: bool, solving: Solving
 ) -> tuple[Solution, list[str]]:
     adapted = problem.replace(prior=belief.spectrum)
     lam = Information.at_prior(adapted, weighted).most_probable_lam(adapted.counts[None])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from klspec.base.arrays import Array, Indices
-from klspec.calibration.data import Belief
+from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit, Finding
 from klspec.inference.noise import SYSTEMATIC, best_fit
 from klspec.problem import Problem
@@ -36,7 +36,7 @@ def certain_terms(bench: BenchFit) -> list[Finding]:
 class FitChecks:
     """Of the rays that were used, with the bench's errors allowed for. Each returns its warning, or an empty string."""
 
-    def __init__(self, belief: Belief, fitted: Array, labels: Sequence[str]) -> None:
+    def __init__(self, belief: SeriesPosterior, fitted: Array, labels: Sequence[str]) -> None:
         self.problem, self.noise, self.belief = belief.corrected, belief.noise, belief
         self.fitted, self.labels = fitted, labels
         self.counts, self.spare = self.problem.counts, max(self.noise.spare_rays, 1)

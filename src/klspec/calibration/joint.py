@@ -13,7 +13,7 @@ from klspec.base.activity import activity
 from klspec.base.arrays import Array
 from klspec.base.threads import one_blas_thread
 from klspec.calibration.calibration import Calibration
-from klspec.calibration.data import Question
+from klspec.calibration.data import SeriesData
 from klspec.calibration.estimate import automatic_estimate, solver_of
 from klspec.calibration.result import Origin
 from klspec.calibration.series import Series
@@ -57,7 +57,7 @@ def estimate_series(
     problems = [each.measurement.problem_on(prior, photons) for each, prior in zip(series, priors, strict=True)]
     beams = _beams(series, scanner)
     with one_blas_thread():
-        question = Question(problems, bench, background, beams, _rates(series, channels, beams))
+        question = SeriesData(problems, bench, background, beams, _rates(series, channels, beams))
         family = _linearised(channels, question)
         found = posterior(family, question.data)
         estimates = []
@@ -94,7 +94,7 @@ def _check(series: Sequence[Series], scanner: Scanner) -> None:
             raise InputError(f"the series '{each.setting}' has no signal in any row; leave it out")
 
 
-def _linearised(channels: Sequence[Channel], question: Question) -> ScannerErrors:
+def _linearised(channels: Sequence[Channel], question: SeriesData) -> ScannerErrors:
     """The family about the deviations that fit, by Gauss-Newton."""
     family = ScannerErrors(channels, {})
     spreads = np.array(list(family.spreads.values()))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.calibration.data import Belief
+from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.fit_checks import MATTERS, FitChecks, certain_terms, rows_in_words
 from klspec.physics.bench_errors import error_of
@@ -15,7 +15,7 @@ from klspec.problem import Problem
 
 
 def diagnose(
-    problem: Problem, belief: Belief, bench: BenchFit, fitted: Array, floored: bool, labels: Sequence[str]
+    problem: Problem, belief: SeriesPosterior, bench: BenchFit, fitted: Array, floored: bool, labels: Sequence[str]
 ) -> list[str]:
     """The warnings about an answer whose counts are `fitted`. `floored` says that it has a background."""
     used = ~belief.wrong
@@ -32,7 +32,7 @@ def diagnose(
     return [warning for warning in found if warning]
 
 
-def _wrong_rays(problem: Problem, belief: Belief, left_out: bool, labels: Sequence[str]) -> str:
+def _wrong_rays(problem: Problem, belief: SeriesPosterior, left_out: bool, labels: Sequence[str]) -> str:
     if not belief.wrong.any():
         return ""
     rows = rows_in_words(problem, labels, np.flatnonzero(belief.wrong), belief.signal * problem.open_beam)
@@ -40,7 +40,7 @@ def _wrong_rays(problem: Problem, belief: Belief, left_out: bool, labels: Sequen
     return f"The model does not fit some rows as it fits the rest: {rows}. They were {fate}; check them."
 
 
-def _unfitted(belief: Belief, bench: BenchFit) -> str:
+def _unfitted(belief: SeriesPosterior, bench: BenchFit) -> str:
     """The paper's problems take the bench for exact."""
     effect = np.abs(belief.factors - 1).max()
     # Terms can stand in for one another, so a large effect counts even if no one of them is certain.

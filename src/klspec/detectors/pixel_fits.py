@@ -47,7 +47,7 @@ class PixelSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class WindowPlan:
     """What every pixel of a window is fitted with. Of several `lams`, the smallest with a unimodal answer is used.
 
     Attributes:
@@ -74,7 +74,7 @@ class Plan:
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]} | {"lams": self.lams.tolist()}
 
     @classmethod
-    def from_record(cls, prior: Array, record: dict[str, Any]) -> Plan:
+    def from_record(cls, prior: Array, record: dict[str, Any]) -> WindowPlan:
         stored: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
         return cls(prior, lams=np.array(stored.pop("lams")), **stored)
 
@@ -88,7 +88,7 @@ class PixelFitter:
 
     transmission: Array
     energies: Array
-    plan: Plan
+    plan: WindowPlan
     settings: PixelSettings
     threads: int | None = None
     few: float = 0.0

@@ -17,7 +17,7 @@ from klspec.calibration.result import Estimate
 from klspec.calibration.rules import default_lams
 from klspec.calibration.series import Series
 from klspec.detectors.health import Ceilings, Health, usual_misfit
-from klspec.detectors.pixel_fits import PixelFitter, Plan
+from klspec.detectors.pixel_fits import PixelFitter, WindowPlan
 from klspec.detectors.sample import Sample
 from klspec.detectors.thresholds import Tabulated, ThresholdModel, responses, thresholds_of
 from klspec.detectors.whole_pixels import DetectorFitter, Setup, live_share
@@ -55,7 +55,7 @@ class Common:
         return asdict(self)
 
 
-class Pool:
+class PixelPool:
     """A sample of the pixels, of which the faulty ones are flagged before anything is learned from the rest."""
 
     def __init__(self, setup: Setup, sample: Sample, ceilings: Ceilings) -> None:
@@ -73,7 +73,7 @@ class Pool:
             self.usable[:] = self.usable.all(axis=0)
         self.labels = tuple(f"step {ray}" for ray in range(setup.phantom.rays))
 
-    def plan(self) -> tuple[list[Plan], Common]:
+    def plan(self) -> tuple[list[WindowPlan], Common]:
         if not self.setup.settings.automatic:
             return [self._as_given(window) for window in self.windows], Common()
         plans, common = self._pooled_together() if self.together else self._pooled_alone()
@@ -83,7 +83,7 @@ class Pool:
             fitter = self.fitter(plans, common)
             return [self._with_lam(window, fitter) for window in self.windows], common
 
-    def fitter(self, plans: list[Plan], common: Common, threads: int | None = None) -> DetectorFitter:
+    def fitter(self, plans: list[WindowPlan], common: Common, threads: int | None = None) -> DetectorFitter:
         model = None
         if common.spreads:
             model = ThresholdModel(
@@ -112,12 +112,12 @@ class Pool:
         problem = self._problem(window, pooled.signal, open_beam)
         return estimate(problem, background=self.setup.settings.background, labels=pooled.labels, **options)
 
-    def _hopeless(self, window: int) -> Plan:
+    def _hopeless(self, window: int) -> WindowPlan:
         floor, lams = background_share(bool(self.setup.settings.background)), np.array([self.setup.settings.lam or 1.0])
         warning = "No pixel is healthy. Check the open beam, and the order and the units of the wedge's steps."
-        return Plan(self.setup.priors[window], floor, lams, (), (warning,))
+        return WindowPlan(self.setup.priors[window], floor, lams, (), (warning,))
 
-    def _as_given(self, window: int) -> Plan:
+    def _as_given(self, window: int) -> WindowPlan:
         """The paper's problem, with the warnings that it earns on the pooled pixels."""
         setup, settings, plan = self.setup, self.setup.settings, self._hopeless(window)
         if not (pooled := int(self.usable[window].sum())):
@@ -140,7 +140,7 @@ class Pool:
             warnings = (f"The fit could not be checked: {error}.",)
         return replace(plan, warnings=warnings)
 
-    def _pooled_alone(self) -> tuple[list[Plan], Common]:
+    def _pooled_alone(self) -> tuple[list[WindowPlan], Common]:
         bench, alive = self.setup.settings.bench, [each.any() for each in self.usable]
         estimates = {window: self._estimate(window, bench=bench) for window in self.windows if alive[window]}
         # One window of several does not tell the summed rate, so there the mean pixel's loss stays among the factors.
@@ -157,7 +157,7 @@ class Pool:
         ]
         return plans, common
 
-    def _pooled_together(self) -> tuple[list[Plan], Common]:
+    def _pooled_together(self) -> tuple[list[WindowPlan], Common]:
         setup, settings = self.setup, self.setup.settings
         assert setup.scanner is not None
         pooled = [self._pooled(window) for window in self.windows]
@@ -182,7 +182,7 @@ class Pool:
         summed = self.open_beam[:, self.usable[0]].sum(axis=0)
         return float(pooled.bench.sizes.get("dead-time", 0.0) * summed.sum() / (summed**2).sum())
 
-    def _about(self, window: int, pooled: Estimate, dead_time: float) -> Plan:
+    def _about(self, window: int, pooled: Estimate, dead_time: float) -> WindowPlan:
         usable, spectrum = self.usable[window], self.setup.on_grid(pooled.energies, pooled.spectrum)
         readings = np.concatenate([self.counts[:, usable], self.open_beam[:, usable, None]], axis=-1)
         read = readings[window].mean(axis=0)
@@ -196,7 +196,7 @@ class Pool:
             f"{pooled.mean_energy:.1f} keV, background {pooled.background:.2%}, residual {pooled.fit.residual:.2%}.",
             *(f"{words[0].upper()}{words[1:]}." for words in map(str, () if self.together else pooled.bench.terms)),
         )
-        return Plan(
+        return WindowPlan(
             prior=spectrum,
             background=pooled.background,
             lams=np.ones(1),
@@ -208,7 +208,7 @@ class Pool:
             open_beam=float(true[-1]),
         )
 
-    def _windows(self, plans: list[Plan], common: Common) -> tuple[list[Tabulated], list[Array], list[Array]]:
+    def _windows(self, plans: list[WindowPlan], common: Common) -> tuple[list[Tabulated], list[Array], list[Array]]:
         setup = self.setup
         assert setup.scanner is not None
         tables = responses(setup.scanner, setup.windows, setup.energies, common.deviations)
@@ -218,7 +218,7 @@ class Pool:
         pixels = self._some(window, _STUDIED)
         return self.counts[:, pixels], self.open_beam[:, pixels], self.usable[:, pixels]
 
-    def _with_spreads(self, plans: list[Plan], common: Common) -> Common:
+    def _with_spreads(self, plans: list[WindowPlan], common: Common) -> Common:
         corrected = self.fitter(plans, common).corrected(*self._studied(0))
         readings = [self.setup.readings(*window) for window in zip(*corrected, strict=True)]
         model = ThresholdModel.learned(*self._windows(plans, common), readings)
@@ -230,7 +230,7 @@ class Pool:
             findings=[*common.findings, f"the thresholds vary among the pixels by {spreads} keV (standard deviation)"],
         )
 
-    def _with_lam(self, window: int, fitter: DetectorFitter) -> Plan:
+    def _with_lam(self, window: int, fitter: DetectorFitter) -> WindowPlan:
         """The plan, with the λ and the misfit that suit what the pixels' own priors leave unexplained."""
         setup, plan = self.setup, fitter.plans[window]
         if not self.usable[window].any():

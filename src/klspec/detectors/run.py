@@ -18,8 +18,8 @@ from klspec.base.version import VERSION
 from klspec.detectors.chunks import ChunkedScan
 from klspec.detectors.cluster import runner
 from klspec.detectors.health import Ceilings
-from klspec.detectors.pixel_fits import PixelSettings, Plan
-from klspec.detectors.pooling import Common, Pool
+from klspec.detectors.pixel_fits import PixelSettings, WindowPlan
+from klspec.detectors.pooling import Common, PixelPool
 from klspec.detectors.sample import Sample
 from klspec.detectors.whole_pixels import Setup
 from klspec.errors import InputError
@@ -38,7 +38,7 @@ _MOST_CHUNKS_AT_ONCE = 4
 
 @dataclass(frozen=True)
 class Outcome:
-    plans: list[Plan]
+    plans: list[WindowPlan]
     flags: dict[Flag, int]
     resumed_chunks: int
     window_axis: int | None
@@ -123,7 +123,7 @@ def calibrate_detector(
             digest.update(counts.data)
             digest.update(open_counts.data)
             sample.add(chunk, counts, open_counts)
-        pool = Pool(setup, sample, Ceilings(settings.saturation, flat_ceiling))
+        pool = PixelPool(setup, sample, Ceilings(settings.saturation, flat_ceiling))
         with naming(out):
             if overwrite or not resumable.partial_path(out).exists():
                 plans, common = pool.plan()
@@ -139,7 +139,7 @@ def calibrate_detector(
                     detector=common.record(),
                 )
         with resumable.resume(out, digest.hexdigest()) as file, naming(out):
-            plans = [Plan.from_record(*window) for window in detector_spectra.read_windows(file)]
+            plans = [WindowPlan.from_record(*window) for window in detector_spectra.read_windows(file)]
             common = Common(**detector_spectra.read_detector(file))
             fitter = pool.fitter(plans, common, math.ceil(threads / at_once))
             waiting = resumable.waiting(file)

@@ -10,7 +10,7 @@ import numpy as np
 from klspec.base.arrays import Array, Mask
 from klspec.base.threads import one_blas_thread
 from klspec.detectors.health import Health, far_worse
-from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, Plan
+from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
 from klspec.detectors.thresholds import FARTHEST_KEV, ThresholdModel
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.scanner import Scanner, Setting
@@ -49,11 +49,11 @@ class Setup:
         binned = spectrum.binned(edges)
         return binned / binned.sum()
 
-    def steps(self, plan: Plan) -> Array:
+    def steps(self, plan: WindowPlan) -> Array:
         """The transmission of the steps that `plan` uses."""
         return self.transmission[plan.used(self.phantom.rays)]
 
-    def matrix(self, plan: Plan) -> Array:
+    def matrix(self, plan: WindowPlan) -> Array:
         """From a spectrum to the `readings` of a pixel whose open beam is 1."""
         matrix = (1 - plan.background) * self.steps(plan) + plan.background
         return np.vstack([matrix, np.ones(self.energies.size)]) if self.measured_open_beam else matrix
@@ -92,7 +92,7 @@ class DetectorFitter:
 
     setup: Setup
     health: list[Health]
-    plans: list[Plan]
+    plans: list[WindowPlan]
     dead_time: float = 0.0
     thresholds: tuple[float, ...] = ()
     model: ThresholdModel | None = None

@@ -22,7 +22,7 @@ from klspec.inference.effect_priors import Settings
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.stock import as_sheets
 from klspec.planning.candidates import checked_sheets, stacks_of
-from klspec.planning.linear_model import Expectation
+from klspec.planning.linear_model import LinearModel
 from klspec.solvers.exposures import Experiment
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ def design(
     with one_blas_thread():
         # A table gives each material's total, so to the estimate two sheets of one material are a third sheet.
         totals = Phantom(sheets.materials, (stacks @ sheets.thicknesses).round(12))
-        expected = Expectation.of(priors, *as_sheets(totals, most_steps=math.inf), bench)
+        expected = LinearModel.of(priors, *as_sheets(totals, most_steps=math.inf), bench)
         targets, floors = _targets(expected, behind), np.zeros(len(stacks))
         floors[0] = _LEAST_OF_EVEN / steps
         experiment = Experiment(expected.rows(photons), targets, floors)
@@ -185,19 +185,19 @@ def forecast(
     sheets, stacks = as_sheets(phantom)
     photons = one_or_each("exposures", exposures, phantom.rays, "rays")
     with one_blas_thread():
-        expected = Expectation.of(_priors(prior), sheets, stacks, bench)
+        expected = LinearModel.of(_priors(prior), sheets, stacks, bench)
         experiment = Experiment(expected.rows(photons.sum()), _targets(expected, behind), np.zeros(phantom.rays))
         return _forecast(expected, experiment, photons / photons.sum())
 
 
-def _forecast(expected: Expectation, experiment: Experiment, shares: Array) -> Forecast:
+def _forecast(expected: LinearModel, experiment: Experiment, shares: Array) -> Forecast:
     root = experiment.covariance_root(shares)
     variances = [(each.T * cho_solve(root, each.T)).sum(axis=0) for each in expected.spectra]
     half_widths = tuple(ndtri(QUANTILES[1]) * np.sqrt(np.maximum(each, 0)) for each in variances)
     return Forecast(math.sqrt(experiment.error_and_gains(shares)[0]), half_widths)
 
 
-def _targets(expected: Expectation, behind: Phantom | None) -> Array:
+def _targets(expected: LinearModel, behind: Phantom | None) -> Array:
     """In as few rows as hold the same sum of squares."""
     if behind is not None and (not isinstance(behind, Phantom) or behind.clear.all()):
         raise InputError("behind must be a Phantom with something in the beam")

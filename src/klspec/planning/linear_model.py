@@ -31,7 +31,7 @@ _BENCH_WEIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Expectation:
+class LinearModel:
     """Everything as a linear function of standard normal unknowns: the spectra's shapes, the bench, the sheets.
 
     Attributes:
@@ -46,7 +46,7 @@ class Expectation:
     slopes: Array
 
     @classmethod
-    def of(cls, priors: Sequence[Spectrum], sheets: Phantom, stacks: Array, bench: Settings = True) -> Expectation:
+    def of(cls, priors: Sequence[Spectrum], sheets: Phantom, stacks: Array, bench: Settings = True) -> LinearModel:
         """`stacks` is rays × sheets: how many of each a ray crosses. Each series has its own spectrum's unknowns."""
         phantom = Phantom(sheets.materials, stacks @ sheets.thicknesses)
         spectra, signals, own, shared = zip(

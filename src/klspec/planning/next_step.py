@@ -12,7 +12,7 @@ from klspec.base.arrays import Array, Mask
 from klspec.base.threads import one_blas_thread
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.stock import as_sheets, common_sheets
-from klspec.planning.linear_model import Expectation
+from klspec.planning.linear_model import LinearModel
 
 # Beyond these the advice would be slow, and one more row would hardly count.
 _MOST_RAYS, _MOST_BINS = 500, 500
@@ -54,7 +54,7 @@ def step_gains(spectrum: Spectrum, phantom: Phantom, signal: Array, sigma: Array
     measured = block_diag(crossed, np.zeros((0, sheets.rays - own.rays)))
     offered = np.eye(sheets.rays)[~sheets.clear]
     with one_blas_thread():
-        expected = Expectation.of([spectrum], sheets, np.vstack([measured, offered]))
+        expected = LinearModel.of([spectrum], sheets, np.vstack([measured, offered]))
         known, new = np.split(expected.slopes[:, 0], [signal.size])
         known = known / sigma[:, None]
         new = new / _noise_like(expected.signal[signal.size :, 0], signal, sigma)[:, None]

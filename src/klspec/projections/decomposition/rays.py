@@ -12,7 +12,7 @@ from klspec.base.arrays import Array, Indices, Mask
 from klspec.base.threads import one_blas_thread
 from klspec.files.results.thickness import RayFlag
 from klspec.projections.decomposition.model import Pixels, Readout
-from klspec.projections.decomposition.search import Search, beyond_chance
+from klspec.projections.decomposition.search import PeakSearch, beyond_chance
 from klspec.solvers.poisson import PoissonFits, bias, is_nearly_linear
 
 # Of rays × windows × bins: enough that the few slow rays of a batch cost little.
@@ -34,7 +34,7 @@ class RayFitter:
     ) -> None:
         readout.check_bases(typical)
         self.readout, self.saturation, self.threads = readout, saturation, threads
-        self.search = Search(readout, typical)
+        self.search = PeakSearch(readout, typical)
 
     def __call__(self, counts: Array, pixels: Pixels) -> dict[str, np.ndarray]:
         flags = self._screen(counts, pixels).ravel()

@@ -26,7 +26,7 @@ _TIE, _MOST_FOR_NEGATIVE = 9.0, 25.0
 _SUSPICIOUS_CHANCE = 1e-3
 
 
-class Search:
+class PeakSearch:
     """Searches from zero, and from other starts where that may have found a false peak.
 
     `typical` is a typical pixel's spectra, windows × bins. A grid of objects is tried on it, and if a search from zero
