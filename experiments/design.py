@@ -15,7 +15,7 @@ from klspec.calibration.estimate import estimate
 from klspec.experiments.accuracy.scores import geometric_mean, percent, scores
 from klspec.experiments.harness.context import Study, markdown
 from klspec.experiments.scenarios import Scenario, held_out
-from klspec.inference.effect_priors import Within
+from klspec.inference.stated import Within
 from klspec.physics import Phantom, Spectrum, paper_wedge
 from klspec.physics.stock import common_sheets
 from klspec.planning.design import design, forecast

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from klspec.forms import Lagrangian as Lagrangian
     from klspec.forms import MaxEntropy as MaxEntropy
     from klspec.forms import Weighted as Weighted
-    from klspec.inference.effect_priors import Within as Within
+    from klspec.inference.stated import Within as Within
     from klspec.planning.design import Plan as Plan
     from klspec.planning.design import design as design
     from klspec.problem import Problem as Problem
@@ -57,7 +57,7 @@ _MODULES = {
     "files.spectra.writer": ("write_spectrum",),
     "files.tables.reader": ("read_series", "read_table"),
     "forms": ("Constrained", "Lagrangian", "MaxEntropy", "Weighted"),
-    "inference.effect_priors": ("Within",),
+    "inference.stated": ("Within",),
     "problem": ("Problem",),
     "solution": ("Solution",),
     "solvers.newton.batch": ("Batch", "solve_batch"),

@@ -4,7 +4,7 @@ import pytest
 
 from klspec import InputError, Within
 from klspec.cli.bench_option import HELP, bench_settings
-from klspec.physics.bench_errors import ERRORS
+from klspec.physics.effects.catalogue import EFFECTS
 from support import EXAMPLE, EXAMPLE_PRIOR
 
 
@@ -39,7 +39,7 @@ def test_unclear_settings_are_refused(texts, message):
 
 
 def test_the_help_names_every_error():
-    assert {name for name, error in ERRORS.items() if error.words} <= set(re.findall(r"[a-z-]+", HELP))
+    assert {name for name, error in EFFECTS.items() if error.words} <= set(re.findall(r"[a-z-]+", HELP))
 
 
 def test_a_stated_error_reaches_the_summary_and_predictions(cli):

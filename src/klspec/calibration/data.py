@@ -9,13 +9,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array, Mask
+from klspec.base.background import with_background
 from klspec.calibration.findings import BenchFit
-from klspec.inference.effect_priors import Settings, mixtures
+from klspec.inference.effect_priors import term_priors
 from klspec.inference.linearisation import Data
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior
+from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom
-from klspec.physics.bench_errors import Rays, bench_of, names_in_series
+from klspec.physics.effects.gain import Reference
+from klspec.physics.effects.stray import Background
+from klspec.physics.forward import ForwardModel
+from klspec.physics.rays import Rays, labelled_layers
 from klspec.problem import Problem
 
 
@@ -62,7 +67,7 @@ class SeriesData:
     def __init__(
         self,
         problems: Sequence[Problem],
-        settings: Settings,
+        bench: BenchArgument,
         background: bool | None,
         beams: Sequence[int] = (0,),
         rates: Array | None = None,
@@ -76,11 +81,12 @@ class SeriesData:
         ]
         self.series = np.repeat(np.arange(len(problems)), [each.counts.size for each in problems])
         self.bins = np.repeat(np.arange(len(problems)), [kept.sum() for kept in self.kept])
-        bench = bench_of(self._rays())
-        priors = mixtures(bench, settings, background)
+        self.stated = StatedBench.of(bench)
+        model = ForwardModel.of(self.stated.effects.values(), self._rays())
+        priors = term_priors(model, self.stated, background)
         unit = float(np.median(problems[0].open_beam))
         self.data = Data(
-            bench=replace(bench, terms={name: bench.terms[name] for name in priors}),
+            bench=model.only(priors),
             terms=priors,
             measured=_rounded(np.concatenate([each.counts / each.open_beam for each in problems])),
             noise=Noise.joined([_first_noise(each, unit) for each in problems]),
@@ -93,34 +99,35 @@ class SeriesData:
         energies = [
             each.require_energies("the estimate")[kept] for each, kept in zip(self.problems, self.kept, strict=True)
         ]
-        rays = Rays(
-            passed=block_diag(*self.passed),
+        channels = [block_diag(*self.passed)]
+        if not np.array_equal(self.rates, np.eye(len(self.problems))):
+            channels.append(summed := np.zeros_like(channels[0]))
+            for own, other in np.argwhere(self.rates):
+                summed[np.ix_(self.series == own, self.bins == other)] = self.rates[own, other] * self.passed[own]
+        phantom = Phantom.stacked([each.phantom for each in self.problems])
+        return Rays(
+            passed=np.array(channels),
             energies=np.concatenate(energies),
-            phantom=Phantom.stacked([each.phantom for each in self.problems]),
+            layers={} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses),
             reference=np.concatenate([_reference_rays(each) for each in self.problems]),
             series=self.series,
             beam=np.array(self.beams)[self.series],
         )
-        if np.array_equal(self.rates, np.eye(len(self.problems))):
-            return rays
-        summed = np.zeros_like(rays.passed)
-        for own, other in np.argwhere(self.rates):
-            summed[np.ix_(self.series == own, self.bins == other)] = self.rates[own, other] * self.passed[own]
-        return rays.with_summed_rate(summed)
 
     def _belief(self, found: Posterior, index: int) -> SeriesPosterior:
         problem, kept, rays, bins = self.problems[index], self.kept[index], self.series == index, self.bins == index
-        names = names_in_series(self.data.terms, index, self.beams[index])
+        terms = {key: term for key, term in found.bench.terms.items() if term.acts_on(index, self.beams[index])}
+        names = {term.name: key for key, term in terms.items()}
         spectrum, draws = np.zeros(kept.size), np.zeros((len(found.draws.spectra), kept.size + 1))
         spectrum[kept], draws[:, np.append(kept, False)] = found.spectra[bins], found.draws.spectra[:, bins]
         floor, probability = 0.0, None
-        if name := names.get("background"):
+        if name := names.get(Background.name):
             draws[:, -1] = found.draws.sizes[:, found.bench.columns[name].start]
             floor = max(found.size(name), 1e-9 * self.forced)
             probability = float(found.draws.weights[name] @ (self.data.terms[name].means > 0))
 
         signal, sigma, wrong = found.signal[rays], found.sigma[rays], found.wrong[rays]
-        exact = (1 - floor) * self.passed[index] @ found.spectra[bins] + floor
+        exact = with_background(self.passed[index] @ found.spectra[bins], floor)
         factors = np.clip(np.divide(signal, exact, out=np.ones_like(exact), where=exact > 1e-100), 1e-3, 1e3)
         scaled = problem.replace(matrix=problem.matrix * factors[:, None], open_beam=problem.open_beam * factors)
         corrected = scaled.select(~wrong)
@@ -132,7 +139,9 @@ class SeriesData:
             power=found.power,
             had_trend=self.data.noise.systematic,
         )
-        bench = BenchFit.of(found, self.data.terms, names, has_open_beam=bool(_clear_rays(problem).any()))
+        bench = BenchFit.of(
+            found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(_clear_rays(problem).any())
+        )
         if self.rates[index, index] != 1:
             shares = [
                 (share, found.spectra[self.bins == other]) for other, share in enumerate(self.rates[index]) if share
@@ -150,7 +159,7 @@ class SeriesData:
             corrected=corrected,
             noise=noise,
             bench=bench,
-            open_beam_shift=found.size(names.get("reference", "")),
+            open_beam_shift=found.size(names.get(Reference.name, "")),
             degrees_of_freedom=found.degrees_of_freedom / len(self.problems),
             kinds=found.kinds,
         )

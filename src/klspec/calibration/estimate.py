@@ -20,10 +20,10 @@ from klspec.calibration.rules import PAPER_RULES, choose_lam
 from klspec.calibration.warnings import diagnose
 from klspec.errors import InputError
 from klspec.forms import Form, describe, penalised
-from klspec.inference.effect_priors import Settings
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import posterior
 from klspec.inference.priors.single import PriorErrors
+from klspec.inference.stated import BenchArgument
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.solve import solve
@@ -41,7 +41,7 @@ def estimate(
     rule: str | None = None,
     weighted: bool = False,
     background: bool | None = None,
-    bench: Settings = True,
+    bench: BenchArgument = True,
     truth: ArrayLike | None = None,
     held_out: Problem | None = None,
     labels: Sequence[str] | None = None,

@@ -1,4 +1,4 @@
-"""What an estimate learned of the bench, and how the scanner's part of it enters predictions."""
+"""What an estimate learned of the bench."""
 
 from __future__ import annotations
 
@@ -11,8 +11,12 @@ from klspec.base.arrays import Array
 from klspec.base.interval import Interval
 from klspec.inference.effect_priors import Mixture
 from klspec.inference.posterior import Posterior
-from klspec.physics import Phantom
-from klspec.physics.bench_errors import Rays, bench_of, error_of, in_words
+from klspec.physics import Material, Phantom
+from klspec.physics.effects.base import Effect
+from klspec.physics.effects.catalogue import EFFECTS, Effects, split_name
+from klspec.physics.effects.stray import Background
+from klspec.physics.fitted import Draws, FittedModel
+from klspec.physics.forward import Term
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,11 @@ class Finding:
     name: str
     size: Interval
     probability: float
-    stated: bool = False
+    stated: bool
+    effect: Effect = field(compare=False, repr=False)
 
     def __str__(self) -> str:
-        words, size = in_words(self.name, self.size.value), self.size
+        words, size = self.effect.in_words(self.size.value, split_name(self.name)[1]), self.size
         if size.lower == size.upper:
             return f"{words}, as stated"
         sign = -1 if size.value < 0 else 1
@@ -51,6 +56,8 @@ class BenchFit:
         sizes: of the terms that predictions include, but for the background, which the estimate holds itself.
         draws: of those sizes, which go row by row with the estimate's draws.
         summed: the spectrum of all windows together, on whose rate dead time acts; None if that is this one.
+        effects: all that the fit knew, by name.
+        materials: the wedge's, by the labels that their terms bear.
     """
 
     terms: tuple[Finding, ...] = ()
@@ -58,6 +65,8 @@ class BenchFit:
     sizes: Mapping[str, float] = field(default_factory=dict)
     draws: Mapping[str, Array] = field(default_factory=dict)
     summed: Array | None = None
+    effects: Effects = field(default_factory=lambda: EFFECTS, repr=False)
+    materials: Mapping[str, Material] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Finding:
         return {term.name: term for term in self.terms}[name]
@@ -67,53 +76,51 @@ class BenchFit:
 
     @classmethod
     def of(
-        cls, found: Posterior, priors: Mapping[str, Mixture], names: Mapping[str, str], has_open_beam: bool
+        cls,
+        found: Posterior,
+        priors: Mapping[str, Mixture],
+        terms: Mapping[str, Term],
+        effects: Effects,
+        has_open_beam: bool,
     ) -> BenchFit:
-        """`names` are those of the terms that act on this series, by their plain ones."""
-        columns, draws = found.bench.columns, found.draws.sizes
-        terms = []
-        for plain, name in names.items():
-            if name not in found.called or not error_of(name).words:
-                continue
-            size, drawn = found.sizes[columns[name]], draws[:, columns[name]]
-            if size.size > 1:
-                size, drawn = (np.sqrt(np.mean(each**2, axis=-1, keepdims=True)) for each in (size, drawn))
-            called = "dark" if plain == "background" and size[0] < 0 else plain
-            interval = Interval.of(size[0], drawn[:, 0], least=-np.inf)
-            terms.append(Finding(called, interval, found.probabilities[name], priors[name].means.size == 1))
-        # With no open beam among the rays, a gain is how the scanner reads any object, as far as the data can tell.
-        recurring = [plain for plain in names if error_of(plain).scanner or (plain == "gain" and not has_open_beam)]
-        recurring = [plain for plain in recurring if plain != "background"]
-        sizes = {plain: found.size(names[plain]) for plain in recurring}
-        if (floor := found.size(names.get("background", ""))) < 0:
-            sizes["dark"] = sizes.get("dark", 0.0) + floor
-        return cls(tuple(terms), True, sizes, {plain: draws[:, columns[names[plain]].start] for plain in recurring})
+        """Gather what the posterior says of `terms`, which are those of its model that act on one series."""
+        findings: list[Finding] = []
+        sizes: dict[str, float] = {}
+        draws: dict[str, Array] = {}
+        for key, term in terms.items():
+            own = found.bench.columns[key]
+            size, drawn = _one_size(found.sizes[own]), _one_size(found.draws.sizes[:, own])
+            name, effect = term.name, term.effect
+            if effect.opposite and size * effect.sign < 0:
+                name, effect = effect.opposite, effects[effect.opposite]
+            if key in found.called and not effect.is_noise:
+                interval = Interval.of(float(size), drawn, least=-np.inf)
+                findings.append(Finding(name, interval, found.probabilities[key], priors[key].means.size == 1, effect))
+            if term.recurs(has_open_beam) and name != Background.name:
+                sizes[name] = sizes.get(name, 0.0) + float(size)
+                # The estimate holds the background's draws, of either sign.
+                draws[name] = draws.get(name, 0.0) + drawn * (term.name != Background.name)
+        materials = {label: layer.material for label, layer in found.bench.rays.layers.items()}
+        return cls(tuple(findings), True, sizes, draws, effects=effects, materials=materials)
 
     def unfitted(self) -> BenchFit:
         """For a method that takes the bench for exact."""
         return replace(self, fitted=False, sizes=dict.fromkeys(self.draws, 0.0))
 
+    def model(self, energies: Array, spectrum: Array, background: float, draws: Array | None = None) -> FittedModel:
+        """Join these errors to a spectrum and its background. `draws` are an estimate's, with the background last."""
+        sizes = {**self.sizes, Background.name: background}
+        drawn = None if draws is None else Draws(draws[:, :-1], {**self.draws, Background.name: draws[:, -1]})
+        return FittedModel(energies, spectrum, sizes, self.effects, self.materials, self.summed, drawn)
+
     def transmission(self, phantom: Phantom, energies: Array, spectrum: Array, background: float) -> Array:
-        return _transmission(phantom, energies, spectrum, self.summed, {**self.sizes, "background": background})
+        return self.model(energies, spectrum, background).signal(phantom)
 
     def drawn_transmission(self, phantom: Phantom, energies: Array, draws: Array) -> Array:
         """A row for each of an estimate's draws."""
-        return _transmission(phantom, energies, draws[:, :-1], self.summed, {**self.draws, "background": draws[:, -1]})
+        return self.model(energies, draws[0, :-1], 0.0, draws).drawn_signals(phantom)
 
 
-def _transmission(
-    phantom: Phantom, energies: Array, spectra: Array, summed: Array | None, sizes: Mapping[str, float | Array]
-) -> Array:
-    passed = phantom.matrix(energies)
-    rays = Rays(passed, energies, phantom, phantom.clear)
-    if summed is not None:
-        rays = Rays(np.hstack([passed, 0 * passed]), np.tile(energies, 2), phantom, phantom.clear)
-        rays = rays.with_summed_rate(np.hstack([0 * passed, passed]))
-        spectra = np.concatenate([spectra, np.broadcast_to(summed, spectra.shape)], axis=-1)
-    bench = bench_of(rays, sizes.keys() - {"gain"})
-    signal = bench.signal(spectra, np.stack([sizes[name] for name in bench.terms], axis=-1))
-    if "gain" not in sizes:
-        return signal
-    # The open beam is 1 by definition, so the gain sets in just below it, and the curve stays monotonic.
-    gain = np.asarray(sizes["gain"])[..., None]
-    return signal * (1 + gain * np.clip((1 - signal) / (3 * np.abs(gain) + 1e-12), 0, 1))
+def _one_size(sizes: Array) -> Array:
+    """A term's size along the last axis, or the RMS of its many."""
+    return sizes[..., 0] if sizes.shape[-1] == 1 else np.sqrt(np.mean(sizes**2, axis=-1))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from klspec.base.arrays import Array, Indices
+from klspec.base.background import with_background
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit, Finding
 from klspec.inference.noise import SYSTEMATIC, best_fit
@@ -139,8 +140,7 @@ class FitChecks:
             before, after, *draws = spectra @ energies / np.maximum(spectra.sum(axis=1), 1e-300)
             low, high = np.quantile(draws, [0.025, 0.975])
             if abs(after - before) > leeway * allowed * before and not low <= before <= high:
-                floor = self.belief.background
-                worst = self.worst((1 - floor) * expected + floor * problem.open_beam)
+                worst = self.worst(with_background(expected, self.belief.background, problem.open_beam))
                 return (
                     f"The data contradict the prior: the mean energy{place} is {after:.1f} keV, against the prior's "
                     f"{before:.1f} keV. Check the tube voltage, filtration, detector and window; a truer prior gives "

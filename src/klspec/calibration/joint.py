@@ -18,9 +18,9 @@ from klspec.calibration.estimate import automatic_estimate, solver_of
 from klspec.calibration.result import Origin
 from klspec.calibration.series import Series
 from klspec.errors import InputError
-from klspec.inference.effect_priors import Settings
 from klspec.inference.posterior import posterior, rough_coefficients
 from klspec.inference.priors.scanner import ScannerErrors
+from klspec.inference.stated import BenchArgument
 from klspec.physics import Scanner, Spectrum
 from klspec.physics.deviations import Channel
 from klspec.physics.scanner import windows_overlap
@@ -39,7 +39,7 @@ def estimate_series(
     *,
     weighted: bool = False,
     background: bool | None = None,
-    bench: Settings = True,
+    bench: BenchArgument = True,
     photons: float | None = None,
     solver: str = "auto",
     extras_for: Callable[[Problem], dict[str, Any]] = lambda problem: {},

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtri
 
-from klspec.base.arrays import Array, Mask, checked_count, checked_number
-from klspec.base.interval import QUANTILES, Interval, band
-from klspec.calibration import wording
+from klspec.base.arrays import Array, Mask
+from klspec.base.interval import Interval
+from klspec.calibration import predictions, wording
 from klspec.calibration.findings import BenchFit
-from klspec.errors import InputError, KlspecError
+from klspec.errors import KlspecError
 from klspec.physics import Material, Phantom, Spectrum, material
-from klspec.physics.hardening import half_value_layer, log_attenuation, thickness_at
+from klspec.physics.fitted import FittedModel
+from klspec.physics.hardening import half_value_layer
 from klspec.physics.scanner import Scanner, Setting
 from klspec.planning.next_step import NextStep, next_step, step_gains
 from klspec.solution import Certificate, Certified, Solution
@@ -32,10 +31,6 @@ RESPONSE_INCLUDED = (
     "An estimate is the share of the detected signal: it includes the detector's response. "
     "In a simulator, use it with an ideal counting detector, or the response is applied twice."
 )
-
-_RAYS_AT_ONCE = 2000
-_MOST_STEPS = 100_000
-_LEAST_SIGNAL = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +157,21 @@ class Estimate(Certified):
     def mean_energy(self) -> float:
         return float(self.energies @ self.spectrum)
 
+    @cached_property
+    def model(self) -> FittedModel:
+        """The forward model with what was fitted. Predictions, hardening tables and decompositions all call it."""
+        model = self.bench.model(self.energies, self.spectrum, self.background, self.draws)
+        return replace(model, misfit=self.fit.residual if self.fit.systematic else 0.0)
+
+    @property
+    def darkest(self) -> float:
+        """The lowest transmission that the calibration covers."""
+        return float(self.fit.fitted.min(where=self.fit.counted | (not self.bench.fitted), initial=1.0))
+
     @property
     def scanner_terms(self) -> dict[str, float]:
         """The sizes of the scanner's errors that predictions include."""
-        terms = {name: size for name, size in self.bench.sizes.items() if size}
-        return terms | ({"background": self.background} if self.background else {})
+        return {name: size for name, size in self.model.as_stated().sizes.items() if size}
 
     @property
     def intervals(self) -> dict[str, Interval]:
@@ -200,75 +205,34 @@ class Estimate(Certified):
         passed = np.exp(-mu * thickness)
         return Interval.of(thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed)))
 
-    def predict(self, phantom: Phantom) -> pd.DataFrame:
+    def predict(self, phantom: Phantom, *, stated_density: bool = False) -> pd.DataFrame:
         """The expected transmission of each ray, with the scanner's own errors: `predicted`, `lower` and `upper`.
 
         The interval includes the model's error, where the calibration showed one, but not a new measurement's noise.
+        A material of the wedge has the density and impurity that were fitted for it, unless `stated_density` is set.
         """
-        import pandas as pd
-
-        predicted = np.maximum(self.bench.transmission(phantom, self.energies, self.spectrum, self.background), 0)
-        blocks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, phantom.rays, _RAYS_AT_ONCE)]
-        drawn = (self.bench.drawn_transmission(phantom.select(rays), self.energies, self.draws) for rays in blocks)
-        lower, upper = np.hstack([band(predicted[rays], each) for rays, each in zip(blocks, drawn, strict=True)])
-        if self.fit.systematic:
-            error = ndtri(QUANTILES[1]) * self.fit.residual * predicted * ~phantom.clear
-            lower = np.maximum(predicted - np.hypot(predicted - lower, error), 0)
-            upper = np.minimum(predicted + np.hypot(upper - predicted, error), 1)
-        return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
+        return predictions.predict(self.model.as_stated() if stated_density else self.model, phantom)
 
     def hardening(
-        self, substance: str | Material, reference: float | None = None, thickest: float | None = None, steps: int = 101
+        self,
+        substance: str | Material,
+        reference: float | None = None,
+        thickest: float | None = None,
+        steps: int = 101,
+        *,
+        stated_density: bool = False,
     ) -> pd.DataFrame:
         """A beam-hardening table: measured log attenuation to thickness, and to monochromatic log attenuation.
 
         Args:
             reference: the monochromatic energy in keV. Default: the mean energy.
             thickest: the last thickness in cm. Default: as attenuating as the calibration's thickest ray.
+            stated_density: as in `predict`.
         """
-        import pandas as pd
-
-        substance = material(substance)
-        mu = substance.attenuation(self.energies)
-        reference = self.mean_energy if reference is None else checked_number("the reference energy", reference)
+        model, substance = self.model.as_stated() if stated_density else self.model, material(substance)
         if thickest is None:
-            thickest = self._thickness_covered(substance)
-        if checked_count("steps", steps, 2) > _MOST_STEPS:
-            raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}")
-        thicknesses = np.linspace(0, checked_number("the largest thickness", thickest, positive=True), steps)
-        interval = self.predict(Phantom([substance], thicknesses[:, None]))
-        with np.errstate(divide="ignore"):
-            least, most = np.abs(np.log(interval[["upper", "lower"]].to_numpy().T))
-        logs = log_attenuation(self.spectrum, mu, thicknesses, self.background)
-        if any(self.bench.sizes.values()):
-            logs = _as_read(interval["predicted"].to_numpy(), logs, thicknesses)
-        columns = {
-            "log_attenuation": logs,
-            "thickness_cm": thicknesses,
-            "monochromatic_log_attenuation": float(substance.attenuation(reference)) * thicknesses,
-            "reference_keV": reference,
-            "log_attenuation_lower": least,
-            "log_attenuation_upper": most,
-        }
-        return pd.DataFrame(columns)
-
-    def _thickness_covered(self, substance: Material) -> float:
-        """That which reads as dark as the darkest ray that was used, but stays clear of the background."""
-        darkest = float(self.fit.fitted.min(where=self.fit.counted | (not self.bench.fitted), initial=1.0))
-        primary = min(max(darkest - self.background, self.background / 10, 1e-9), np.exp(-1))
-        ideal = thickness_at(self.spectrum, substance.attenuation(self.energies), -np.log(primary))
-        if not any(self.bench.sizes.values()):
-            return ideal
-
-        def reading(thickness: float) -> float:
-            ray = Phantom([substance], [[thickness]])
-            return float(self.bench.transmission(ray, self.energies, self.spectrum, self.background)[0])
-
-        # What an opaque object reads: the background, as the other terms change it.
-        opaque = 100 * ideal
-        floor = max(reading(opaque), 0)
-        target = floor + float(np.clip(darkest - floor, max(floor / 10, 1e-9), np.exp(-1)))
-        return float(brentq(lambda thickness: reading(thickness) - target, 0, opaque)) if target < reading(0) else ideal
+            thickest = predictions.thickness_covered(model, substance, self.darkest)
+        return predictions.hardening_table(model, substance, reference, thickest, steps)
 
     def trade_off(self) -> pd.DataFrame | None:
         """`klspec.path` about the chosen λ, without extra constraints. None for a stored result."""
@@ -313,17 +277,3 @@ class Estimate(Certified):
 
     def summary_rows(self) -> list[tuple[str, str]]:
         return wording.summary_rows(self)
-
-
-def _as_read(signal: Array, ideal: Array, thicknesses: Array) -> Array:
-    """The log attenuation of `signal`, which must fall with thickness. `ideal` serves where it underflows."""
-    underflows = ideal > -np.log(_LEAST_SIGNAL)
-    logs = np.where(underflows, ideal, np.maximum(-np.log(np.maximum(signal, _LEAST_SIGNAL)), 0))
-    logs[thicknesses == 0] = 0
-    rising = np.maximum.accumulate(logs)
-    if (lost := ((signal <= 0) & ~underflows) | (logs < rising - 1e-9)).any():
-        raise InputError(
-            f"with the scanner's errors, the signal at {thicknesses[lost][0]:.3g} cm is zero or no longer falls, "
-            "so it does not tell the thickness; end the table at a smaller one"
-        )
-    return np.asarray(rising)

@@ -10,7 +10,7 @@ from klspec.base.arrays import Array
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.fit_checks import MATTERS, FitChecks, certain_terms, rows_in_words
-from klspec.physics.bench_errors import error_of
+from klspec.physics.effects.stray import Background
 from klspec.problem import Problem
 
 
@@ -44,7 +44,9 @@ def _unfitted(belief: SeriesPosterior, bench: BenchFit) -> str:
     """The paper's problems take the bench for exact."""
     effect = np.abs(belief.factors - 1).max()
     # Terms can stand in for one another, so a large effect counts even if no one of them is certain.
-    terms = [term for term in (bench.terms if effect > MATTERS else certain_terms(bench)) if term.name != "background"]
+    terms = [
+        term for term in (bench.terms if effect > MATTERS else certain_terms(bench)) if term.name != Background.name
+    ]
     if bench.fitted or not terms or effect < MATTERS / 4:
         return ""
     return (
@@ -54,7 +56,7 @@ def _unfitted(belief: SeriesPosterior, bench: BenchFit) -> str:
 
 
 def _large_errors(bench: BenchFit) -> str:
-    large = [term for term in bench.terms if not term.stated and abs(term.size.value) > error_of(term.name).alarming]
+    large = [term for term in bench.terms if not term.stated and abs(term.size.value) > term.effect.alarming]
     if not large:
         return ""
     return (

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from klspec.physics.effects.stray import Background
 from klspec.solution import describe_constraint
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def bench_in_words(result: Estimate) -> list[str]:
         return ["the data single out no error of the bench" if sought else "no error was fitted, background aside"]
     return [
         str(term)
-        if result.bench.fitted or (term.name == "background" and result.background)
+        if result.bench.fitted or (term.name == Background.name and result.background)
         else f"found, but not fitted: {term}"
         for term in result.bench.terms
     ]
@@ -42,7 +43,7 @@ def bench_in_words(result: Estimate) -> list[str]:
 
 def scanner_in_words(result: Estimate) -> str:
     return ", ".join(
-        f"{name} {100 * size:.2g}%" + ("" if name in result.bench or name == "background" else " (uncertain)")
+        f"{name} {100 * size:.2g}%" + ("" if name in result.bench or name == Background.name else " (uncertain)")
         for name, size in result.scanner_terms.items()
     )
 
@@ -70,7 +71,7 @@ def certificate_scope(result: Estimate) -> str:
 def summary_rows(result: Estimate) -> list[tuple[str, str]]:
     method = result.method
     rows = [("Bench", sentence) for sentence in bench_in_words(result)]
-    if any(result.bench.sizes.values()):
+    if result.scanner_terms.keys() - {Background.name}:
         rows += [("Predictions", f"include {scanner_in_words(result)}")]
     rows += [("Left out", sentence) for sentence in left_out_in_words(result)]
     rows += [("Method", f"{method.name}: ({method.equation}) at λ = {method.lam:.4g}, by {method.solver}")]

@@ -10,9 +10,9 @@ from klspec.cli.options import option
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
-    from klspec.inference.effect_priors import Setting, Settings
+    from klspec.inference.stated import BenchArgument, Size
 
-# The names are spelled out, so that --help need not load the physics. A test compares them with `ERRORS`.
+# The names are spelled out, so that --help need not load the physics. A test compares them with `EFFECTS`.
 HELP = (
     "What you know of the bench's errors; repeatable. dead-time=8% fixes one, density=±0.2% (or +-) gives a standard "
     "deviation, dead-time=8%±1% both, and scatter=off removes one. A lone off takes the bench for exact. Names: "
@@ -23,8 +23,8 @@ Bench = Annotated[list[str] | None, option("Bench", HELP, metavar="SETTING")]
 _EXAMPLES = "write off, or a setting like dead-time=8%, density=±0.2%, dead-time=8%±1% or scatter=off"
 
 
-def bench_settings(texts: Sequence[str]) -> Settings:
-    from klspec.physics.bench_errors import term_name
+def bench_settings(texts: Sequence[str]) -> BenchArgument:
+    from klspec.physics.effects.catalogue import standard_name
 
     if any(text.strip().lower() == "off" for text in texts):
         if len(texts) > 1:
@@ -32,20 +32,20 @@ def bench_settings(texts: Sequence[str]) -> Settings:
                 "--bench off removes every error, so it goes with no other --bench; remove one by NAME=off"
             )
         return False
-    settings: dict[str, Setting] = {}
+    settings: dict[str, Size] = {}
     for text in texts:
         spelled, _, value = (part.strip() for part in text.rpartition("="))
         if not (spelled and value):
             raise InputError(f"--bench {text}: {_EXAMPLES}")
-        name = term_name(spelled)
+        name = standard_name(spelled)
         if name in settings:
             raise InputError(f"--bench: {name} is set twice; give a size with its tolerance as {name}=8%±1%")
         settings[name] = _setting(value, text)
     return settings or True
 
 
-def _setting(value: str, text: str) -> Setting:
-    from klspec.inference.effect_priors import Within
+def _setting(value: str, text: str) -> Size:
+    from klspec.inference.stated import Within
 
     if value.lower() == "off":
         return 0.0

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 Result = Annotated[Path, Argument(help="A folder that `klspec estimate` wrote.", show_default=False)]
 Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.", show_default=False)]
+StatedDensity = Annotated[
+    bool, Option("--stated-density", help="Take the wedge's materials as they were stated, not as they were fitted.")
+]
 
 
 def predict(
@@ -26,6 +29,7 @@ def predict(
     table: Annotated[Path, Argument(help="Materials and thicknesses, as for `estimate`.", show_default=False)],
     table_options: TableOptions,
     series_options: SeriesOptions,
+    stated_density: StatedDensity = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
@@ -49,8 +53,8 @@ def predict(
     values, used = np.empty((rays.phantom.rays, 3)), []
     for request, rows in rows_by_request(rays.header, settings, ignore=keywords["ignore"]).items():
         used.append(_chosen(stored, asked, request).estimate)
-        values[rows] = used[-1].predict(rays.phantom.select(np.array(rows))).to_numpy()
-    _caution(stored, used, rays.phantom.materials)
+        values[rows] = used[-1].predict(rays.phantom.select(np.array(rows)), stated_density=stated_density).to_numpy()
+    _caution(stored, used, rays.phantom.materials, stated_density)
     added = ["predicted", "predicted_lower", "predicted_upper"]
     header = [f"{name}_before" if name in added else name for name in rays.header]
     lines = [cells + more for cells, more in zip(rays.cells, values.tolist(), strict=True)]
@@ -75,6 +79,7 @@ def hardening(
         Option(metavar="30cm", help="The last row. Default: the range that the wedge covered.", show_default=False),
     ] = None,
     steps: Annotated[int, Option(help="The number of rows.")] = 101,
+    stated_density: StatedDensity = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
@@ -88,9 +93,9 @@ def hardening(
     estimate = _chosen(stored, series_options.request()).estimate
     substance = Materials(overriding(_materials(stored)))(material)
     limit = None if thickest is None else parse_length(thickest, "--thickest")
-    table = estimate.hardening(substance, reference, limit, steps)
+    table = estimate.hardening(substance, reference, limit, steps, stated_density=stated_density)
     complain("Note", f"{substance}, corrected to {table['reference_keV'][0]:.4g} keV.")
-    _caution(stored, [estimate], [substance])
+    _caution(stored, [estimate], [substance], stated_density)
     emit(frame_text(table), out, force)
 
 
@@ -143,9 +148,16 @@ def _chosen(
     return choice
 
 
-def _caution(stored: "Estimate | Calibration", used: "Sequence[Estimate]", materials: "Sequence[Material]") -> None:
+def _caution(
+    stored: "Estimate | Calibration", used: "Sequence[Estimate]", materials: "Sequence[Material]", stated_density: bool
+) -> None:
+    from klspec.calibration.predictions import material_notes
+
+    notes = [] if stated_density else [note for each in used for note in material_notes(each.model, materials)]
+    for note in dict.fromkeys(notes):
+        complain("Note", f"{note} --stated-density takes it as stated.")
     if included := "; or, by series, ".join(dict.fromkeys(filter(None, (each.scanner_in_words() for each in used)))):
-        complain("Note", f"this includes the scanner's errors, but neither the wedge's nor drift: {included}.")
+        complain("Note", f"this includes the scanner's errors, but neither drift nor those of the steps: {included}.")
     else:
         complain("Note", "this includes no error of the scanner, since none was fitted.")
     if stored.warnings:

@@ -12,7 +12,7 @@ from klspec.base.continuum import has_unimodal_continuum
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.forms import penalised
-from klspec.inference.effect_priors import Settings
+from klspec.inference.stated import BenchArgument
 from klspec.solvers.newton.batch import Batch, solve_batch
 from klspec.solvers.newton.screening import Flag, Flags
 
@@ -29,7 +29,7 @@ class PixelSettings:
     weighted: bool = False
     background: bool | None = None
     saturation: float = np.inf
-    bench: Settings = True
+    bench: BenchArgument = True
 
     @property
     def automatic(self) -> bool:

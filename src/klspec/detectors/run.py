@@ -26,7 +26,9 @@ from klspec.errors import InputError
 from klspec.files.disk import PathLike, naming, write_file
 from klspec.files.results import detector_spectra, resumable
 from klspec.files.scans.reader import Scan
+from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom, Spectrum
+from klspec.physics.effects.catalogue import own_effects
 from klspec.physics.scanner import Scanner, Setting, windows_overlap
 from klspec.report.detector_maps import detector_picture
 from klspec.solvers.newton.batch import default_threads
@@ -99,7 +101,7 @@ def calibrate_detector(
     axis = None if pixels.window_axis is None else pixels.window_axis + 1
     record = asdict(settings) | {
         "saturation": settings.saturation if np.isfinite(settings.saturation) else None,
-        "bench": settings.bench if isinstance(settings.bench, bool) else {k: str(v) for k, v in settings.bench.items()},
+        "bench": _bench_record(settings.bench),
         "windows": [str(each) for each in setup.windows],
         "windows_overlap": windows_overlap(setup.windows),
         "window_axis": axis,
@@ -153,6 +155,12 @@ def calibrate_detector(
             write_file(picture, detector_picture(file, pixels.window_axis, Path(scan.name).name).png(), overwrite=True)
             resumable.finish(file, out)
     return Outcome(plans, flags, len(chunks) - len(waiting), axis, picture, common)
+
+
+def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:
+    stated = StatedBench.of(bench)
+    sought = {effect.name: "sought" for effect in own_effects(stated.effects)}
+    return sought | {name: str(size) for name, size in stated.sizes.items()} or stated.others_sought
 
 
 def _fitted_together(

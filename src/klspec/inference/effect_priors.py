@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.errors import InputError
-from klspec.physics.bench import Bench
-from klspec.physics.bench_errors import ERRORS, BenchError, error_of, term_name
+from klspec.inference.stated import StatedBench
+from klspec.physics.effects.base import Effect
+from klspec.physics.effects.stray import Background
+from klspec.physics.forward import ForwardModel
 
 # The logarithm of a size, relative to the typical one, is normal; but now and then it is anything.
 _LOG_SIZES = np.linspace(-2.0, 3.5, 12)
 _LOG_SCALE, _ANYTHING = 0.7, 0.002
 _LARGEST, _RARE = 0.5, 0.1
+# The chance that an effect which has an opposite turns out to be that.
+_OPPOSITE = 0.1
 # Errors come together: a bench's upkeep multiplies the odds of them all by one of these, each as probable.
 UPKEEP = np.array([0.4, 1.0, 3.0])
-
-
-@dataclass(frozen=True)
-class Within:
-    """A tolerance for an error of the bench: its standard deviation, `about` a known size. Both are shares."""
-
-    tolerance: float
-    about: float = 0.0
-
-
-Setting = float | Within
-Settings = bool | Mapping[str, Setting]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,80 +56,39 @@ class Mixture:
         return float(mean), float(np.sqrt(variance))
 
 
-def usual(error: BenchError, chance: float) -> Mixture:
-    sizes = error.typical * np.exp(_LOG_SIZES)
+def spike_and_slab(effect: Effect, chance: float, other_sign: float = 0.0) -> Mixture:
+    """Return the prior of a size that is zero, or with this `chance` of about the effect's typical size.
+
+    `other_sign` is the chance that it has the sign that the effect should not have.
+    """
+    sizes = effect.typical * np.exp(_LOG_SIZES)
     # A rare error is not allowed to be large as well: it would stand in for whatever the model lacks.
-    allowed = sizes < (_LARGEST if error.chance > _RARE else 3 * error.typical)
+    allowed = sizes < (_LARGEST if effect.chance > _RARE else 3 * effect.typical)
     weights = (np.exp(-((_LOG_SIZES / _LOG_SCALE) ** 2) / 2) + _ANYTHING) * allowed
     weights *= chance / weights.sum()
-    spreads = sizes / 2 if error.sign else sizes
-    means = np.concatenate([[0], error.sign * sizes, -error.sign * sizes])
-    probabilities = np.concatenate([[1 - chance], (1 - error.other_sign) * weights, error.other_sign * weights])
+    spreads = sizes / 2 if effect.sign else sizes
+    means = np.concatenate([[0], effect.sign * sizes, -effect.sign * sizes])
+    probabilities = np.concatenate([[1 - chance], (1 - other_sign) * weights, other_sign * weights])
     possible = probabilities > 0
     return Mixture(means[possible], np.concatenate([[0], spreads, spreads])[possible], probabilities[possible])
 
 
-def mixtures(bench: Bench, settings: Settings, background: bool | None) -> dict[str, Mixture]:
-    """For each term that is not switched off. `background` forces that term in or out."""
-    stated = _checked(bench, settings)
-    if background is not None and "background" in stated:
+def term_priors(model: ForwardModel, stated: StatedBench, background: bool | None = None) -> dict[str, Mixture]:
+    """Return the prior of each of the model's terms that may be present. `background` forces that one in or out."""
+    stated.check(model)
+    if background is not None and Background.name in stated.sizes:
         raise InputError("the background is set twice: by its own option, and among the bench's errors; keep one")
-    found = {}
-    for name in bench.terms:
-        error, setting = error_of(name), stated.get(name, stated.get(name.partition(":")[0]))
-        if error is ERRORS["reference"]:
-            found[name] = Mixture.single(0.0, error.typical)
-        elif error is ERRORS["background"] and background is not None:
-            found[name] = usual(replace(error, other_sign=0.0), chance=float(background))
-        elif setting is not None:
-            found[name] = Mixture.single(setting.about, setting.tolerance)
-        elif settings is not False:
-            found[name] = usual(error, error.chance)
-    return {name: mixture for name, mixture in found.items() if mixture.present.any()}
-
-
-def _checked(bench: Bench, settings: Settings) -> dict[str, Within]:
-    if isinstance(settings, bool):
-        return {}
-    if not isinstance(settings, Mapping):
-        raise InputError(
-            "bench must be True, False, or a dictionary like {'dead-time': 0.08, 'density': Within(0.002)}"
-        )
-    known = [name for name in {**ERRORS, **bench.terms} if name != "reference" and ":#" not in name]
-    checked = {}
-    for spelled, setting in settings.items():
-        name = term_name(str(spelled))
-        if name not in known:
-            raise InputError(f"the bench has no error {spelled!r}; it has {', '.join(known)}")
-        checked[name] = _within(name, setting)
-        _check_term(bench, name, checked[name])
-    return checked
-
-
-def _within(name: str, setting: Setting) -> Within:
-    if setting is True:
-        raise InputError(
-            f"{name}: give its size, a tolerance, or 0 for none; left out, it is fitted if the data call for it"
-        )
-    try:
-        tolerance, about = (setting.tolerance, setting.about) if isinstance(setting, Within) else (0.0, setting)
-        within = Within(float(tolerance), float(about))
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: {setting!r} is neither a number nor a klspec.Within") from None
-    if not (0 <= within.tolerance < 1 and abs(within.about) < 1):
-        raise InputError(
-            f"{name}: sizes and tolerances are shares below 1 (0.08 is 8%), and a tolerance is not negative"
-        )
-    return within
-
-
-def _check_term(bench: Bench, name: str, within: Within) -> None:
-    terms = [term for each, term in bench.terms.items() if name in (each, each.partition(":")[0])]
-    if not terms and within != Within(0.0):
-        raise InputError(
-            f"{name}: this needs the phantom's materials and distinct steps; pass Problem(..., phantom=...)"
-        )
-    if within.about and terms[0].width > 1:
-        raise InputError(f"{name}: this error has many sizes, so it takes a tolerance or 0, and cannot be fixed")
-    if within.about * error_of(name).sign < 0:
-        raise InputError(f"{name}: its size cannot be {'negative' if within.about < 0 else 'positive'}")
+    chances = {} if background is None else {Background.name: float(background)}
+    priors = {}
+    for name, term in model.terms.items():
+        effect, within = term.effect, stated.size_of(term)
+        if effect.is_noise:
+            priors[name] = Mixture.single(0.0, effect.typical)
+        elif within is not None:
+            priors[name] = Mixture.single(within.about, within.tolerance)
+        elif effect.name in chances:
+            priors[name] = spike_and_slab(effect, chances[effect.name])
+        elif stated.others_sought:
+            either_sign = bool(effect.opposite) and effect.opposite not in stated.sizes
+            priors[name] = spike_and_slab(effect, effect.chance, _OPPOSITE * either_sign)
+    return {name: prior for name, prior in priors.items() if prior.present.any()}

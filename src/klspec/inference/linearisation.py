@@ -16,7 +16,7 @@ from klspec.inference.outliers import Screen
 from klspec.inference.priors.base import Family, log_priors, pick
 from klspec.inference.sampler import Chains, Pool, Samples
 from klspec.inference.whitened import Gaussian, Whitened
-from klspec.physics.bench import Bench
+from klspec.physics.forward import ForwardModel
 
 # A term is called for when the data multiply its odds by this much, to better than even; or make it very probable.
 _BAYES_FACTOR, _DECISIVE = 4.0, 20.0
@@ -30,7 +30,7 @@ POOL = 256
 class Data:
     """`measured` is relative to the open beam. `noise` is a first estimate, which takes the bench for exact."""
 
-    bench: Bench
+    bench: ForwardModel
     terms: Mapping[str, Mixture]
     measured: Array
     noise: Noise

@@ -14,7 +14,7 @@ from klspec.inference.priors.base import Family
 from klspec.inference.stacks import left_times, times
 from klspec.inference.tall import left_singular
 from klspec.inference.whitened import Gaussian
-from klspec.physics.bench import Tangent
+from klspec.physics.forward import Tangent
 
 MOST_WRONG_RAYS = 4
 # A ray is wrong with these odds, and is then anywhere within about a factor of e. Smaller errors are left to the noise.

@@ -17,7 +17,7 @@ from klspec.inference.laplace import HOPELESS, Modes
 from klspec.inference.linearisation import POOL, Data, Linearisation, alive
 from klspec.inference.priors.base import Family, first_round, kinds, log_priors, pick, second_round
 from klspec.inference.sampler import Samples
-from klspec.physics.bench import Bench
+from klspec.physics.forward import ForwardModel
 
 # 1 minimises the expected logarithm of the error; somewhat more did better on the design scenarios.
 _MODE_SEEKING = 1.6
@@ -41,7 +41,7 @@ class Posterior:
         coefficients: of the family's shapes.
     """
 
-    bench: Bench
+    bench: ForwardModel
     spectra: Array
     sizes: Array
     called: tuple[str, ...]

@@ -15,7 +15,7 @@ from klspec.base.arrays import Array
 from klspec.inference.laplace import Model
 from klspec.inference.priors.base import Family
 from klspec.inference.tall import left_singular
-from klspec.physics.bench import Tangent
+from klspec.physics.forward import Tangent
 
 _DIRECTIONS_OF_A_SERIES = 16
 # A direction in which all that may vary moves the data by less than this share of the noise says nothing.

@@ -1,6 +1,7 @@
 """Materials, tubes, detectors and phantoms. Units are keV, cm and g/cm³."""
 
 from klspec.physics.detector import Detector
+from klspec.physics.effects.base import Effect, Pattern, Scope, Stage
 from klspec.physics.materials import Material, material
 from klspec.physics.phantom import Phantom, paper_wedge
 from klspec.physics.response_table import ResponseTable
@@ -10,12 +11,16 @@ from klspec.physics.tube import tube_spectrum
 
 __all__ = [
     "Detector",
+    "Effect",
     "Material",
+    "Pattern",
     "Phantom",
     "ResponseTable",
     "Scanner",
+    "Scope",
     "Setting",
     "Spectrum",
+    "Stage",
     "material",
     "paper_wedge",
     "tube_spectrum",

@@ -6,12 +6,9 @@ from scipy.special import logsumexp, softmax
 from klspec.base.arrays import Array
 
 
-def log_attenuation(spectrum: Array, attenuation: Array, thicknesses: Array, background: float = 0.0) -> Array:
-    """-log of the transmission through each thickness."""
-    primary = logsumexp(-np.outer(thicknesses, attenuation), b=spectrum, axis=1)
-    if background:
-        primary = np.logaddexp(np.log1p(-background) + primary, np.log(background))
-    return np.maximum(-primary, 0.0)
+def log_attenuation(spectrum: Array, attenuation: Array, thicknesses: Array) -> Array:
+    """-log of the primary transmission through each thickness."""
+    return np.maximum(-logsumexp(-np.outer(thicknesses, attenuation), b=spectrum, axis=1), 0.0)
 
 
 def thickness_at(spectrum: Array, attenuation: Array, target: float) -> float:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +44,17 @@ class Material:
         shown = ", ".join(f"{100 * share:.3g}% {symbol}" for symbol, share in ranked[:_SHOWN_ELEMENTS])
         rest = ", ".join(symbol for symbol, _ in ranked[_SHOWN_ELEMENTS:])
         return f"{shown} by mass" + (f", and some {rest}" if rest else "")
+
+    def same_as(self, other: Material) -> bool:
+        """Whether the density and the composition are the same, whatever the names."""
+        mine, theirs = dict(self.fractions), dict(other.fractions)
+        alike = all(math.isclose(mine.get(each, 0), theirs.get(each, 0), abs_tol=1e-9) for each in mine | theirs)
+        return alike and math.isclose(self.density, other.density, rel_tol=1e-9)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Material:
+        fractions = tuple((str(symbol), float(share)) for symbol, share in record["mass_fractions"].items())
+        return cls(str(record["name"]), float(record["density"]), fractions)
 
     def record(self) -> dict[str, object]:
         """As result files store it."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from klspec.base.arrays import Array, Indices, Mask, checked_array, checked_vector, normalised, one_or_each
+from klspec.base.background import with_background
 from klspec.base.limits import check_matrix_size
 from klspec.errors import InputError
 from klspec.physics.materials import Material, material
@@ -71,7 +72,7 @@ class Phantom:
         if not 0 <= background < 1:
             raise InputError(f"background is {background:g}; it is a share of the open beam, from 0 to below 1")
         shares = normalised("spectrum", checked_vector("spectrum", spectrum, np.size(energies), "energies"))
-        transmission = (1 - background) * self.matrix(energies) @ shares + background
+        transmission = with_background(self.matrix(energies) @ shares, background)
         expected = one_or_each("photons", photons, self.rays, "rays") * transmission
         if expected.max() > 1e18:
             raise InputError("more than 1e18 photons a ray cannot be simulated")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -18,11 +18,12 @@ from klspec.base.display import Displayable
 from klspec.base.interval import QUANTILES
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
-from klspec.inference.effect_priors import Settings
+from klspec.inference.stated import BenchArgument, StatedBench, Within
 from klspec.physics import Phantom, Spectrum
+from klspec.physics.effects.catalogue import split_name
 from klspec.physics.stock import as_sheets
 from klspec.planning.candidates import checked_sheets, stacks_of
-from klspec.planning.linear_model import LinearModel
+from klspec.planning.linear_model import LinearModel, can_be_planned_for
 from klspec.solvers.exposures import Experiment
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class Plan(Displayable):
     unmeasured: float
     least_error: float
     behind: Phantom | None = None
-    bench: Settings = True
+    bench: BenchArgument = True
 
     @property
     def expected_error(self) -> float:
@@ -79,14 +80,21 @@ class Plan(Displayable):
         """By at most this share is the error above that of the best plan with any number of steps."""
         return self.expected_error / self.least_error - 1 if self.least_error else math.inf
 
+    @property
+    def left_out(self) -> list[str]:
+        """The stated errors that belong to the finished wedge or to the order of its rows, and so not to a plan."""
+        stated = StatedBench.of(self.bench)
+        present = [name for name, within in stated.sizes.items() if within != Within(0.0)]
+        return [name for name in present if not can_be_planned_for(stated.effects[split_name(name)[0]])]
+
     def forecast_of(self, phantom: Phantom, exposures: ArrayLike | None = None) -> Forecast:
         """For another wedge; by default with the same photons, split evenly."""
         even = self.exposures.sum() / phantom.rays
         bench = self.bench
-        if not isinstance(bench, bool):  # what was said of a material that this wedge lacks does not concern it
+        if isinstance(bench, Mapping):  # what was said of a material that this wedge lacks does not concern it
             used = zip(phantom.materials, phantom.thicknesses.T, strict=True)
             present = {"", *(each.name for each, thicknesses in used if thicknesses.any())}
-            bench = {name: size for name, size in bench.items() if name.partition(":")[2].strip() in present}
+            bench = {name: size for name, size in bench.items() if split_name(str(name))[1].strip() in present}
         return forecast(phantom, self.priors, even if exposures is None else exposures, self.behind, bench)
 
     def describe(self, step: int) -> str:
@@ -116,6 +124,7 @@ class Plan(Displayable):
             *rows,
             ("Expected", f"{what} {self.expected_error:.3g}, from {self.unmeasured:.3g} before any measurement"),
             ("Certificate", f"within {self.cost_of_limit:.1%} of the best plan with any number of these steps"),
+            *(("Note", f"The plan cannot allow for {name}; the estimate will.") for name in self.left_out),
         ]
 
 
@@ -128,7 +137,7 @@ def design(
     *,
     behind: Phantom | None = None,
     stack: int = 1,
-    bench: Settings = True,
+    bench: BenchArgument = True,
 ) -> Plan:
     """Choose at most `steps` of the candidates, the open beam among them, and share the photons out.
 
@@ -179,7 +188,7 @@ def forecast(
     prior: Spectrum | Sequence[Spectrum],
     exposures: ArrayLike,
     behind: Phantom | None = None,
-    bench: Settings = True,
+    bench: BenchArgument = True,
 ) -> Forecast:
     """For a given wedge, with `exposures` photons in each ray's open beam."""
     sheets, stacks = as_sheets(phantom)

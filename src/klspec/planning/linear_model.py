@@ -9,18 +9,20 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array
-from klspec.inference.effect_priors import Settings, mixtures
+from klspec.inference.effect_priors import term_priors
 from klspec.inference.laplace import jacobians
 from klspec.inference.priors.base import first_round, kinds
 from klspec.inference.priors.single import AXES, PriorErrors
 from klspec.inference.priors.smooth import matern
+from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom, Spectrum
-from klspec.physics.bench_errors import Rays, bench_of, foil_scale
+from klspec.physics.effects.base import Effect, Scope
+from klspec.physics.effects.thickness import foil_scale
+from klspec.physics.forward import ForwardModel
+from klspec.physics.rays import Rays
 
 # A thin foil's thickness is uncertain by this share; a plate's by these cm.
 FOIL_TOLERANCE, PLATE_TOLERANCE_CM = 0.03, 0.001
-# The order of the rows is not yet known, and the sheets' thicknesses are treated one by one.
-_LEFT_OUT = ("steps", "foils", "offset", "afterglow", "drift", "warm-up", "wander")
 # The prior is taken to be fair: the hypotheses are those whose smooth error is in this part of its range.
 _FAIR = (0.3, 0.8)
 # Those hypotheses are smooth, but a window's edge or a K edge is not: an error of this size, over this share of the
@@ -46,11 +48,11 @@ class LinearModel:
     slopes: Array
 
     @classmethod
-    def of(cls, priors: Sequence[Spectrum], sheets: Phantom, stacks: Array, bench: Settings = True) -> LinearModel:
+    def of(cls, priors: Sequence[Spectrum], sheets: Phantom, stacks: Array, bench: BenchArgument = True) -> LinearModel:
         """`stacks` is rays × sheets: how many of each a ray crosses. Each series has its own spectrum's unknowns."""
         phantom = Phantom(sheets.materials, stacks @ sheets.thicknesses)
         spectra, signals, own, shared = zip(
-            *(_one_series(each, phantom, sheets, stacks, bench) for each in priors), strict=True
+            *(_one_series(each, phantom, sheets, stacks, StatedBench.of(bench)) for each in priors), strict=True
         )
         by_shape = np.split(block_diag(*own), len(priors))
         slopes = np.stack([np.hstack(parts) for parts in zip(by_shape, shared, strict=True)], axis=1)
@@ -79,8 +81,13 @@ class LinearModel:
         return np.vstack(relative) / np.sqrt(behind.rays * len(relative))
 
 
+def can_be_planned_for(effect: Effect) -> bool:
+    """The order of the rows is not yet known, and the sheets' thicknesses have errors of their own here."""
+    return not effect.ordered and effect.scope is not Scope.WEDGE
+
+
 def _one_series(
-    prior: Spectrum, phantom: Phantom, sheets: Phantom, stacks: Array, settings: Settings
+    prior: Spectrum, phantom: Phantom, sheets: Phantom, stacks: Array, stated: StatedBench
 ) -> tuple[Array, ...]:
     """The spectrum's slopes, the signal, and the signal's slopes by the spectrum's unknowns and by the shared ones."""
     kept = prior.shares > 0
@@ -94,17 +101,16 @@ def _one_series(
     spreads = np.sqrt(variances)
     spectrum = jacobians(family, np.eye(kept.size)[:, kept], shares[None], spreads[None])[0]
 
-    passed = phantom.matrix(energies)
-    bench = bench_of(Rays(passed, energies, phantom, phantom.clear))
-    tangent = bench.tangent(shares, np.zeros(bench.width))
-    sizes = np.zeros(bench.width)
-    for name, mixture in mixtures(bench, settings, None).items():
-        if name not in _LEFT_OUT:
+    model = ForwardModel.of(stated.effects.values(), Rays.through(phantom, energies))
+    passed, tangent = model.rays.passed[0], model.tangent(shares, np.zeros(model.width))
+    sizes = np.zeros(model.width)
+    for name, mixture in term_priors(model, stated).items():
+        if can_be_planned_for(model.terms[name].effect):
             weight = 1.0 if mixture.present.all() else _BENCH_WEIGHT  # a stated tolerance counts in full
-            sizes[bench.columns[name]] = weight * mixture.moments(mixture.probabilities)[1]
+            sizes[model.columns[name]] = weight * mixture.moments(mixture.probabilities)[1]
     coefficients = np.array([each.attenuation(energies) for each in sheets.materials])
     foils, plates = FOIL_TOLERANCE * foil_scale(sheets.thicknesses), PLATE_TOLERANCE_CM * (sheets.thicknesses > 0)
-    errors = np.where(foils > 0, foils, plates) * (settings is not False)
+    errors = np.where(foils > 0, foils, plates) * stated.others_sought
     by_sheet = -stacks * ((passed * shares) @ (errors @ coefficients).T)
     return (
         spectrum,

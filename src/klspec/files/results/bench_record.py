@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from klspec.base.arrays import Array
-from klspec.base.interval import Interval
+from klspec.base.interval import QUANTILES, Interval
 from klspec.calibration.findings import BenchFit, Finding
-from klspec.physics.bench_errors import ERRORS, error_of
+from klspec.physics import Effect, Material, Phantom
+from klspec.physics.effects.catalogue import EFFECTS, Effects, MissingEffect, own_effects, split_name, with_own
+from klspec.physics.effects.stray import Dark
+from klspec.physics.rays import labelled_layers
 
 
 def bench_record(bench: BenchFit) -> dict[str, Any]:
@@ -24,31 +30,72 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         }
         for term in bench.terms
     ]
-    record = {"fitted": bench.fitted, "terms": terms, "sizes": dict(bench.sizes), "drawn": list(bench.draws)}
-    return record | {"summed": None if bench.summed is None else bench.summed.tolist()}
+    own = [effect.name for effect in own_effects(bench.effects)]
+    return {
+        "fitted": bench.fitted,
+        "terms": terms,
+        "sizes": dict(bench.sizes),
+        "drawn": list(bench.draws),
+        "summed": None if bench.summed is None else bench.summed.tolist(),
+        "materials": {label: each.record() for label, each in bench.materials.items()},
+        "effects": [{"name": name, "own": name in own} for name in bench.effects],
+    }
 
 
-def bench_from(record: dict[str, Any], draws: Array, bins: int) -> BenchFit:
-    """`draws` has a column for each name in the record's "drawn"."""
+def bench_from(
+    record: dict[str, Any], draws: Array, bins: int, phantom: Phantom | None, own: Sequence[Effect] = ()
+) -> BenchFit:
+    """`draws` has a column for each name in the record's "drawn". `own` are the user's effects that are at hand."""
+    effects = effects_from(record["effects"], own) if "effects" in record else EFFECTS
     terms = tuple(
         Finding(
             name=term["name"],
             size=Interval(float(term["size"]), *map(float, term["interval_90"])),
             probability=float(term["probability"]),
             stated=bool(term["stated"]),
+            effect=effects[split_name(term["name"])[0]],
         )
         for term in record["terms"]
     )
-    sizes = {name: float(size) for name, size in record["sizes"].items()}
-    drawn = dict(zip(record["drawn"], draws.T, strict=True))
-    if "dark" in sizes:
-        # A dark error that was found as a negative background has its draws among the background's.
-        drawn.setdefault("dark", np.zeros(len(draws)))
-    for term in terms:
-        error_of(term.name)  # a KeyError here, and not when the term is first printed
-    if not (sizes.keys() == drawn.keys() <= ERRORS.keys() and np.isfinite(list(sizes.values())).all()):
+    bench = BenchFit(
+        terms=terms,
+        fitted=bool(record["fitted"]),
+        sizes={name: float(size) for name, size in record["sizes"].items()},
+        draws=dict(zip(record["drawn"], draws.T, strict=True)),
+        summed=None if record.get("summed") is None else np.array(record["summed"], dtype=float),
+        effects=effects,
+        materials={label: Material.from_record(each) for label, each in record.get("materials", {}).items()},
+    )
+    if "materials" not in record:
+        bench = _from_format_2(bench, phantom, len(draws))
+    known = all(split_name(name)[0] in effects for name in bench.sizes)
+    if not (known and bench.sizes.keys() == bench.draws.keys() and np.isfinite(list(bench.sizes.values())).all()):
         raise ValueError("the bench's sizes are unknown or not finite, or do not match their draws")
-    summed = None if record.get("summed") is None else np.array(record["summed"], dtype=float)
-    if summed is not None and (summed.shape != (bins,) or not np.isfinite(summed).all()):
+    if bench.summed is not None and (bench.summed.shape != (bins,) or not np.isfinite(bench.summed).all()):
         raise ValueError("the spectrum of the summed rate does not match spectrum.csv")
-    return BenchFit(terms, bool(record["fitted"]), sizes, drawn, summed=summed)
+    return bench
+
+
+def effects_from(records: Sequence[dict[str, Any]], own: Sequence[Effect]) -> Effects:
+    """The effects in their stored order. A file never names code to import, so a user's must be handed in."""
+    at_hand = {effect.name: effect for effect in own_effects(with_own(own))}
+    effects = {}
+    for record in records:
+        name = str(record["name"])
+        effects[name] = at_hand.get(name, MissingEffect(name)) if record["own"] else EFFECTS[name]
+    return effects
+
+
+def _from_format_2(bench: BenchFit, phantom: Phantom | None, count: int) -> BenchFit:
+    """Format 2 has no draws for a dark error that was found as a negative background, nor for the wedge's materials."""
+    sizes, draws = dict(bench.sizes), dict(bench.draws)
+    if Dark.name in sizes:
+        draws.setdefault(Dark.name, np.zeros(count))  # they are among the background's
+    layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses)
+    for term in bench.terms:
+        if bench.fitted and split_name(term.name)[1] in layers:
+            # How it goes with the spectrum was not stored, so these draws are independent, and err on the wide side.
+            spread = (term.size.upper - term.size.lower) / 2 / ndtri(QUANTILES[1])
+            sizes[term.name] = term.size.value
+            draws[term.name] = np.random.default_rng(len(draws)).normal(term.size.value, spread, count)
+    return replace(bench, sizes=sizes, draws=draws, materials={label: each.material for label, each in layers.items()})

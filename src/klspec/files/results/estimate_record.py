@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from klspec.errors import InputError
 from klspec.files.csv_output import frame_text
 from klspec.files.results.bench_record import bench_from, bench_record
 from klspec.files.results.scanner_record import described_from, described_record
-from klspec.physics import Material, Phantom
+from klspec.physics import Effect, Material, Phantom
 from klspec.solution import Certificate
 
 TABLES = ("spectrum.csv", "fit.csv")
@@ -83,7 +84,7 @@ def estimate_record(result: Estimate) -> dict[str, Any]:
     }
 
 
-def estimate_from(path: Path, summary: dict[str, Any]) -> Estimate:
+def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect] = ()) -> Estimate:
     # As text, because older versions of pandas round the last digit.
     spectrum, fit = (pd.read_csv(_present(path / name), dtype=str) for name in TABLES)
     names = ("energy_keV", "spectrum", "lower", "upper", "prior", "adapted_prior")
@@ -94,9 +95,7 @@ def estimate_from(path: Path, summary: dict[str, Any]) -> Estimate:
     width = own + (len(summary["bench"]["drawn"]) if knows_bench else 0)
     if draws.shape[1:] != (width,) or abs(shares.sum() - 1) > 1e-6 or not np.isfinite(draws).all():
         raise ValueError("spectrum.csv and draws.npy do not match, or the spectrum does not sum to 1")
-    materials = [
-        Material(m["name"], float(m["density"]), tuple(m["mass_fractions"].items())) for m in summary["materials"]
-    ]
+    materials = [Material.from_record(each) for each in summary["materials"]]
     phantom = Phantom(materials, fit.iloc[:, 1 : 1 + len(materials)]) if materials else None
     measured, fitted, sigma = (checked_array(name, fit[name]) for name in ("measured", "fitted", "sigma"))
     left_out = tuple(np.flatnonzero(checked_array("left_out", fit["left_out"])).tolist()) if knows_bench else ()
@@ -109,7 +108,7 @@ def estimate_from(path: Path, summary: dict[str, Any]) -> Estimate:
         command=summary["command"],
         notes=tuple(summary["notes"]),
     )
-    bench = bench_from(summary["bench"], draws[:, own:], energies.size) if knows_bench else BenchFit()
+    bench = bench_from(summary["bench"], draws[:, own:], energies.size, phantom, effects) if knows_bench else BenchFit()
     return Estimate(
         energies=energies,
         spectrum=shares,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,10 @@ from klspec.files.results.estimate_record import (
     estimate_record,
     read_draws,
 )
+from klspec.physics import Effect
+from klspec.physics.effects.catalogue import own_effects
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SUMMARY = "summary.json"
 _OF_A_SERIES = (_SUMMARY, DRAWS, *TABLES)
 _FILES = (_SUMMARY, "report.html", "plot.png", DRAWS, *TABLES)
@@ -56,7 +58,7 @@ def save_result(result: Estimate | Calibration, folder: PathLike, *, overwrite: 
     files |= {"plot.png": result.plot().png(), "report.html": report_html(result)}
     check_destination(folder, overwrite, files)
     with naming(folder):
-        _write(Path(folder).resolve(), files)
+        _write(Path(folder).resolve(), files, own_effects(result.series[0].bench.effects))
 
 
 def _series_files(result: Estimate) -> dict[str, str | bytes]:
@@ -86,12 +88,13 @@ def _finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write(path: Path, files: Mapping[str, str | bytes]) -> None:
+def _write(path: Path, files: Mapping[str, str | bytes], effects: Sequence[Effect]) -> None:
     scratch = scratch_beside(path / _SUMMARY if path.exists() else path)
     try:
         for name, content in files.items():
             (scratch / name).parent.mkdir(parents=True, exist_ok=True)
             (scratch / name).write_bytes(as_bytes(content))
+        _check_that_it_opens(scratch, effects)
         if not path.exists():
             scratch.rename(path)
             return
@@ -102,6 +105,13 @@ def _write(path: Path, files: Mapping[str, str | bytes]) -> None:
             (scratch / name).replace(path / name)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _check_that_it_opens(path: Path, effects: Sequence[Effect]) -> None:
+    try:
+        _load(path, effects)
+    except _DAMAGE as error:
+        raise InputError(f"the result could not be opened again, so it was not written ({error})") from None
 
 
 def stored_files(path: Path) -> list[Path]:
@@ -126,27 +136,33 @@ def _remove_result(path: Path) -> None:
             folder.rmdir()
 
 
-def load_result(folder: PathLike) -> Estimate | Calibration:
-    """Open a folder that `klspec estimate` or `save_result` wrote. Its `.series` has an `Estimate` for each series."""
-    path = Path(folder)
+def load_result(folder: PathLike, *, effects: Sequence[Effect] = ()) -> Estimate | Calibration:
+    """Open a folder that `klspec estimate` or `save_result` wrote. Its `.series` has an `Estimate` for each series.
+
+    `effects` are those of your own with which it was fitted. Without them it opens, but cannot predict.
+    """
     with naming(folder):
         try:
-            summary = _read_summary(path)
-            if "series" not in summary:
-                return estimate_from(path, summary)
-            series = [_load_series(path / series_folder(index)) for index in range(len(summary["series"]))]
-            return calibration_from(summary, series, read_draws(path))
+            return _load(Path(folder), effects)
         except InputError:
             raise
         except _DAMAGE as error:
             raise InputError(f"the result is damaged ({type(error).__name__}: {error}); estimate again") from None
 
 
-def _load_series(path: Path) -> Estimate:
+def _load(path: Path, effects: Sequence[Effect]) -> Estimate | Calibration:
+    summary = _read_summary(path)
+    if "series" not in summary:
+        return estimate_from(path, summary, effects)
+    series = [_load_series(path / series_folder(index), effects) for index in range(len(summary["series"]))]
+    return calibration_from(summary, series, read_draws(path))
+
+
+def _load_series(path: Path, effects: Sequence[Effect]) -> Estimate:
     with naming(path.name):
         if not (path / _SUMMARY).is_file():
             raise InputError("this series is missing from the result; estimate again")
-        return estimate_from(path, _read_summary(path))
+        return estimate_from(path, _read_summary(path), effects)
 
 
 def _read_summary(path: Path) -> dict[str, Any]:

@@ -1,14 +1,22 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from klspec.physics import Phantom, material, paper_wedge
-from klspec.physics.bench_errors import ERRORS, Rays, bench_of, in_words
+from klspec.physics.effects.catalogue import EFFECTS
+from klspec.physics.forward import ForwardModel
+from klspec.physics.rays import Rays, labelled_layers
 from support import ENERGIES, truth
 
 
-def wedge_bench(errors=ERRORS, bare=False):
-    wedge = paper_wedge()
-    return bench_of(Rays(wedge.matrix(ENERGIES), ENERGIES, None if bare else wedge, wedge.clear), errors)
+def model_of(rays, names):
+    return ForwardModel.of([EFFECTS[name] for name in names], rays)
+
+
+def wedge_bench(names=EFFECTS, bare=False):
+    rays = Rays.through(paper_wedge(), ENERGIES)
+    return model_of(replace(rays, layers={}) if bare else rays, names)
 
 
 def test_without_errors_it_is_model_1():
@@ -32,15 +40,15 @@ def test_dead_time_is_that_of_a_non_paralysable_counter():
 
 def test_an_offset_thickens_all_of_a_materials_plates_alike():
     sheets = Phantom(["Al", "Cu"], [[0, 0], [1, 0], [2, 0.01], [6, 0]])
-    bench = bench_of(Rays(sheets.matrix(ENERGIES), ENERGIES, sheets, sheets.clear), ["offset"])
+    bench = model_of(Rays.through(sheets, ENERGIES), ["offset"])
     thicker = Phantom(["Al", "Cu"], [[0, 0], [1.02, 0], [2.02, 0.01], [6.02, 0]])
     assert bench.signal(truth(), np.array([0.01])) == pytest.approx(thicker.matrix(ENERGIES) @ truth())
 
 
 def test_afterglow_does_not_pass_from_one_series_to_the_next():
     passed = np.array([[1.0], [0.5], [1.0], [0.2]])
-    rays = Rays(passed, np.array([50.0]), None, np.zeros(4, dtype=bool), series=np.array([0, 0, 1, 1]))
-    assert bench_of(rays, ["afterglow"]).signal(np.ones(1), np.array([0.1])) == pytest.approx([1, 0.55, 1, 0.28])
+    rays = replace(Rays.of(passed, np.array([50.0]), {}), series=np.array([0, 0, 1, 1]))
+    assert model_of(rays, ["afterglow"]).signal(np.ones(1), np.array([0.1])) == pytest.approx([1, 0.55, 1, 0.28])
 
 
 def test_the_tangent_is_right_to_second_order():
@@ -55,13 +63,26 @@ def test_the_tangent_is_right_to_second_order():
 
 
 def test_sizes_are_said_in_words():
-    assert in_words("dead-time", 0.07) == "the detector loses 7% of the open beam"
-    assert in_words("density:Al", -0.015) == "Al is 1.5% less dense than stated"
+    assert EFFECTS["dead-time"].in_words(0.07) == "the detector loses 7% of the open beam"
+    assert EFFECTS["density"].in_words(-0.015, "Al") == "Al is 1.5% less dense than stated"
 
 
 def test_only_thin_sheets_are_foils():
     sheets = Phantom(["Cu"], [[0.01], [0.01], [0.5]])
-    bench = bench_of(Rays(sheets.matrix(ENERGIES), ENERGIES, sheets, sheets.clear), ["foils"])
+    bench = model_of(Rays.through(sheets, ENERGIES), ["foils"])
     thicker = Phantom(["Cu"], [[0.0103], [0.0103], [0.5]])
     assert bench.signal(truth(), np.array([0.03])) == pytest.approx(thicker.matrix(ENERGIES) @ truth())
     assert not wedge_bench(["foils"]).terms
+
+
+def test_dead_time_acts_on_the_summed_rate_of_windows():
+    own, summed = np.array([[1.0], [0.5]]), np.array([[1.0], [0.2]])
+    rays = replace(Rays.of(own, np.array([50.0]), {}), passed=np.array([own, summed]))
+    assert model_of(rays, ["dead-time"]).signal(np.ones(1), np.array([0.1])) == pytest.approx([1, 0.5 / 0.92])
+
+
+def test_a_material_is_known_by_what_it_is_and_not_by_its_name():
+    known = {"Al": material("Al")}
+    objects = [replace(material("Al"), name="plate"), material("Al@2.8"), material("Al")]
+    layers = labelled_layers(objects, np.array([[1.0, 2.0, 4.0]]), known)
+    assert {label: layer.thicknesses[0] for label, layer in layers.items()} == {"Al": 5.0, "Al@2.8": 2.0}

@@ -1,0 +1,112 @@
+"""What a fitted model says of other objects: their transmission, and a beam-hardening table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from klspec.base.arrays import Array, checked_count, checked_number
+from klspec.base.interval import QUANTILES, band
+from klspec.errors import InputError
+from klspec.physics import Material, Phantom
+from klspec.physics.effects.stray import Background
+from klspec.physics.fitted import FittedModel
+from klspec.physics.hardening import log_attenuation, thickness_at
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_RAYS_AT_ONCE = 2000
+_MOST_STEPS = 100_000
+_LEAST_SIGNAL = 1e-300
+_WORTH_A_NOTE = 1e-5
+
+
+def predict(model: FittedModel, phantom: Phantom) -> pd.DataFrame:
+    """Return each ray's expected transmission and its 90% interval, which is NaN if the model has no draws."""
+    import pandas as pd
+
+    if not isinstance(phantom, Phantom):
+        raise InputError(f"phantom must be a klspec.physics.Phantom, not {type(phantom).__name__}")
+    predicted = np.maximum(model.signal(phantom), 0)
+    lower, upper = np.full((2, phantom.rays), np.nan)
+    if model.draws is not None:
+        for first in range(0, phantom.rays, _RAYS_AT_ONCE):
+            rays = slice(first, first + _RAYS_AT_ONCE)
+            lower[rays], upper[rays] = band(predicted[rays], model.drawn_signals(phantom.select(rays)))
+    if model.misfit:
+        error = ndtri(QUANTILES[1]) * model.misfit * predicted * ~phantom.clear
+        lower = np.maximum(predicted - np.hypot(predicted - lower, error), 0)
+        upper = np.minimum(predicted + np.hypot(upper - predicted, error), 1)
+    return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
+
+
+def hardening_table(
+    model: FittedModel, substance: Material, reference: float | None, thickest: float, steps: int
+) -> pd.DataFrame:
+    """Return the table from measured log attenuation to thickness, and to the log attenuation at `reference` keV."""
+    import pandas as pd
+
+    mean_energy = float(model.energies @ model.spectrum)
+    reference = mean_energy if reference is None else checked_number("the reference energy", reference)
+    if checked_count("steps", steps, 2) > _MOST_STEPS:
+        raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}")
+    thicknesses = np.linspace(0, checked_number("the largest thickness", thickest, positive=True), steps)
+    interval = predict(model, Phantom([substance], thicknesses[:, None]))
+    with np.errstate(divide="ignore"):
+        least, most = np.abs(np.log(interval[["upper", "lower"]].to_numpy().T))
+    primary = log_attenuation(model.spectrum, model.attenuation(substance, model.energies), thicknesses)
+    columns = {
+        "log_attenuation": _as_read(interval["predicted"].to_numpy(), primary, thicknesses),
+        "thickness_cm": thicknesses,
+        "monochromatic_log_attenuation": model.attenuation(substance, np.array([reference])) * thicknesses,
+        "reference_keV": reference,
+        "log_attenuation_lower": least,
+        "log_attenuation_upper": most,
+    }
+    return pd.DataFrame(columns)
+
+
+def thickness_covered(model: FittedModel, substance: Material, darkest: float) -> float:
+    """Return the thickness that reads as dark as the calibration's `darkest` ray, but stays clear of the background."""
+
+    def above(floor: float) -> float:
+        return float(np.clip(darkest - floor, min(max(floor / 10, 1e-9), np.exp(-1)), np.exp(-1)))
+
+    sizes = dict(model.sizes)
+    primary = above(sizes.pop(Background.name, 0.0))
+    ideal = thickness_at(model.spectrum, model.attenuation(substance, model.energies), -np.log(primary))
+    if not any(sizes.values()):
+        return ideal
+    # What an opaque object reads: the background, as the other terms change it.
+    opaque = 100 * ideal
+    floor = max(float(model.signal(Phantom([substance], [[opaque]]))[0]), 0)
+    found = float(model.thickness(substance, np.array(floor + above(floor)), opaque))
+    return found if found > 0 else ideal
+
+
+def material_notes(model: FittedModel, materials: Iterable[Material]) -> list[str]:
+    """Return a sentence for each of these materials that the model takes to be other than stated."""
+    notes = []
+    for substance in dict.fromkeys(materials):
+        sizes = {name: size for name, size in model.material_sizes(substance).items() if abs(size) >= _WORTH_A_NOTE}
+        if clauses := [model.effect_of(name).in_words(size, substance.name) for name, size in sizes.items()]:
+            notes.append(f"{substance} is taken as it was fitted in the wedge: {' and '.join(clauses)}.")
+    return notes
+
+
+def _as_read(signal: Array, primary: Array, thicknesses: Array) -> Array:
+    """The log attenuation of `signal`, which must fall with thickness. The `primary` one serves where it underflows."""
+    underflows = (primary > -np.log(_LEAST_SIGNAL)) & (signal <= _LEAST_SIGNAL)
+    logs = np.where(underflows, primary, np.maximum(-np.log(np.maximum(signal, _LEAST_SIGNAL)), 0))
+    logs[thicknesses == 0] = 0
+    rising = np.maximum.accumulate(logs)
+    if (lost := ((signal <= 0) & ~underflows) | (logs < rising - 1e-9)).any():
+        raise InputError(
+            f"with the scanner's errors, the signal at {thicknesses[lost][0]:.3g} cm is zero or no longer falls, "
+            "so it does not tell the thickness; end the table at a smaller one"
+        )
+    return np.asarray(rising)

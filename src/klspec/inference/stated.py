@@ -1,0 +1,105 @@
+"""What a user says of the bench: the argument `bench`, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from klspec.errors import InputError
+from klspec.physics.effects.base import Effect
+from klspec.physics.effects.catalogue import EFFECTS, Effects, split_name, standard_name, with_own
+from klspec.physics.forward import ForwardModel, Term
+
+
+@dataclass(frozen=True)
+class Within:
+    """A tolerance for an error of the bench: its standard deviation, `about` a known size. Both are shares."""
+
+    tolerance: float
+    about: float = 0.0
+
+
+Size = float | Within
+BenchArgument = bool | Mapping[str, Size] | Mapping[str | Effect, Size | None] | Sequence[Effect]
+
+
+@dataclass(frozen=True)
+class StatedBench:
+    """The effects that a bench may have, and what is known of them.
+
+    Attributes:
+        effects: klspec's, and the user's own.
+        sizes: by the name of an effect, or of one of its terms.
+        others_sought: the effects that have no stated size are fitted where the data call for them.
+    """
+
+    effects: Effects
+    sizes: Mapping[str, Within]
+    others_sought: bool = True
+
+    @classmethod
+    def of(cls, bench: BenchArgument) -> StatedBench:
+        if isinstance(bench, bool):
+            return cls(EFFECTS, {}, others_sought=bench)
+        if isinstance(bench, list | tuple):
+            return cls(with_own(bench), {})
+        if not isinstance(bench, Mapping):
+            raise InputError(
+                "bench must be True, False, a dictionary like {'dead-time': 0.08, 'density': Within(0.002)}, "
+                "or a list of your own effects"
+            )
+        sizes = {}
+        for key, size in bench.items():
+            if isinstance(key, Effect) and size is None:
+                continue
+            name = key.name if isinstance(key, Effect) else standard_name(str(key))
+            sizes[name] = _within(name, size)
+        return cls(with_own(key for key in bench if isinstance(key, Effect)), sizes)
+
+    def size_of(self, term: Term) -> Within | None:
+        return self.sizes.get(term.name, self.sizes.get(term.effect.name))
+
+    def check(self, model: ForwardModel) -> None:
+        """Refuse, by name, whatever was stated and cannot be applied to the model's rays."""
+        terms = [term for term in model.terms.values() if not term.effect.is_noise]
+        effects = [name for name, effect in self.effects.items() if not effect.is_noise]
+        known = list(dict.fromkeys([*effects, *(term.name for term in terms)]))
+        for name, within in self.sizes.items():
+            if name not in known:
+                raise InputError(f"the bench has no error {name!r}; it has {', '.join(known)}")
+            own = [term for term in terms if name in (term.name, term.effect.name)]
+            _check_size(name, within, self.effects[split_name(name)[0]], own)
+        for term in terms:
+            if term.width > 1 and term.recurs(has_open_beam=False):
+                raise InputError(
+                    f"{term.name}: an effect that recurs behind other objects has one size to a term. "
+                    "Give each size a pattern under a label of its own, or tie them"
+                )
+
+
+def _within(name: str, size: object) -> Within:
+    if size is True:
+        raise InputError(
+            f"{name}: give its size, a tolerance, or 0 for none; left out, it is fitted if the data call for it"
+        )
+    try:
+        tolerance, about = (size.tolerance, size.about) if isinstance(size, Within) else (0.0, size)
+        within = Within(float(tolerance), float(about))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: {size!r} is neither a number nor a klspec.Within") from None
+    if not (0 <= within.tolerance < 1 and abs(within.about) < 1):
+        raise InputError(
+            f"{name}: sizes and tolerances are shares below 1 (0.08 is 8%), and a tolerance is not negative"
+        )
+    return within
+
+
+def _check_size(name: str, within: Within, effect: Effect, terms: Sequence[Term]) -> None:
+    if not terms and within != Within(0.0):
+        raise InputError(
+            f"{name}: this needs the phantom's materials and distinct steps; pass Problem(..., phantom=...)"
+        )
+    if within.about and terms[0].width > 1:
+        raise InputError(f"{name}: this error has many sizes, so it takes a tolerance or 0, and cannot be fixed")
+    if within.about * effect.sign < 0:
+        raise InputError(f"{name}: its size cannot be {'negative' if within.about < 0 else 'positive'}")

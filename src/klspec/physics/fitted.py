@@ -1,0 +1,128 @@
+"""The forward model with what a fit found, ready to be put on the rays of any object."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from klspec.base.arrays import Array
+from klspec.errors import InputError
+from klspec.physics.effects.base import Effect, Scope, Stage
+from klspec.physics.effects.catalogue import EFFECTS, Effects, split_name
+from klspec.physics.forward import ForwardModel
+from klspec.physics.materials import Material
+from klspec.physics.phantom import Phantom
+from klspec.physics.rays import Rays, label_among
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Posterior samples, one to a row: of the spectrum, and of each term's size."""
+
+    spectra: Array
+    sizes: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """What one series, window or pixel of a scanner reads behind any object.
+
+    Attributes:
+        sizes: of the terms that recur behind other objects, by name, the background among them.
+        materials: the wedge's, by the labels that their terms bear.
+        summed: the spectrum of all the pulses on which dead time acts. None if that is `spectrum`.
+        draws: None if the uncertainty is not known.
+        misfit: the relative error of the model itself, where the residuals of the fit showed one.
+    """
+
+    energies: Array
+    spectrum: Array
+    sizes: Mapping[str, float] = field(default_factory=dict)
+    effects: Effects = field(default_factory=lambda: EFFECTS)
+    materials: Mapping[str, Material] = field(default_factory=dict)
+    summed: Array | None = None
+    draws: Draws | None = None
+    misfit: float = 0.0
+
+    def on(self, rays: Rays) -> tuple[ForwardModel, Array]:
+        """Return the forward model of these rays, and its sizes. Label the rays' layers by `materials`."""
+        model = ForwardModel.of(self._acting, rays).only(self.sizes)
+        return model, np.array([self.sizes[name] for name in model.terms])
+
+    def signal(self, phantom: Phantom) -> Array:
+        """Return each ray's signal, as a share of the open beam."""
+        model, sizes = self.on(Rays.through(phantom, self.energies, self.materials))
+        return model.respond(self._channels(self.spectrum) @ model.matrix(sizes)[0].T, model.amounts(sizes))
+
+    def drawn_signals(self, phantom: Phantom) -> Array:
+        """Return the signals under each of the draws, one to a row.
+
+        The effects on the path are taken to first order about the draws' mean, as they were when the draws were made.
+        """
+        assert self.draws is not None
+        model, _ = self.on(Rays.through(phantom, self.energies, self.materials))
+        sizes = np.array([self.draws.sizes[name] for name in model.terms]).reshape(-1, len(self.draws.spectra)).T
+        spectra, mean, spreads = self._channels(self.draws.spectra), sizes.mean(axis=0), sizes.std(axis=0)
+        matrix = model.matrix(mean)[0]
+        arriving = np.tensordot(spectra, matrix.T, 1)
+        for column, term in enumerate(model.terms.values()):
+            if term.effect.stage is not Stage.SIGNAL and spreads[column]:
+                change = model.matrix(mean + spreads * (np.arange(mean.size) == column))[0] - matrix
+                steps = (sizes[:, column] - mean[column]) / spreads[column]
+                arriving += steps[:, None, None] * np.tensordot(spectra, change.T, 1)
+        return model.respond(arriving, model.amounts(sizes))
+
+    def thickness(self, substance: Material, signal: Array, thickest: float) -> Array:
+        """Invert the model: return the thickness in cm behind which each `signal` is read.
+
+        It is NaN where no thickness from 0 to `thickest` gives that signal.
+        """
+
+        def excess(thicknesses: Array, wanted: Array) -> Array:
+            read = self.signal(Phantom([substance], np.reshape(thicknesses, (-1, 1))))
+            return read.reshape(np.shape(thicknesses)) - wanted
+
+        found = find_root(excess, (0.0, thickest), args=(signal,))
+        return np.where(found.success, found.x, np.nan)
+
+    def attenuation(self, substance: Material, energies: Array) -> Array:
+        """Return the linear attenuation in 1/cm, with the density and impurity that were fitted for the material."""
+        on_the_path = replace(self, sizes=self.material_sizes(substance))
+        model, sizes = on_the_path.on(Rays.through(Phantom([substance], [[1.0]]), energies, self.materials))
+        changes = [term.pattern.amount(sizes[model.columns[name]])[0] for name, term in model.terms.items()]
+        return sum(changes, substance.attenuation(energies))
+
+    def material_sizes(self, substance: Material) -> dict[str, float]:
+        """Return the sizes of the terms that change this material's attenuation. Only the wedge's have any."""
+        label = label_among(substance, self.materials)
+        return {
+            name: size for name, size in self.sizes.items() if self._attenuates(name) and split_name(name)[1] == label
+        }
+
+    def as_stated(self) -> FittedModel:
+        """Return the model in which the wedge's materials have their stated density and composition."""
+        return replace(self, sizes={name: size for name, size in self.sizes.items() if not self._attenuates(name)})
+
+    def effect_of(self, term: str) -> Effect:
+        """Return a term's effect. One that is not known is refused, since to skip it would be a wrong answer."""
+        if (name := split_name(term)[0]) not in self.effects:
+            raise InputError(f"the model has a size for the effect {name!r}, which is unknown and cannot be applied")
+        return self.effects[name]
+
+    @cached_property
+    def _acting(self) -> list[Effect]:
+        used = {self.effect_of(term).name for term in self.sizes}
+        return [effect.elsewhere() for name, effect in self.effects.items() if name in used]
+
+    def _attenuates(self, term: str) -> bool:
+        effect = self.effect_of(term)
+        return effect.scope is Scope.MATERIAL and effect.stage is Stage.PATH
+
+    def _channels(self, spectra: Array) -> Array:
+        """Each spectrum, and the summed one if there is one, along a new axis before the bins."""
+        channels = [spectra] if self.summed is None else [spectra, np.broadcast_to(self.summed, spectra.shape)]
+        return np.stack(channels, axis=-2)

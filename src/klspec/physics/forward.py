@@ -1,0 +1,177 @@
+"""The forward model: model (1) with the effects of a real bench, on some rays.
+
+With s the spectrum, P the transmission of (1) and a the sizes of the effects, each ray's signal is
+
+    F(s, a) = laws( Σ_bins  s · P · exp(-depth(a)) · (1 + gained(a)) ),
+
+as a share of the open beam. `depth` sums the effects on the path, `gained` those on the spectrum, and the laws of the
+effects on the signal act one after another. With a = 0 this is (1).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from klspec.base.arrays import Array
+from klspec.errors import InputError
+from klspec.physics.effects.base import Effect, Pattern, Scope, Stage
+from klspec.physics.effects.catalogue import term_name
+from klspec.physics.rays import Rays
+
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """An effect's part in the model: all of it, or that `of` one material, in all rays or in one `group`.
+
+    A group is a series or a beam, as `Effect.each` says.
+    """
+
+    effect: Effect
+    of: str
+    pattern: Pattern
+    group: int | None = None
+
+    @property
+    def name(self) -> str:
+        return term_name(self.effect.name, self.of)
+
+    @property
+    def width(self) -> int:
+        return self.pattern.width
+
+    def recurs(self, has_open_beam: bool) -> bool:
+        """Whether it acts behind other objects. That of a material that is not known can be found in none."""
+        return self.effect.recurs(has_open_beam) and (bool(self.of) or self.effect.scope is not Scope.MATERIAL)
+
+    def acts_on(self, series: int, beam: int) -> bool:
+        return self.group in (None, series if self.effect.each == "series" else beam)
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The model near one spectrum and one set of sizes: signal ≈ offset + matrix @ spectrum + slopes @ sizes."""
+
+    signal: Array
+    offset: Array
+    matrix: Array
+    slopes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardModel:
+    """Effects on some rays. `terms` are by name, with "#" and the number of the group where each has its own.
+
+    The sizes of all the terms stand side by side in one vector.
+    """
+
+    rays: Rays
+    terms: Mapping[str, Term]
+
+    @classmethod
+    def of(cls, effects: Iterable[Effect], rays: Rays) -> ForwardModel:
+        """Put the effects, which are in the order in which they act, on these rays."""
+        terms = [term for effect in effects for term in _terms(effect, rays)]
+        return cls(rays, {term.name if term.group is None else f"{term.name}#{term.group}": term for term in terms})
+
+    def only(self, names: Iterable[str]) -> ForwardModel:
+        """The model without its other terms."""
+        kept = set(names)
+        return replace(self, terms={name: term for name, term in self.terms.items() if name in kept})
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each term's sizes are among all."""
+        ends = np.cumsum([term.width for term in self.terms.values()], dtype=int)
+        return {name: slice(end - term.width, end) for (name, term), end in zip(self.terms.items(), ends, strict=True)}
+
+    @property
+    def width(self) -> int:
+        return sum(term.width for term in self.terms.values())
+
+    def signal(self, spectrum: Array, sizes: Array) -> Array:
+        """Return F(s, a), the signal of each ray."""
+        return self.respond(self.matrix(sizes) @ spectrum, self.amounts(sizes))
+
+    def matrix(self, sizes: Array) -> Array:
+        """Return the share of each bin that reaches the detector: channels × rays × bins."""
+        return self._with_gained(self._attenuated(sizes), sizes)
+
+    def amounts(self, sizes: Array) -> dict[str, Array]:
+        """Return each ray's amount of the terms on the signal that are not zero. `sizes` may be a stack."""
+        return {
+            name: term.pattern.amount(sizes[..., own])
+            for name, term, own in self._at(Stage.SIGNAL)
+            if sizes[..., own].any()
+        }
+
+    def respond(self, arriving: Array, amounts: Mapping[str, Array]) -> Array:
+        """Return what the detector reads, if `arriving` (... × channels × rays) reaches it."""
+        signal = arriving
+        for name, term, _ in self._at(Stage.SIGNAL):
+            if name in amounts:
+                signal = term.effect.law(signal, amounts[name][..., None, :], self.rays)
+        return signal[..., 0, :]
+
+    def tangent(self, spectrum: Array, sizes: Array) -> Tangent:
+        """Return the signal with its derivatives by the spectrum and by the sizes."""
+        attenuated = self._attenuated(sizes)
+        matrix = self._with_gained(attenuated, sizes)
+        arriving = matrix @ spectrum
+        arriving_slopes = np.zeros((*arriving.shape, self.width))
+        for _, term, own in self._at(Stage.PATH):
+            arriving_slopes[..., own] = -term.pattern.slopes(matrix, spectrum)
+        for _, term, own in self._at(Stage.SPECTRUM):
+            arriving_slopes[..., own] = term.pattern.slopes(attenuated, spectrum)
+
+        # The laws are cheap and smooth, so differences give their derivatives, and a new effect needs none.
+        amounts, nudged_amounts = self.amounts(sizes), self.amounts(sizes + _NUDGE * np.eye(self.width))
+        signal = self.respond(arriving, amounts)
+        with_more_in_a_bin = self.respond(arriving + _NUDGE * np.moveaxis(matrix, -1, 0), amounts)
+        with_a_larger_size = self.respond(arriving + _NUDGE * np.moveaxis(arriving_slopes, -1, 0), nudged_amounts)
+        by_bin, by_size = (with_more_in_a_bin - signal).T / _NUDGE, (with_a_larger_size - signal).T / _NUDGE
+        return Tangent(signal, signal - by_bin @ spectrum - by_size @ sizes, by_bin, by_size)
+
+    def _at(self, stage: Stage) -> Iterator[tuple[str, Term, slice]]:
+        return ((name, term, self.columns[name]) for name, term in self.terms.items() if term.effect.stage is stage)
+
+    def _summed(self, stage: Stage, sizes: Array) -> Array | None:
+        amounts = [term.pattern.amount(sizes[own]) for _, term, own in self._at(stage) if sizes[own].any()]
+        return sum(amounts[1:], amounts[0]) if amounts else None
+
+    def _attenuated(self, sizes: Array) -> Array:
+        passed, depth = self.rays.passed, self._summed(Stage.PATH, sizes)
+        if depth is None:
+            return passed
+        # A wild trial size must not make a step amplify the beam.
+        return np.minimum(passed * np.exp(np.minimum(-depth, 600)), np.maximum(passed, 1))
+
+    def _with_gained(self, attenuated: Array, sizes: Array) -> Array:
+        gained = self._summed(Stage.SPECTRUM, sizes)
+        return attenuated if gained is None else attenuated * (1 + gained)
+
+
+def _terms(effect: Effect, rays: Rays) -> Iterator[Term]:
+    groups = {"series": rays.series, "beam": rays.beam}.get(effect.each)
+    for of, pattern in effect.patterns(rays).items():
+        _check(effect, pattern, rays)
+        if groups is None or not groups.any():
+            yield Term(effect, of, pattern)
+            continue
+        for group in np.unique(groups).tolist():
+            if (by_ray := pattern.by_ray * (groups == group)[:, None]).any():
+                yield Term(effect, of, Pattern(by_ray, pattern.by_bin, tied=pattern.tied), group)
+
+
+def _check(effect: Effect, pattern: Pattern, rays: Rays) -> None:
+    if not isinstance(pattern, Pattern) or pattern.by_ray.ndim != 2 or len(pattern.by_ray) != rays.count:
+        raise InputError(f"{effect.name}: each of its patterns must be a Pattern with a row for each ray")
+    expected = None if effect.stage is Stage.SIGNAL else (pattern.by_ray.shape[1], rays.energies.size)
+    if (None if pattern.by_bin is None else pattern.by_bin.shape) != expected:
+        needs = "no `by_bin`" if expected is None else f"a `by_bin` of shape {expected}"
+        raise InputError(f"{effect.name} acts on the {effect.stage.name.lower()}, so its pattern needs {needs}")

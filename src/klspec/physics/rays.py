@@ -1,0 +1,99 @@
+"""The rays of a measurement or an object, as the effects of the forward model see them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from klspec.base.arrays import Array, Indices, Mask
+from klspec.physics.materials import Material
+from klspec.physics.phantom import Phantom
+
+
+class Layer(NamedTuple):
+    """A material, and its thickness along each ray in cm."""
+
+    material: Material
+    thicknesses: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """What an effect may know.
+
+    Attributes:
+        passed: the transmission of model (1), channels × rays × bins. The first channel is what the ray's own counter
+            reads. Where windows share a counter, a second is the sum of all its pulses, on which dead time acts.
+        layers: by the material's label, such as "Al". There are none if the materials are unknown.
+        reference: the rays, if any, whose mean was taken for the open beam.
+        series, beam: the number of each ray's. The windows of one exposure are several series, but one beam.
+    """
+
+    passed: Array
+    energies: Array
+    layers: Mapping[str, Layer]
+    reference: Mask
+    series: Indices
+    beam: Indices
+
+    @classmethod
+    def of(cls, passed: Array, energies: Array, layers: Mapping[str, Layer], reference: Mask | None = None) -> Rays:
+        """The rays of one series with one channel, whose `passed` is rays × bins."""
+        first = np.zeros(len(passed), np.intp)
+        return cls(passed[None], energies, layers, first != 0 if reference is None else reference, first, first)
+
+    @classmethod
+    def through(cls, phantom: Phantom, energies: Array, known: Mapping[str, Material] | None = None) -> Rays:
+        """The rays of a phantom. See `labelled_layers` for `known`."""
+        layers = labelled_layers(phantom.materials, phantom.thicknesses, known)
+        return cls.of(phantom.matrix(energies), energies, layers, phantom.clear)
+
+    @property
+    def count(self) -> int:
+        return self.passed.shape[1]
+
+    @property
+    def runs(self) -> list[Indices]:
+        """The rays of each series, in the order of measurement."""
+        return [np.flatnonzero(self.series == each) for each in np.unique(self.series)]
+
+    @property
+    def place(self) -> Array:
+        """How far each ray is through its series, from 0 to 1."""
+        place = np.zeros(self.count)
+        for run in self.runs:
+            place[run] = np.linspace(0, 1, run.size)
+        return place
+
+
+def labelled_layers(
+    materials: Sequence[Material], thicknesses: Array, known: Mapping[str, Material] | None = None
+) -> dict[str, Layer]:
+    """Label each material that some ray crosses. `thicknesses` is rays × materials.
+
+    `known` are the materials of a calibration, by label. One with the same composition and density gets that label,
+    and so what was fitted for it. Any other gets a label of its own.
+    """
+    known, layers = known or {}, dict[str, Layer]()
+    for substance, lengths in zip(materials, thicknesses.T, strict=True):
+        if not lengths.any():
+            continue
+        label = label_among(substance, known) or _free_label(substance, {*known, *layers})
+        layers[label] = Layer(substance, lengths + layers[label].thicknesses if label in layers else lengths)
+    return layers
+
+
+def label_among(substance: Material, known: Mapping[str, Material]) -> str | None:
+    """The label of the known material that is this one, if there is any. Of several, one of its name comes first."""
+    alike = [label for label, each in known.items() if each.same_as(substance)]
+    return min(alike, key=lambda label: known[label].name != substance.name, default=None)
+
+
+def _free_label(substance: Material, taken: set[str]) -> str:
+    label = substance.name if substance.name not in taken else f"{substance.name}@{substance.density:g}"
+    while label in taken:
+        label += "'"
+    return label

@@ -1,0 +1,156 @@
+"""Every use of a fit reads the same signal, whichever effect the fit has. All data are simulated."""
+
+import io
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import klspec
+from klspec.files.results import folder
+from klspec.physics import Effect, Pattern, Phantom, Scope, Stage, material, paper_wedge
+from klspec.physics.effects.catalogue import EFFECTS
+from support import truth, wedge_problem
+
+SIMULATED = Path(__file__).parent / "simulated"
+DESCRIBED = ("--filter", "Al:2mm", "--detector", "CsI:0.6mm")
+ENERGIES = np.arange(10.0, 101.0, 3.0)
+MU, PHOTO = (material("Al").attenuation(ENERGIES, process) for process in ("total", "photo"))
+SIZE = 0.02
+
+
+class Leak(Effect):
+    name, words = "leak", "{of} lets {size} of the open beam by"
+    scope, sign = Scope.MATERIAL, 1
+
+    def patterns(self, rays):
+        return {label: Pattern(-np.expm1(-layer.thicknesses)) for label, layer in rays.layers.items()}
+
+    def law(self, signal, amount, rays):
+        return signal + amount * (1 - signal)
+
+
+def on_the_signal(law):
+    return lambda spectrum, cm: law(np.exp(-np.outer(cm, MU)) @ spectrum, cm)
+
+
+# What each recurring effect makes of `cm` of aluminium, written out from the manual.
+READINGS = {
+    "density": lambda spectrum, cm: np.exp(-np.outer(cm, MU * (1 + SIZE))) @ spectrum,
+    "photoelectric": lambda spectrum, cm: np.exp(-np.outer(cm, MU + SIZE * PHOTO)) @ spectrum,
+    "scatter": lambda spectrum, cm: (np.exp(-np.outer(cm, MU)) * (1 + SIZE * np.outer(cm, MU - PHOTO))) @ spectrum,
+    "build-up": on_the_signal(lambda t, cm: t * (1 - SIZE * np.log(t))),
+    "glare": on_the_signal(lambda t, cm: t + SIZE * (np.sqrt(t) - t)),
+    "background": on_the_signal(lambda t, cm: t + SIZE * (1 - t)),
+    "dark": on_the_signal(lambda t, cm: t - SIZE * (1 - t)),
+    "dead-time": on_the_signal(lambda t, cm: t / (1 - SIZE + SIZE * t)),
+    "gain": on_the_signal(lambda t, cm: t * (1 + SIZE)),
+    "leak": on_the_signal(lambda t, cm: t + SIZE * (1 - np.exp(-cm)) * (1 - t)),
+}
+PRIMARY = on_the_signal(lambda t, cm: t)
+STEPS = np.array([0.1, 0.15, 0.3, 0.5, 0.8, 1.2, 1.6, 2.0, 2.5])
+
+
+def fitted_with(name):
+    """An estimate in which that effect alone is present. Those with many sizes take only a tolerance."""
+    steps = np.append(STEPS, 0.0) if name == "reference" else STEPS
+    wedge = Phantom(["Al"], steps[:, None])
+    counts = 1e9 * READINGS.get(name, PRIMARY)(truth(3.0), steps)
+    problem = klspec.Problem(
+        wedge.matrix(ENERGIES, 1e9), counts, truth(3.0), ENERGIES, open_beam=1e9, sigma=1e-3 * counts, phantom=wedge
+    )
+    size = klspec.Within(SIZE) if name in ("steps", "foils", "wander") else -SIZE if name == "dark" else SIZE
+    bench = {each: 0 for each in EFFECTS if each != "reference"}
+    if name != "reference":
+        bench[Leak() if name == "leak" else name] = size
+    return klspec.estimate(problem, bench=bench)
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    monkeypatch.setattr(klspec.Estimate, "plot", lambda self: SimpleNamespace(png=bytes))
+    monkeypatch.setattr("klspec.report.page.report_html", lambda result: "")
+
+
+@pytest.mark.parametrize("name", [*EFFECTS, "leak"])
+def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, without_pictures):
+    fitted, wedge = fitted_with(name), Phantom(["Al"], STEPS[:, None])
+    klspec.save_result(fitted, tmp_path / "result")
+    stored = klspec.load_result(tmp_path / "result", effects=[Leak()])
+    reading = READINGS.get(name, PRIMARY)
+    signal = reading(fitted.spectrum, STEPS)
+
+    if name in READINGS:
+        assert fitted.fit.fitted == pytest.approx(signal, rel=2e-4)
+    assert stored.predict(wedge).equals(fitted.predict(wedge))
+    assert stored.predict(wedge)["predicted"].to_numpy() == pytest.approx(signal, rel=2e-4)
+    table = stored.hardening("Al", thickest=2.5, steps=6)[1:]
+    read = np.exp(-table["log_attenuation"].to_numpy())
+    assert read == pytest.approx(reading(fitted.spectrum, table["thickness_cm"].to_numpy()), rel=2e-4)
+    assert stored.model.thickness(material("Al"), signal, 3.0) == pytest.approx(STEPS, rel=1e-3)
+
+
+def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path):
+    problem, wedge = wedge_problem(photons=1e7, width=3.0), paper_wedge()
+    leaked = 0.02 * (1 - np.exp(-wedge.thicknesses[:, 1])) * (1e7 - problem.counts)
+    result = klspec.estimate(problem.replace(counts=problem.counts + leaked, phantom=wedge), bench=[Leak()])
+    assert result.bench["leak:PMMA"].size.value == pytest.approx(0.02, rel=0.1)
+    assert str(result.bench["leak:PMMA"]).startswith("PMMA lets")
+    klspec.save_result(result, tmp_path / "result")
+    stored = klspec.load_result(tmp_path / "result")
+    assert stored.bench.terms == result.bench.terms
+    with pytest.raises(klspec.InputError, match="'leak'.*effects="):
+        stored.predict(wedge)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        ({"name": ""}, "needs a name"),
+        ({"name": "gain"}, "already"),
+        ({"after": "nothing"}, "none of"),
+        ({"stage": Stage.PATH}, "by_bin"),
+        ({"patterns": lambda self, rays: {"": Pattern([1.0])}}, "row for each ray"),
+        ({"patterns": lambda self, rays: {"": Pattern(np.ones((rays.count, 2)))}}, "one size to a term"),
+    ],
+)
+def test_an_effect_that_cannot_work_is_refused(attributes, message):
+    with pytest.raises(klspec.InputError, match=message):
+        klspec.estimate(wedge_problem(), bench=[type("Own", (Effect,), {"name": "own"} | attributes)()])
+
+
+def test_a_result_that_would_not_open_is_not_written(tmp_path, monkeypatch, without_pictures):
+    result = fitted_with("glare")
+    klspec.save_result(result, tmp_path / "result")
+    monkeypatch.setattr(folder, "estimate_record", lambda result: {})
+    with pytest.raises(klspec.InputError, match="could not be opened again"):
+        klspec.save_result(result, tmp_path / "result", overwrite=True)
+    assert klspec.load_result(tmp_path / "result").bench.terms == result.bench.terms
+
+
+def predicted(cli, row, *options):
+    Path("object.csv").write_text(row)
+    printed = cli("predict", "result", "object.csv", *options)
+    return pd.read_csv(io.StringIO(printed.out)).iloc[0], printed.err
+
+
+@pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
+def test_a_fitted_dark_error_is_stored_and_predicted(cli, where):
+    cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where)
+    assert predicted(cli, "Al_mm\n5\n", "--kvp", 80)[0]["predicted"] == pytest.approx(0.478, abs=0.003)
+
+
+def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli):
+    cli("estimate", SIMULATED / "dense_glass.csv", "--kvp", 100, *DESCRIBED)
+    row, notes = predicted(cli, "pyrex_mm\n20\n")
+    assert row["predicted"] == pytest.approx(0.182, abs=0.002)
+    assert row["predicted_upper"] - row["predicted_lower"] < 0.005
+    assert "more dense than stated" in notes and "--stated-density" in notes
+    row, notes = predicted(cli, "pyrex_mm\n20\n", "--stated-density")
+    assert row["predicted"] == pytest.approx(0.245, abs=0.008) and "more dense" not in notes
+    result = klspec.load_result("result")
+    fitted, stated = (result.hardening("pyrex", 60, 1.0, 2, stated_density=each) for each in (False, True))
+    ratio = fitted["monochromatic_log_attenuation"][1] / stated["monochromatic_log_attenuation"][1]
+    assert ratio == pytest.approx(1.25, abs=0.03)
