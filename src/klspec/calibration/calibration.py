@@ -12,22 +12,20 @@ from scipy.special import softmax
 from klspec.base.arrays import Array
 from klspec.base.display import Displayable
 from klspec.base.interval import Interval, band
+from klspec.calibration.interpolation import unmeasured
 from klspec.calibration.result import Estimate
 from klspec.calibration.shared import Shared, shared_quantities
 from klspec.errors import InputError
-from klspec.inference.priors.scanner import SMOOTH, USUAL_LENGTH, slopes, smooth_shapes, smooth_variances, top_of
+from klspec.inference.priors.scanner import any_smooth, smooth_coefficients, smooth_shapes, top_of
 from klspec.physics import Phantom, Scanner, Setting, Spectrum
-from klspec.physics.deviations import TUBE, Channel, spreads
+from klspec.physics.deviations import TUBE, Channel
 from klspec.planning.next_step import NextStep, next_step
-from klspec.solution import Certificate
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from klspec.report.plots import Picture
 
-# How much a background, and the rate that dead time sees, may change with the beam: a standard deviation of the log.
-_BETWEEN_BEAMS = 0.25
 _USUAL_SMOOTH, _LARGE_OWN_SPREAD = 0.1, 0.22
 
 
@@ -110,7 +108,11 @@ class Calibration(Displayable):
         for measured, each in zip(self.settings, self.series, strict=True):
             if self._key(measured) == self._key(setting) and setting.name in ("", measured.name):
                 return each
-        return self._unmeasured(setting)
+        if self.scanner.voltage(setting) is None and setting.kvp not in {each.kvp for each in self.settings}:
+            raise InputError(
+                "the prior was given as a spectrum, so another voltage cannot be predicted; estimate with --kvp"
+            )
+        return unmeasured(self, setting)
 
     def predict(self, phantom: Phantom, setting: Setting | None = None) -> pd.DataFrame:
         return self.at(setting).predict(phantom)
@@ -118,14 +120,15 @@ class Calibration(Displayable):
     def tube(self, setting: Setting | None = None) -> Tube:
         """The smooth correction that the series share could as well be the detector's, so the tube is given half."""
         channel, rng = Channel(self.scanner, self._completed(setting, windows=False)), np.random.default_rng(0)
-        shapes, names = self._smooth_shapes(channel), [name for name in TUBE if name in self.deviations]
-        smooth, drawn = self._smooth
+        shapes = smooth_shapes(channel.energies, top_of([each.energies for each in self.series]))
+        names = [name for name in TUBE if name in self.deviations]
+        smooth, drawn = smooth_coefficients(self.deviations), smooth_coefficients(self.deviation_draws)
         photons = softmax(channel.log_photons(self.deviations) + shapes @ smooth / 2)
         split = rng.permutation(drawn) * rng.choice([-1, 1], drawn.shape)
         logs = channel.log_photons({name: self.deviation_draws[name][:, None] for name in names})
         after = softmax(logs + (drawn + split) @ shapes.T / 2, axis=1)
         logs = channel.log_photons({name: rng.normal(0, TUBE[name], (len(drawn), 1)) for name in names})
-        before = softmax(logs + self._any_smooth(_USUAL_SMOOTH, rng) @ shapes.T / np.sqrt(2), axis=1)
+        before = softmax(logs + _USUAL_SMOOTH * any_smooth(len(drawn), rng) @ shapes.T / np.sqrt(2), axis=1)
         widths = [np.subtract(*band(photons, each)[::-1]).sum() for each in (after, before)]
         spectrum = Spectrum(channel.energies, photons, source="klspec estimate, the tube's photons")
         return Tube(spectrum, *band(photons, after), from_prior=float(min(widths[0] / widths[1], 1)))
@@ -175,60 +178,3 @@ class Calibration(Displayable):
             named = [each for each in self.settings if setting.name in ("", each.name)] or list(self.settings)
             setting = replace(setting, **{field: getattr(named[0], field)})
         return setting
-
-    @cached_property
-    def _smooth(self) -> tuple[Array, Array]:
-        drawn = np.column_stack([self.deviation_draws[name] for name in SMOOTH])
-        return np.array([self.deviations[name] for name in SMOOTH]), drawn
-
-    def _smooth_shapes(self, channel: Channel) -> Array:
-        return smooth_shapes(channel.energies, top_of([each.energies for each in self.series]))
-
-    def _any_smooth(self, spread: float, rng: np.random.Generator) -> Array:
-        return spread * np.sqrt(smooth_variances(USUAL_LENGTH)) * rng.standard_normal(self._smooth[1].shape)
-
-    def _unmeasured(self, setting: Setting) -> Estimate:
-        if self.scanner.voltage(setting) is None and setting.kvp not in {each.kvp for each in self.settings}:
-            raise InputError(
-                "the prior was given as a spectrum, so another voltage cannot be predicted; estimate with --kvp"
-            )
-        channel, rng = Channel(self.scanner, setting), np.random.default_rng(0)
-        shapes, (smooth, drawn) = self._smooth_shapes(channel), self._smooth
-        spectrum = softmax(channel.log_detected(self.deviations) + shapes @ smooth)
-        names = spreads(self.scanner, setting)
-        moves = [
-            self.deviation_draws[name] - self.deviations[name]
-            if name in self.deviations
-            else rng.normal(0, size, len(drawn))
-            for name, size in names.items()
-        ]
-        # To first order, as the measured series' draws are, so that these too agree with the data.
-        change = np.column_stack(moves) @ slopes(channel, self.deviations, names).T
-        change += (drawn - smooth + self._any_smooth(self.own_spread, rng)) @ shapes.T
-        spectra = spectrum * (1 + change - (change @ spectrum)[:, None])
-
-        nearest = min(self.series, key=lambda each: abs(each.mean_energy - channel.energies @ spectrum))
-        floors, losses = np.exp(rng.normal(0, _BETWEEN_BEAMS, (2, len(drawn))))
-        summed = nearest.bench.summed
-        if summed is not None:
-            summed = Spectrum(nearest.energies, summed).rebin(channel.energies).shares
-        draws = {name: each * (losses if name == "dead-time" else 1) for name, each in nearest.bench.draws.items()}
-        reason = f"{setting} was not measured: this follows from the fitted scanner, with the nearest series' bench."
-        lower, upper = band(spectrum, spectra)
-        return replace(
-            nearest,
-            energies=channel.energies,
-            spectrum=spectrum,
-            lower=lower,
-            upper=upper,
-            prior=softmax(channel.log_detected({})),
-            adapted_prior=spectrum,
-            draws=np.column_stack([spectra, floors * nearest.draws[:, -1]]),
-            method=replace(nearest.method, reasons=(reason,)),
-            certificate=Certificate(
-                nearest.converged, gap=None, error_bound=None, remark="no problem was solved for it"
-            ),
-            warnings=(reason, *nearest.warnings),
-            solution=None,
-            bench=replace(nearest.bench, draws=draws, summed=summed),
-        )

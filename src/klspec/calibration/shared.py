@@ -11,15 +11,20 @@ from scipy.special import expit, logit
 from klspec.base.arrays import Array
 from klspec.base.interval import Interval
 from klspec.physics import Scanner, Setting
-from klspec.physics.deviations import PULSES, aluminium_cm, spreads, thresholds
+from klspec.physics.deviations import PULSES, added_aluminium_cm, aluminium_equivalent_cm, spreads, thresholds
 
 # In standard deviations. The fit cannot follow a voltage far, so a modest change of it may stand for a large one.
 _IMPLAUSIBLE, _IMPLAUSIBLE_VOLTAGE = 3.0, 1.75
+_LITTLE = 0.25
 
 
 @dataclass(frozen=True)
 class Shared:
-    """One quantity. `from_data` is how much of its uncertainty the data removed: near 0, the value is the prior's."""
+    """One quantity.
+
+    `from_data` is how much of the description's expected error the data removed, by narrowing the quantity or by
+    moving it: near 0, the value is the prior's.
+    """
 
     name: str
     value: Interval
@@ -29,7 +34,7 @@ class Shared:
     implausible: bool = False
 
     def __str__(self) -> str:
-        remark = "; the data say little of it" if self.from_data < 0.25 else ""
+        remark = "; the data say little of it" if self.from_data < _LITTLE else ""
         return f"{self.name}: {self.value:.3g} {self.unit}, described as {self.stated:.3g}{remark}"
 
 
@@ -49,8 +54,13 @@ def _shifted(stated: float) -> Callable[[Array], Array]:
     return lambda shift: stated + shift
 
 
+def _filtration_mm(scanner: Scanner) -> Callable[[Array], Array]:
+    stated = aluminium_equivalent_cm(scanner.layers(Setting()))
+    return lambda filtration: 10 * np.maximum(stated + added_aluminium_cm(scanner, filtration), 0)
+
+
 def _quantities(scanner: Scanner, setting: Setting) -> list[_Quantity]:
-    found = [_Quantity("filtration", "filtration", "mm Al equivalent", _scaled(10 * aluminium_cm(scanner)))]
+    found = [_Quantity("filtration", "filtration", "mm Al equivalent", _filtration_mm(scanner))]
     if kvp := scanner.voltage(setting):
         found.append(_Quantity("voltage", f"voltage at {kvp:g} kV", "kV", _scaled(kvp)))
     if (detector := scanner.detector_at(setting)) is None:
@@ -77,12 +87,12 @@ def shared_quantities(
     found = []
     for each in sorted(quantities.values(), key=lambda each: order.index(each.unit)):
         if each.deviation in deviations:
-            drawn = draws[each.deviation]
-            value, stated = each.value(np.array([deviations[each.deviation], 0.0]))
-            from_data = float(np.clip(1 - drawn.std() / before[each.deviation], 0, 1))
+            drawn, moved, spread = draws[each.deviation], deviations[each.deviation], before[each.deviation]
+            value, stated = each.value(np.array([moved, 0.0]))
+            from_data = float(np.clip(1 - drawn.std() / np.hypot(spread, moved), 0, 1))
             limit = _IMPLAUSIBLE_VOLTAGE if each.deviation == "voltage" else _IMPLAUSIBLE
             # Blur and charge sharing are seldom known, so their description is only a guess.
-            far = each.deviation not in PULSES and abs(deviations[each.deviation]) > limit * before[each.deviation]
+            far = each.deviation not in PULSES and abs(moved) > limit * spread and from_data >= _LITTLE
             interval = Interval.of(value, each.value(drawn))
             found.append(Shared(each.name, interval, each.unit, float(stated), from_data, implausible=far))
     return found

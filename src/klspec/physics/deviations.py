@@ -6,7 +6,7 @@ Deviations are a dictionary by name. Its values are numbers, or columns, which g
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from klspec.base.arrays import Array
 from klspec.physics.detector import Detector
-from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV, material
+from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, material
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.sensor import Events, deposited_energy, events, recorded_above
 from klspec.physics.spectrum import bin_edges
@@ -29,15 +29,25 @@ PULSES = {"blur": 0.5, "blur slope": 0.4, "sharing": 1.0, "sharing slope": 0.7, 
 THRESHOLD_KEV = 2.0
 
 _REFERENCE_KEV = 60.0
+_TUBE_WINDOW_CM = 0.1
 _HEADROOM = 1.07
 _RIPPLE_KEV = 0.4
 _LEAKAGE = 1e-6
 
 
-def aluminium_cm(scanner: Scanner) -> float:
-    """The thickness that attenuates as the scanner's filters do at 40 keV; at least a tube window's worth."""
-    depth = sum(cm * float(substance.attenuation(40.0)) for substance, cm in scanner.layers(Setting()))
-    return max(depth / float(material("Al").attenuation(40.0)), 0.1)
+def aluminium_equivalent_cm(layers: Iterable[tuple[Material, float]]) -> float:
+    """Return the thickness of aluminium that attenuates as the layers do at 40 keV."""
+    depth = sum(cm * float(substance.attenuation(40.0)) for substance, cm in layers)
+    return depth / float(material("Al").attenuation(40.0))
+
+
+def added_aluminium_cm(scanner: Scanner, filtration: float | Array) -> Array:
+    """Return what the deviation "filtration" adds to the scanner's filters.
+
+    It scales their aluminium equivalent, or a tube window's worth if that is more: a thin filter may hide a window.
+    """
+    scaled = max(aluminium_equivalent_cm(scanner.layers(Setting())), _TUBE_WINDOW_CM)
+    return np.asarray(scaled * np.expm1(np.minimum(filtration, 5)))
 
 
 def thresholds(detector: Detector | None) -> dict[str, float]:
@@ -136,7 +146,7 @@ class Channel:
 
     def log_photons(self, deviations: Deviations) -> Array:
         added = {
-            "Al": aluminium_cm(self.scanner) * np.expm1(np.minimum(deviations.get("filtration", 0.0), 5)),
+            "Al": added_aluminium_cm(self.scanner, deviations.get("filtration", 0.0)),
             "Cu": deviations.get("copper_cm", 0.0),
             "W": deviations.get("tungsten_cm", 0.0),
         }

@@ -43,6 +43,16 @@ def smooth_variances(length: float | Array) -> Array:
     return matern(length, np.full(len(SMOOTH), 0.5))
 
 
+def smooth_coefficients(deviations: Mapping[str, float | Array]) -> Array:
+    """Return those of the shared smooth correction, along the last axis."""
+    return np.stack([np.asarray(deviations[name]) for name in SMOOTH], axis=-1)
+
+
+def any_smooth(count: int, rng: np.random.Generator) -> Array:
+    """Draw the coefficients of `count` smooth corrections, whose variance is 1 at each energy."""
+    return np.sqrt(smooth_variances(USUAL_LENGTH)) * rng.standard_normal((count, len(SMOOTH)))
+
+
 def slopes(channel: Channel, deviations: Mapping[str, float], names: Mapping[str, float]) -> Array:
     """Of the log spectrum by each deviation in `names`, whose values are their spreads: bins × names."""
     steps = _NUDGE * np.array(list(names.values()))
