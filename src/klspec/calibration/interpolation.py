@@ -22,8 +22,8 @@ from klspec.calibration.findings import BenchFit
 from klspec.calibration.result import Estimate
 from klspec.inference.priors.scanner import any_smooth, slopes, smooth_coefficients, smooth_shapes, top_of
 from klspec.physics import Scanner, Setting
-from klspec.physics.bench_errors import error_of
 from klspec.physics.deviations import Channel, aluminium_equivalent_cm, spreads
+from klspec.physics.effects.catalogue import split_name
 from klspec.solution import Certificate
 
 if TYPE_CHECKING:
@@ -235,7 +235,7 @@ def _bench(
     sizes = _weighted_mean([each.sizes for each in benches], weights)
     draws = _weighted_mean([each.draws for each in benches], weights)
     for name, drawn in draws.items():
-        if error_of(name).each:
+        if nearest.effects[split_name(name)[0]].each:
             draws[name] = drawn * rng.lognormal(0, spread, drawn.shape)
     summed = None if nearest.summed is None else _summed(channel, neighbours)
     return replace(nearest, sizes=sizes, draws=draws, summed=summed)
