@@ -7,10 +7,10 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
-from klspec.inference.effect_priors import UPKEEP, Mixture
+from klspec.inference.effect_priors import ODDS_FACTORS, Mixture
 from klspec.inference.laplace import Modes, jacobians
 from klspec.inference.priors.base import first_round
-from klspec.inference.priors.single import PriorErrors
+from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.sampler import Chains, Pool
 from klspec.inference.whitened import Whitened
 from support import ENERGIES, spectrum
@@ -19,7 +19,7 @@ from support import ENERGIES, spectrum
 def test_the_chains_find_the_exact_probabilities():
     rng = np.random.default_rng(1)
     kept = spectrum() > 0
-    family = PriorErrors(ENERGIES[kept], spectrum()[kept])
+    family = SingleSeriesPrior(ENERGIES[kept], spectrum()[kept])
     modes = Modes.unfitted(family, first_round(family)[:3])
     matrix, slopes = 3 * rng.normal(size=(7, kept.sum())), rng.normal(size=(7, 4))
     data = matrix @ modes.spectra[0] + slopes @ [2, 0, 1, -1] + rng.normal(size=7)
@@ -39,7 +39,7 @@ def test_the_chains_find_the_exact_probabilities():
     states, logs = list(itertools.product(range(3), range(2), range(3), range(3), levels.spreads)), []
     for *choices, hypothesis, sigma in states:
         picked = list(zip(terms.values(), choices, strict=True))
-        prior = sum(np.prod([term.by_upkeep[row, at] for term, at in picked]) for row in range(UPKEEP.size))
+        prior = sum(np.prod([term.by_odds_factor[row, at] for term, at in picked]) for row in range(ODDS_FACTORS.size))
         means, spreads = np.repeat([(term.means[at], term.spreads[at]) for term, at in picked], [1, 1, 2], axis=0).T
         factors = np.hstack([by_shape[hypothesis], slopes * spreads, sigma * np.eye(7)])
         normal = multivariate_normal(matrix @ modes.spectra[hypothesis] + slopes @ means, factors @ factors.T)

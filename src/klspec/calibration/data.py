@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from klspec.base.arrays import Array, Mask
 from klspec.base.background import with_background
 from klspec.calibration.findings import BenchFit
+from klspec.inference.data import Data
 from klspec.inference.effect_priors import term_priors
-from klspec.inference.linearisation import Data
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior
 from klspec.inference.stated import BenchArgument, StatedBench
@@ -86,7 +86,7 @@ class SeriesData:
         priors = term_priors(model, self.stated, background)
         unit = float(np.median(problems[0].open_beam))
         self.data = Data(
-            bench=model.only(priors),
+            model=model.only(priors),
             terms=priors,
             measured=_rounded(np.concatenate([each.counts / each.open_beam for each in problems])),
             noise=Noise.joined([_first_noise(each, unit) for each in problems]),
@@ -116,17 +116,17 @@ class SeriesData:
 
     def _belief(self, found: Posterior, index: int) -> SeriesPosterior:
         problem, kept, rays, bins = self.problems[index], self.kept[index], self.series == index, self.bins == index
-        terms = {key: term for key, term in found.bench.terms.items() if term.acts_on(index, self.beams[index])}
+        terms = {key: term for key, term in found.model.terms.items() if term.acts_on(index, self.beams[index])}
         names = {term.name: key for key, term in terms.items()}
         spectrum, draws = np.zeros(kept.size), np.zeros((len(found.draws.spectra), kept.size + 1))
         spectrum[kept], draws[:, np.append(kept, False)] = found.spectra[bins], found.draws.spectra[:, bins]
         floor, probability = 0.0, None
         if name := names.get(Background.name):
-            draws[:, -1] = found.draws.sizes[:, found.bench.columns[name].start]
+            draws[:, -1] = found.draws.sizes[:, found.model.columns[name].start]
             floor = max(found.size(name), 1e-9 * self.forced)
             probability = float(found.draws.weights[name] @ (self.data.terms[name].means > 0))
 
-        signal, sigma, wrong = found.signal[rays], found.sigma[rays], found.wrong[rays]
+        signal, sigma, wrong = found.signal[rays], found.sigma[rays], found.outliers[rays]
         exact = with_background(self.passed[index] @ found.spectra[bins], floor)
         factors = np.clip(np.divide(signal, exact, out=np.ones_like(exact), where=exact > 1e-100), 1e-3, 1e3)
         scaled = problem.replace(matrix=problem.matrix * factors[:, None], open_beam=problem.open_beam * factors)

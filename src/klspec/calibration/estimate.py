@@ -22,7 +22,7 @@ from klspec.errors import InputError
 from klspec.forms import Form, describe, penalised
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import posterior
-from klspec.inference.priors.single import PriorErrors
+from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
@@ -81,7 +81,7 @@ def estimate(
 
     with one_blas_thread():
         question = SeriesData([problem], bench, background)
-        (belief,) = question.beliefs(posterior(PriorErrors(energies[kept], problem.prior[kept]), question.data))
+        (belief,) = question.beliefs(posterior(SingleSeriesPrior(energies[kept], problem.prior[kept]), question.data))
         if name == "automatic":
             return automatic_estimate(problem, belief, solving, labels, weighted, background)
         noise = estimate_noise(problem)

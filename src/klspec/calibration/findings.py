@@ -88,19 +88,19 @@ class BenchFit:
         sizes: dict[str, float] = {}
         draws: dict[str, Array] = {}
         for key, term in terms.items():
-            own = found.bench.columns[key]
+            own = found.model.columns[key]
             size, drawn = _one_size(found.sizes[own]), _one_size(found.draws.sizes[:, own])
             name, effect = term.name, term.effect
             if effect.opposite and size * effect.sign < 0:
                 name, effect = effect.opposite, effects[effect.opposite]
-            if key in found.called and not effect.is_noise:
+            if key in found.selected and not effect.is_noise:
                 interval = Interval.of(float(size), drawn, least=-np.inf)
                 findings.append(Finding(name, interval, found.probabilities[key], priors[key].means.size == 1, effect))
             if term.recurs(has_open_beam) and name != Background.name:
                 sizes[name] = sizes.get(name, 0.0) + float(size)
                 # The estimate holds the background's draws, of either sign.
                 draws[name] = draws.get(name, 0.0) + drawn * (term.name != Background.name)
-        materials = {label: layer.material for label, layer in found.bench.rays.layers.items()}
+        materials = {label: layer.material for label, layer in found.model.rays.layers.items()}
         return cls(tuple(findings), True, sizes, draws, effects=effects, materials=materials)
 
     def unfitted(self) -> BenchFit:

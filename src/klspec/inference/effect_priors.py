@@ -20,8 +20,8 @@ _LOG_SCALE, _ANYTHING = 0.7, 0.002
 _LARGEST, _RARE = 0.5, 0.1
 # The chance that an effect which has an opposite turns out to be that.
 _OPPOSITE = 0.1
-# Errors come together: a bench's upkeep multiplies the odds of them all by one of these, each as probable.
-UPKEEP = np.array([0.4, 1.0, 3.0])
+# Errors come together: their inclusion odds share a hyperprior, one of these factors, each as probable.
+ODDS_FACTORS = np.array([0.4, 1.0, 3.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class Mixture:
         return 1.0 * ((self.means != 0) | (self.spreads > 0))
 
     @cached_property
-    def by_upkeep(self) -> Array:
-        """The probabilities under each of `UPKEEP`."""
-        odds = self.probabilities * UPKEEP[:, None] ** self.present
+    def by_odds_factor(self) -> Array:
+        """The probabilities under each of `ODDS_FACTORS`."""
+        odds = self.probabilities * ODDS_FACTORS[:, None] ** self.present
         return odds / odds.sum(axis=1, keepdims=True)
 
     def moments(self, weights: Array) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
-from klspec.inference.priors.base import Family
+from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stacks import left_times, times, whiten
 
 # Hypotheses this far behind the best in log evidence cannot matter.
@@ -33,7 +33,7 @@ class Modes:
     log_evidence: Array
 
     @classmethod
-    def unfitted(cls, family: Family, points: Array) -> Modes:
+    def unfitted(cls, family: SpectrumPrior, points: Array) -> Modes:
         hypotheses = family.at(points)
         offsets, spreads = np.log(family.prior) + hypotheses.means, np.sqrt(hypotheses.variances)
         coefficients = hypotheses.start / spreads
@@ -50,7 +50,7 @@ class Modes:
         return Modes(*(np.concatenate([getattr(part, each.name) for part in (self, other)]) for each in fields(self)))
 
 
-def shares(family: Family, logs: Array) -> Array:
+def shares(family: SpectrumPrior, logs: Array) -> Array:
     spectra = np.empty_like(logs)
     for bins in family.series:
         weights = np.exp(logs[:, bins] - logs[:, bins].max(axis=1, keepdims=True))
@@ -58,7 +58,7 @@ def shares(family: Family, logs: Array) -> Array:
     return spectra
 
 
-def moved(family: Family, spectra: Array, scaled: Array) -> Array:
+def moved(family: SpectrumPrior, spectra: Array, scaled: Array) -> Array:
     """`spectra` after a change of the scaled coefficients, to first order: they fit the data as the tangent does."""
     change = scaled @ family.shapes.T
     for bins in family.series:
@@ -66,7 +66,7 @@ def moved(family: Family, spectra: Array, scaled: Array) -> Array:
     return spectra * (1 + change)
 
 
-def jacobians(family: Family, projection: Array, spectra: Array, spreads: Array) -> Array:
+def jacobians(family: SpectrumPrior, projection: Array, spectra: Array, spreads: Array) -> Array:
     """Of `projection` @ spectra by the coefficients: hypotheses × data × shapes."""
     if len(spectra) > len(projection):
         products = (projection.T[:, :, None] * family.shapes[:, None, :]).reshape(len(family.shapes), -1)
@@ -88,7 +88,7 @@ class Model:
     `spare` is the number of rays from which the noise level was estimated; None if it is known.
     """
 
-    family: Family
+    family: SpectrumPrior
     projection: Array
     data: Array
     spare: float | None

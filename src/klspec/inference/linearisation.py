@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
 
 from klspec.base.arrays import Array
+from klspec.inference.data import Data
 from klspec.inference.effect_priors import Mixture
 from klspec.inference.laplace import HOPELESS, Model, Modes, shares
-from klspec.inference.noise import Noise
 from klspec.inference.outliers import Screen
-from klspec.inference.priors.base import Family, log_priors, pick
+from klspec.inference.priors.base import SpectrumPrior, log_priors, pick
 from klspec.inference.sampler import Chains, Pool, Samples
 from klspec.inference.whitened import Gaussian, Whitened
-from klspec.physics.forward import ForwardModel
 
 # A term is called for when the data multiply its odds by this much, to better than even; or make it very probable.
 _BAYES_FACTOR, _DECISIVE = 4.0, 20.0
@@ -26,21 +24,11 @@ _FITS_AS_WELL = 3.0
 POOL = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Data:
-    """`measured` is relative to the open beam. `noise` is a first estimate, which takes the bench for exact."""
-
-    bench: ForwardModel
-    terms: Mapping[str, Mixture]
-    measured: Array
-    noise: Noise
-
-
 class Linearisation:
     """The point about which the bench is linearised, and the noise. Both improve as the fit goes on."""
 
-    def __init__(self, family: Family, data: Data) -> None:
-        bench, terms, measured, noise = data.bench, data.terms, data.measured, data.noise
+    def __init__(self, family: SpectrumPrior, data: Data) -> None:
+        bench, terms, measured, noise = data.model, data.terms, data.measured, data.noise
         self.family, self.bench, self.terms, self.measured, self.noise = family, bench, terms, measured, noise
         self.sigma: Array = noise.sigma / noise.open_beam
         self.power, self.wrong = noise.power, np.zeros(measured.size, dtype=bool)
@@ -111,7 +99,7 @@ class Linearisation:
         chances = {name: float(samples.weights[name] @ term.present) for name, term in self.terms.items()}
         stated = [name for name, term in self.terms.items() if term.present.all()]
         optional = [name for name in self.terms if name not in stated]
-        factors = {name: _bayes_factor(self.terms[name], chances[name], samples.upkeep) for name in optional}
+        factors = {name: _bayes_factor(self.terms[name], chances[name], samples.odds_factor) for name in optional}
         # A term that every bench is expected to have is probable even where the data are silent, so it needs more.
         favoured = [name for name in optional if factors[name] > _DECISIVE or self.terms[name].probabilities[0] > 0.5]
         needed = {name: _EVEN if factors[name] >= _BAYES_FACTOR else _PROBABLE for name in favoured}
@@ -150,8 +138,8 @@ class Linearisation:
         return Gaussian(means, spreads, level)
 
 
-def _bayes_factor(term: Mixture, chance: float, upkeep: Array) -> float:
-    before = float(upkeep @ term.by_upkeep @ term.present)
+def _bayes_factor(term: Mixture, chance: float, odds_factor: Array) -> float:
+    before = float(odds_factor @ term.by_odds_factor @ term.present)
     return chance * (1 - before) / max(before * (1 - chance), 1e-12)
 
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from klspec.base.arrays import Array, Mask
 from klspec.inference.laplace import Modes, jacobians
 from klspec.inference.noise import NoiseLaw
-from klspec.inference.priors.base import Family
+from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stacks import left_times, times
 from klspec.inference.tall import left_singular
 from klspec.inference.whitened import Gaussian
@@ -37,7 +37,7 @@ class Screen:
     """The data as a Gaussian about each of a few `modes`, whose prior weights are `log_priors`."""
 
     def __init__(
-        self, family: Family, tangent: Tangent, measured: Array, sizes: Gaussian, modes: Modes, log_priors: Array
+        self, family: SpectrumPrior, tangent: Tangent, measured: Array, sizes: Gaussian, modes: Modes, log_priors: Array
     ) -> None:
         self.measured, self.log_priors = measured, log_priors
         jacobian = jacobians(family, tangent.matrix, modes.spectra, modes.spreads)

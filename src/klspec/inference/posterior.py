@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import softmax
 
 from klspec.base.arrays import Array, Mask
+from klspec.inference.data import Data
 from klspec.inference.laplace import HOPELESS, Modes
-from klspec.inference.linearisation import POOL, Data, Linearisation, alive
-from klspec.inference.priors.base import Family, first_round, kinds, log_priors, pick, second_round
+from klspec.inference.linearisation import POOL, Linearisation, alive
+from klspec.inference.priors.base import SpectrumPrior, first_round, kinds, log_priors, pick, second_round
 from klspec.inference.sampler import Samples
 from klspec.physics.forward import ForwardModel
 
@@ -41,35 +42,35 @@ class Posterior:
         coefficients: of the family's shapes.
     """
 
-    bench: ForwardModel
+    model: ForwardModel
     spectra: Array
     sizes: Array
-    called: tuple[str, ...]
+    selected: tuple[str, ...]
     probabilities: dict[str, float]
     draws: Samples
     sigma: Array
     power: float
-    wrong: Mask
+    outliers: Mask
     degrees_of_freedom: float
     kinds: dict[str, float]
     coefficients: Array
 
     @property
     def signal(self) -> Array:
-        return self.bench.signal(self.spectra, self.sizes)
+        return self.model.signal(self.spectra, self.sizes)
 
     def size(self, name: str) -> float:
-        return float(self.sizes[self.bench.columns[name]][0]) if name in self.bench.terms else 0.0
+        return float(self.sizes[self.model.columns[name]][0]) if name in self.model.terms else 0.0
 
 
-def rough_coefficients(family: Family, data: Data) -> Array:
+def rough_coefficients(family: SpectrumPrior, data: Data) -> Array:
     """Of the family's shapes, from a few hypotheses with every term of the bench allowed."""
     modes = Linearisation(family, data).screened(Modes.unfitted(family, first_round(family)[:12]))
     return softmax(modes.log_evidence) @ (modes.coefficients * modes.spreads)
 
 
-def posterior(family: Family, data: Data) -> Posterior:
-    bench, terms, noise = data.bench, data.terms, data.noise
+def posterior(family: SpectrumPrior, data: Data) -> Posterior:
+    bench, terms, noise = data.model, data.terms, data.noise
     fit, rng = Linearisation(family, data), np.random.default_rng(0)
     allowed = fit.screened(Modes.unfitted(family, first_round(family)))
     chains = fit.chains(allowed, log_priors(family, allowed.points), allowed.log_evidence)
@@ -100,15 +101,15 @@ def posterior(family: Family, data: Data) -> Posterior:
     fit.move_to(blend @ final.spectra, sizes)
     by_kind = np.bincount(kinds(family, final.points), weights, len(family.kind_names))
     return Posterior(
-        bench=bench,
+        model=bench,
         spectra=fit.spectra,
         sizes=fit.sizes,
-        called=called,
+        selected=called,
         probabilities={name: float(samples.weights[name] @ term.present) for name, term in terms.items()},
         draws=samples,
         sigma=fit.sigma * np.sqrt(samples.level),
         power=fit.power,
-        wrong=fit.wrong,
+        outliers=fit.wrong,
         degrees_of_freedom=float(weights @ model.degrees_of_freedom(final)),
         kinds=dict(zip(family.kind_names, by_kind.tolist(), strict=True)),
         coefficients=blend @ (final.coefficients * final.spreads),

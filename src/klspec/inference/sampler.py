@@ -15,9 +15,9 @@ from scipy.special import softmax
 
 from klspec.base.arrays import Array, Indices
 from klspec.inference.conditionals import each_alone
-from klspec.inference.effect_priors import UPKEEP, Mixture
+from klspec.inference.effect_priors import ODDS_FACTORS, Mixture
 from klspec.inference.laplace import Modes, jacobians, moved
-from klspec.inference.priors.base import Family, pick
+from klspec.inference.priors.base import SpectrumPrior, pick
 from klspec.inference.stacks import left_times, times, whiten
 from klspec.inference.whitened import Gaussian, Whitened
 
@@ -37,12 +37,12 @@ class Pool:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Each chain's index into the pool, the noise levels, each term's mixture (chains × terms), and `UPKEEP`."""
+    """Each chain's index into the pool, the noise levels, each term's mixture (chains × terms), and `ODDS_FACTORS`."""
 
     hypothesis: Indices
     level: Indices
     choices: Indices
-    upkeep: Indices
+    odds_factor: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +51,13 @@ class Samples:
 
     Attributes:
         weights: the posterior probability of each Gaussian of each term's mixture.
-        upkeep: that of each of `UPKEEP`.
+        odds_factor: that of each of `ODDS_FACTORS`.
         log_likelihood: that of a typical state.
         spectra, sizes, coefficients: draws, one to a row. The coefficients are those of the family's shapes.
     """
 
     weights: dict[str, Array]
-    upkeep: Array
+    odds_factor: Array
     level: float
     log_likelihood: float
     spectra: Array
@@ -71,7 +71,7 @@ class Chains:
 
     def __init__(
         self,
-        family: Family,
+        family: SpectrumPrior,
         data: Whitened,
         pool: Pool,
         terms: Mapping[str, Mixture],
@@ -103,7 +103,7 @@ class Chains:
             logs = np.log(term.probabilities) + np.outer(np.where(poor, 1.5, -10), term.present)
             choices[:, index] = _draw(softmax(logs, axis=1), rng)
         level = np.argmin(np.abs(np.log(self.levels.spreads / np.where(poor, 1, exact_level)[:, None])), axis=1)
-        return self.resume(State(level, level, choices, self._upkeep(choices, rng)), rng)
+        return self.resume(State(level, level, choices, self._odds_factor(choices, rng)), rng)
 
     def resume(self, state: State, rng: np.random.Generator) -> State:
         """From the state of other chains, which had another pool."""
@@ -111,7 +111,7 @@ class Chains:
 
     def run(self, state: State, warm_up: int, sweeps: int, rng: np.random.Generator) -> Samples:
         weights = [np.zeros(term.means.size) for term in self.terms]
-        upkeep = np.zeros(UPKEEP.size)
+        odds_factor = np.zeros(ODDS_FACTORS.size)
         levels, likelihoods, draws = [], [], []
         for sweep in range(warm_up + sweeps):
             state, likelihood = self._metropolis(state, rng)
@@ -123,14 +123,14 @@ class Chains:
             for index, total in enumerate(weights):
                 counted = np.bincount(state.choices[:, index], minlength=total.size) / CHAINS
                 total += conditionals.get(index, counted) / sweeps
-            upkeep += np.bincount(state.upkeep, minlength=UPKEEP.size) / (CHAINS * sweeps)
+            odds_factor += np.bincount(state.odds_factor, minlength=ODDS_FACTORS.size) / (CHAINS * sweeps)
             levels.append(self.levels.spreads[state.level] ** 2)
             likelihoods.append(likelihood)
             draws.append(self._draw(state, rng))
         spectra, sizes, coefficients = (np.vstack(each) for each in zip(*draws, strict=True))
         return Samples(
             weights=dict(zip(self.names, weights, strict=True)),
-            upkeep=upkeep,
+            odds_factor=odds_factor,
             level=float(np.exp(np.mean(np.log(levels)) + np.var(np.log(levels)) / 2)),
             log_likelihood=float(np.median(likelihoods)),
             spectra=spectra,
@@ -145,10 +145,10 @@ class Chains:
         means, spreads = np.tile(sizes.means, (CHAINS, 1)), np.tile(sizes.spreads, (CHAINS, 1))
         return float(self._log_likelihood(hypothesis, means, spreads, np.full(CHAINS, sizes.level)).max())
 
-    def _upkeep(self, choices: Indices, rng: np.random.Generator) -> Indices:
-        logs = np.zeros((CHAINS, UPKEEP.size))
+    def _odds_factor(self, choices: Indices, rng: np.random.Generator) -> Indices:
+        logs = np.zeros((CHAINS, ODDS_FACTORS.size))
         for term, choice in zip(self.terms, choices.T, strict=True):
-            logs += np.log(term.by_upkeep).T[choice]
+            logs += np.log(term.by_odds_factor).T[choice]
         return _draw(softmax(logs, axis=1), rng)
 
     def _sizes(self, state: State) -> tuple[Array, Array]:
@@ -189,7 +189,7 @@ class Chains:
                 np.where(taken, proposed.hypothesis, state.hypothesis),
                 np.where(taken, proposed.level, state.level),
                 np.where(taken[:, None], proposed.choices, state.choices),
-                state.upkeep,
+                state.odds_factor,
             )
             current = np.where(taken, offered, current)
         return state, current
@@ -215,8 +215,8 @@ class Chains:
         choices[:, index] = new = rng.choice(proposal.size, CHAINS, p=proposal)
         shift = (term.present[old] - term.present[new]).astype(np.intp) * rng.integers(0, 9, CHAINS)
         state, level_odds = self._new_level(state, rng, shift) if self.free_level else (state, np.zeros(CHAINS))
-        odds = np.log(term.by_upkeep / proposal)
-        return replace(state, choices=choices), level_odds + odds[state.upkeep, new] - odds[state.upkeep, old]
+        odds = np.log(term.by_odds_factor / proposal)
+        return replace(state, choices=choices), level_odds + odds[state.odds_factor, new] - odds[state.odds_factor, old]
 
     def _gibbs(self, state: State, rng: np.random.Generator) -> tuple[State, dict[int, Array]]:
         """New Gaussians for the terms that have one size, each from its exact conditional, which is returned too."""
@@ -234,11 +234,13 @@ class Chains:
             term = self.terms[index]
             widening = 1 + term.spreads**2 * precision
             gain = (term.spreads**2 * pull**2 + 2 * term.means * pull - term.means**2 * precision) / widening
-            probabilities = softmax(np.log(term.by_upkeep)[state.upkeep] + (gain - np.log(widening)) / 2, axis=1)
+            probabilities = softmax(
+                np.log(term.by_odds_factor)[state.odds_factor] + (gain - np.log(widening)) / 2, axis=1
+            )
             choices[:, index] = _draw(probabilities, rng)
             conditionals[index] = probabilities.mean(axis=0)
             mean[:, own], spread[:, own] = term.means[choices[:, index]], term.spreads[choices[:, index]]
-        return replace(state, choices=choices, upkeep=self._upkeep(choices, rng)), conditionals
+        return replace(state, choices=choices, odds_factor=self._odds_factor(choices, rng)), conditionals
 
     def _draw(self, state: State, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """A draw from the prior, moved by what the data reveal of it, is a draw from the posterior."""
@@ -261,7 +263,7 @@ def _without_stragglers(state: State, likelihood: Array) -> State:
     """Chains that are stuck far behind the others take the places of those."""
     ahead = likelihood > np.quantile(likelihood, 0.9) - _STRAGGLING
     rows = np.where(ahead, np.arange(CHAINS), np.resize(np.flatnonzero(ahead), CHAINS))
-    return State(state.hypothesis[rows], state.level[rows], state.choices[rows], state.upkeep[rows])
+    return State(state.hypothesis[rows], state.level[rows], state.choices[rows], state.odds_factor[rows])
 
 
 def _draw(probabilities: Array, rng: np.random.Generator) -> Indices:

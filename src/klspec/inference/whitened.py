@@ -13,7 +13,7 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.inference.laplace import Model
-from klspec.inference.priors.base import Family
+from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.tall import left_singular
 from klspec.physics.forward import Tangent
 
@@ -56,7 +56,7 @@ class Whitened:
             data @ directions, directions.T @ matrix, directions.T @ slopes, rest, data.size - directions.shape[1]
         )
 
-    def model(self, family: Family, sizes: Gaussian, spare: float | None) -> Model:
+    def model(self, family: SpectrumPrior, sizes: Gaussian, spare: float | None) -> Model:
         whitening = self._whitening(sizes)
         matrix = whitening @ self.matrix
         directions = _directions(matrix, _FAINT)[:, : _DIRECTIONS_OF_A_SERIES * len(family.series)]

@@ -12,7 +12,7 @@ from klspec.base.arrays import Array
 from klspec.inference.effect_priors import term_priors
 from klspec.inference.laplace import jacobians
 from klspec.inference.priors.base import first_round, kinds
-from klspec.inference.priors.single import AXES, PriorErrors
+from klspec.inference.priors.single import AXES, SingleSeriesPrior
 from klspec.inference.priors.smooth import matern
 from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom, Spectrum
@@ -92,7 +92,7 @@ def _one_series(
     """The spectrum's slopes, the signal, and the signal's slopes by the spectrum's unknowns and by the shared ones."""
     kept = prior.shares > 0
     energies, shares = prior.energies[kept], prior.shares[kept]
-    family = PriorErrors(energies, shares)
+    family = SingleSeriesPrior(energies, shares)
     points = first_round(family)
     smooth = points[:, AXES.index("smooth")]
     fair = (kinds(family, points) == len(family.kind_names) - 1) & (smooth > _FAIR[0]) & (smooth < _FAIR[1])

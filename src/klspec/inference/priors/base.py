@@ -29,7 +29,7 @@ class Hypotheses:
     start: Array | float = 0.0
 
 
-class Family(Protocol):
+class SpectrumPrior(Protocol):
     """Hypotheses about the spectra of one or more series, whose bins stand side by side.
 
     Attributes:
@@ -53,11 +53,11 @@ class Family(Protocol):
     def at(self, points: Array) -> Hypotheses: ...
 
 
-def kinds(family: Family, points: Array) -> Indices:
+def kinds(family: SpectrumPrior, points: Array) -> Indices:
     return np.searchsorted(np.cumsum(family.kind_shares)[:-1], points[:, 0])
 
 
-def first_round(family: Family) -> Array:
+def first_round(family: SpectrumPrior) -> Array:
     """Points spread evenly over the cube."""
     return np.outer(np.arange(1.0, family.rounds[0] + 1), np.sqrt(_PRIMES[: family.axes])) % 1
 
@@ -67,7 +67,7 @@ def pick(weights: Array, count: int) -> Indices:
     return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), weights.size - 1)
 
 
-def second_round(family: Family, points: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def second_round(family: SpectrumPrior, points: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Few of an even spread fit precise data, so look more closely near those that do. Returns parents and children."""
     parents, shaping = points[pick(weights, family.rounds[1] // _CHILDREN)], family.shaping
     children = np.repeat(parents, _CHILDREN, axis=0)
@@ -76,7 +76,7 @@ def second_round(family: Family, points: Array, weights: Array, rng: np.random.G
     return parents, children
 
 
-def log_priors(family: Family, points: Array, parents: Array | None = None) -> Array:
+def log_priors(family: SpectrumPrior, points: Array, parents: Array | None = None) -> Array:
     """How much of the prior each point stands for, once a second round has looked near `parents`."""
     kind = kinds(family, points)
     if parents is None:

@@ -12,7 +12,7 @@ from klspec.physics import material
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV
 
 
-class Anatomy:
+class PriorFeatures:
     """A prior, which must be positive in every bin. `bottom` and `top` hold all but 1e-4 of it on either side."""
 
     def __init__(self, energies: Array, prior: Array) -> None:

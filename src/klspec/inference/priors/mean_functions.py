@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 from klspec.base.arrays import Array
 from klspec.inference.priors import scintillators
-from klspec.inference.priors.features import Anatomy, smoothed
+from klspec.inference.priors.features import PriorFeatures, smoothed
 
 _LEAKAGE = 1e-4
 _EDGE_FILTERS = ("Mo", "Sn", "Gd", "W")
@@ -57,7 +57,7 @@ class Kind:
     smooth: Even = field(default=LogEven(0.02, 1.0))
 
 
-def _window(prior: Anatomy, threshold: Array, breadth: Array, blur: Array, sharing: Array) -> Array:
+def _window(prior: PriorFeatures, threshold: Array, breadth: Array, blur: Array, sharing: Array) -> Array:
     """Energies are shares of the prior's top. A breadth below 0.1 stands for no upper threshold."""
     low = prior.top * threshold
     high = np.where(breadth < 0.1, 100 * prior.top, low + prior.top * breadth)
@@ -71,18 +71,18 @@ def _window(prior: Anatomy, threshold: Array, breadth: Array, blur: Array, shari
     return np.log(np.maximum(above(low) - above(high), 0) + _LEAKAGE)
 
 
-def _other_window(prior: Anatomy, aluminium_cm: Array, **window: Array) -> Array:
+def _other_window(prior: PriorFeatures, aluminium_cm: Array, **window: Array) -> Array:
     """The prior is itself some window's: keep its lines, on the continuum of a bare tube."""
     bare = prior.log_kramers - prior.attenuation("Al") * aluminium_cm
     return _window(prior, **window) + smoothed(bare - prior.log_continuum, 0.015)
 
 
-def _lower_voltage(prior: Anatomy, drop: Array) -> Array:
+def _lower_voltage(prior: PriorFeatures, drop: Array) -> Array:
     lowered = prior.end - 0.5 * prior.span * drop**2
     return np.log(np.maximum((lowered - prior.energies) / (prior.end - prior.energies), 1e-4))
 
 
-def _softer_window(prior: Anatomy, shift: Array, blur: Array, sharing: Array, aluminium_cm: Array) -> Array:
+def _softer_window(prior: PriorFeatures, shift: Array, blur: Array, sharing: Array, aluminium_cm: Array) -> Array:
     """The prior's own window, moved, blurred, and with more photons recorded below their energy."""
     energies = prior.energies
     logs = prior.log_continuum - prior.log_kramers + prior.attenuation("Al") * aluminium_cm
@@ -109,18 +109,18 @@ def _blurred(curves: Array, energies: Array, shift: Array, width: Array) -> Arra
     return blurred
 
 
-def _scintillator(prior: Anatomy, which: Array, thickness_cm: Array) -> Array:
+def _scintillator(prior: PriorFeatures, which: Array, thickness_cm: Array) -> Array:
     """In place of the prior's own, if it has one."""
     return prior.scintillators.log_response(which, thickness_cm) - prior.log_sensor
 
 
-def _edge_filter(prior: Anatomy, which: Array, depth: Array) -> Array:
+def _edge_filter(prior: PriorFeatures, which: Array, depth: Array) -> Array:
     """`depth` is the filter's optical depth at the mean energy."""
     choices = np.array([prior.relative_attenuation(name) for name in _EDGE_FILTERS])
     return -depth * choices[np.minimum(which[:, 0], len(choices) - 1).astype(int)]
 
 
-def _nothing(prior: Anatomy) -> Array:
+def _nothing(prior: PriorFeatures) -> Array:
     return np.zeros(prior.energies.size)
 
 

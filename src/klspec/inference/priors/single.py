@@ -15,7 +15,7 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.inference.priors.base import Hypotheses, kinds
-from klspec.inference.priors.features import Anatomy
+from klspec.inference.priors.features import PriorFeatures
 from klspec.inference.priors.mean_functions import KINDS, LogEven
 from klspec.inference.priors.smooth import matern, sines
 
@@ -48,7 +48,7 @@ class Shape:
     spread: LogEven
 
 
-def _physical_shapes(prior: Anatomy) -> list[Shape]:
+def _physical_shapes(prior: PriorFeatures) -> list[Shape]:
     return [
         Shape(prior.relative_attenuation("Al"), "filtration", LogEven(0.005, 0.3)),
         Shape(prior.relative_attenuation("Cu"), "filtration", LogEven(0.002, 0.15)),
@@ -60,7 +60,7 @@ def _physical_shapes(prior: Anatomy) -> list[Shape]:
     ]
 
 
-class PriorErrors:
+class SingleSeriesPrior:
     """The hypotheses about one prior, which must be positive in every bin."""
 
     axes = len(AXES)
@@ -72,24 +72,24 @@ class PriorErrors:
     kind_names = tuple(kind.description for kind in KINDS)
 
     def __init__(self, energies: Array, prior: Array) -> None:
-        self.prior, self.anatomy = prior, Anatomy(energies, prior)
+        self.prior, self.features = prior, PriorFeatures(energies, prior)
         self.series: tuple[slice, ...] = (slice(0, prior.size),)
-        position = np.clip((energies - self.anatomy.bottom) / self.anatomy.span, -0.3, 1.3)
+        position = np.clip((energies - self.features.bottom) / self.features.span, -0.3, 1.3)
         waves = sines(position)
         self.squares = prior @ (waves - prior @ waves) ** 2 + 1e-12
-        self.physical = _physical_shapes(self.anatomy)
+        self.physical = _physical_shapes(self.features)
         shapes = np.column_stack([waves, *(shape.curve for shape in self.physical)])
         self.shapes = shapes - prior @ shapes
 
     def at(self, points: Array) -> Hypotheses:
         position = dict(zip(AXES, points.T[:, :, None], strict=True))
-        means = np.zeros((len(points), self.anatomy.energies.size))
+        means = np.zeros((len(points), self.features.energies.size))
         amplitude = np.zeros((len(points), 1))
         for index, kind in enumerate(KINDS):
             rows = kinds(self, points) == index
             ranges = zip(kind.parameters.items(), _PARAMETER_AXES, strict=False)
             parameters = {name: span.at(position[axis][rows]) for (name, span), axis in ranges}
-            means[rows] = kind.mean(self.anatomy, **parameters)
+            means[rows] = kind.mean(self.features, **parameters)
             amplitude[rows] = kind.smooth.at(position["smooth"][rows])
         smooth = amplitude**2 * matern(_SMOOTH_LENGTH.at(position["length"]), self.squares)
         rough = _ROUGH**2 * matern(_ROUGH_LENGTH, self.squares)
