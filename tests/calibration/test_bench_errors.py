@@ -74,9 +74,9 @@ def test_a_stated_tolerance_settles_what_the_data_cannot():
     result = klspec.estimate(problem, bench={"density:Al": Within(0.02), "density:PMMA": 0, "scatter": 0})
     found = result.bench["density:Al"]
     assert found.stated and found.size.lower < 2.74 / 2.70 - 1 < found.size.upper
-    # The density is the phantom's and not the scanner's, so predictions are of the stated material.
-    nominal = paper_wedge().matrix(ENERGIES) @ truth()
-    assert result.predict(paper_wedge())["predicted"].to_numpy() == pytest.approx(nominal, rel=6e-3)
+    for actual, stated_density in ((denser, False), (paper_wedge(), True)):
+        predicted = result.predict(paper_wedge(), stated_density=stated_density)["predicted"].to_numpy()
+        assert predicted == pytest.approx(actual.matrix(ENERGIES) @ truth(), rel=6e-3)
 
 
 def test_a_fixed_term_is_used_as_it_stands():

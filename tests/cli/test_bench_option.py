@@ -39,7 +39,7 @@ def test_unclear_settings_are_refused(texts, message):
 
 
 def test_the_help_names_every_error():
-    assert {name for name, error in EFFECTS.items() if error.words} <= set(re.findall(r"[a-z-]+", HELP))
+    assert {name for name, error in EFFECTS.items() if not error.is_noise} <= set(re.findall(r"[a-z-]+", HELP))
 
 
 def test_a_stated_error_reaches_the_summary_and_predictions(cli):
