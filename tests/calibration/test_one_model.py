@@ -142,6 +142,13 @@ def test_a_fitted_dark_error_is_stored_and_predicted(cli, where):
     assert predicted(cli, "Al_mm\n5\n", "--kvp", 80)[0]["predicted"] == pytest.approx(0.478, abs=0.003)
 
 
+@pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
+def test_a_dark_error_that_is_switched_off_is_not_fitted(cli, where):
+    cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where, "--bench", "dark=off")
+    for series in klspec.load_result("result").series:
+        assert "dark" not in series.bench and "dark" not in series.scanner_terms
+
+
 def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli):
     cli("estimate", SIMULATED / "dense_glass.csv", "--kvp", 100, *DESCRIBED)
     row, notes = predicted(cli, "pyrex_mm\n20\n")

@@ -14,7 +14,8 @@ from klspec.calibration.findings import BenchFit
 from klspec.inference.data import Data
 from klspec.inference.effect_priors import term_priors
 from klspec.inference.noise import Noise, estimate_noise
-from klspec.inference.posterior import Posterior
+from klspec.inference.posterior import Posterior, posterior
+from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom
 from klspec.physics.effects.gain import Reference
@@ -92,8 +93,26 @@ class SeriesData:
             noise=Noise.joined([_first_noise(each, unit) for each in problems]),
         )
 
-    def beliefs(self, found: Posterior) -> list[SeriesPosterior]:
-        return [self._belief(found, index) for index in range(len(self.problems))]
+    def fit(self, prior: SpectrumPrior) -> Posterior:
+        """Return the posterior of all the series.
+
+        A Gaussian cannot rule out a sign. So a term that comes out as its opposite, where the user has stated that
+        one, is left out of a second fit.
+        """
+        found = posterior(prior, self.data)
+        ruled_out = [
+            key
+            for key, term in found.model.terms.items()
+            if term.effect.opposite in self.stated.sizes and found.size(key) * term.effect.sign < 0
+        ]
+        if not ruled_out:
+            return found
+        terms = {key: each for key, each in self.data.terms.items() if key not in ruled_out}
+        return posterior(prior, replace(self.data, model=self.data.model.only(terms), terms=terms))
+
+    def by_series(self, found: Posterior) -> list[SeriesPosterior]:
+        """Return what the posterior says of each series, in its own problem's bins and units."""
+        return [self._of_series(found, index) for index in range(len(self.problems))]
 
     def _rays(self) -> Rays:
         energies = [
@@ -114,7 +133,7 @@ class SeriesData:
             beam=np.array(self.beams)[self.series],
         )
 
-    def _belief(self, found: Posterior, index: int) -> SeriesPosterior:
+    def _of_series(self, found: Posterior, index: int) -> SeriesPosterior:
         problem, kept, rays, bins = self.problems[index], self.kept[index], self.series == index, self.bins == index
         terms = {key: term for key, term in found.model.terms.items() if term.acts_on(index, self.beams[index])}
         names = {term.name: key for key, term in terms.items()}

@@ -21,7 +21,6 @@ from klspec.calibration.warnings import diagnose
 from klspec.errors import InputError
 from klspec.forms import Form, describe, penalised
 from klspec.inference.noise import Noise, estimate_noise
-from klspec.inference.posterior import posterior
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
 from klspec.problem import Problem, require_problem
@@ -80,12 +79,12 @@ def estimate(
     solving, kept = solver_of(solver, options), problem.prior > 0
 
     with one_blas_thread():
-        question = SeriesData([problem], bench, background)
-        (belief,) = question.beliefs(posterior(SingleSeriesPrior(energies[kept], problem.prior[kept]), question.data))
+        observed = SeriesData([problem], bench, background)
+        (inferred,) = observed.by_series(observed.fit(SingleSeriesPrior(energies[kept], problem.prior[kept])))
         if name == "automatic":
-            return automatic_estimate(problem, belief, solving, labels, weighted, background)
+            return automatic_estimate(problem, inferred, solving, labels, weighted, background)
         noise = estimate_noise(problem)
-        posed, reasons = _posed(problem, name, noise, belief, background)
+        posed, reasons = _posed(problem, name, noise, inferred, background)
         if form is not None:
             solution, why = solving(posed, form), f"The problem was given: {describe(form)}."
         else:
@@ -95,12 +94,12 @@ def estimate(
         fitted = solution.predict(problem) / problem.open_beam
         return _result(
             problem,
-            belief,
+            inferred,
             solution,
             labels,
             method=Method.of(name, solution, [*reasons, why]),
-            fit=Fit(problem.counts / problem.open_beam, fitted, belief.sigma, noise.systematic),
-            bench=belief.bench.unfitted(),
+            fit=Fit(problem.counts / problem.open_beam, fitted, inferred.sigma, noise.systematic),
+            bench=inferred.bench.unfitted(),
             freedom=Information.at(solution).degrees_of_freedom(solution.lam),
         )
 
@@ -113,31 +112,38 @@ def solver_of(solver: str, options: dict[str, Any]) -> Solving:
 
 def automatic_estimate(
     problem: Problem,
-    belief: SeriesPosterior,
+    inferred: SeriesPosterior,
     solving: Solving,
     labels: Sequence[str],
     weighted: bool,
     background: bool | None,
 ) -> Estimate:
-    """The convex step about what the statistical model believes of one series."""
-    posed = belief.noise.as_counts(belief.corrected).replace(background=belief.background)
-    solution, why = _about_adapted_prior(posed, belief, weighted, solving)
+    """The convex step about the posterior of one series."""
+    posed = inferred.noise.as_counts(inferred.corrected).replace(background=inferred.background)
+    solution, why = _about_adapted_prior(posed, inferred, weighted, solving)
     fit = Fit(
         measured=problem.counts / problem.open_beam,
-        fitted=solution.predict(problem) * belief.factors / problem.open_beam,
-        sigma=belief.sigma,
-        systematic=belief.noise.systematic,
-        left_out=tuple(np.flatnonzero(belief.wrong).tolist()),
+        fitted=solution.predict(problem) * inferred.factors / problem.open_beam,
+        sigma=inferred.sigma,
+        systematic=inferred.noise.systematic,
+        left_out=tuple(np.flatnonzero(inferred.wrong).tolist()),
     )
-    method = Method.of("automatic", solution, [belief.noise.describe(), *_of_background(belief, background), *why])
+    method = Method.of("automatic", solution, [inferred.noise.describe(), *_of_background(inferred, background), *why])
     return _result(
-        problem, belief, solution, labels, method=method, fit=fit, bench=belief.bench, freedom=belief.degrees_of_freedom
+        problem,
+        inferred,
+        solution,
+        labels,
+        method=method,
+        fit=fit,
+        bench=inferred.bench,
+        freedom=inferred.degrees_of_freedom,
     )
 
 
 def _result(
     problem: Problem,
-    belief: SeriesPosterior,
+    inferred: SeriesPosterior,
     solution: Solution,
     labels: Sequence[str],
     *,
@@ -146,7 +152,7 @@ def _result(
     bench: BenchFit,
     freedom: float,
 ) -> Estimate:
-    lower, upper = band(solution.spectrum, belief.draws[:, :-1])
+    lower, upper = band(solution.spectrum, inferred.draws[:, :-1])
     floored = bool(solution.problem.background)
     return Estimate(
         energies=problem.require_energies("the estimate"),
@@ -156,12 +162,12 @@ def _result(
         prior=problem.prior,
         adapted_prior=solution.problem.prior,
         background=solution.background,
-        draws=belief.draws,
+        draws=inferred.draws,
         degrees_of_freedom=freedom,
         method=method,
         certificate=solution.certificate,
         fit=fit,
-        warnings=tuple(diagnose(problem, belief, bench, fit.fitted * problem.open_beam, floored, labels)),
+        warnings=tuple(diagnose(problem, inferred, bench, fit.fitted * problem.open_beam, floored, labels)),
         origin=Origin(phantom=problem.phantom),
         solution=solution,
         bench=bench,
@@ -169,42 +175,42 @@ def _result(
 
 
 def _posed(
-    problem: Problem, name: str, noise: Noise, belief: SeriesPosterior, background: bool | None
+    problem: Problem, name: str, noise: Noise, inferred: SeriesPosterior, background: bool | None
 ) -> tuple[Problem, list[str]]:
     """The problem that a form or rule solves, and why. The paper's own get nothing that was not asked for."""
-    reasons = [belief.noise.describe()]
+    reasons = [inferred.noise.describe()]
     if name == "given" or name in PAPER_RULES:
         return problem.replace(background=(problem.background or True) if background else False), reasons
     if problem.sigma is not None:
         problem = noise.as_counts(problem)
-    return problem.replace(background=belief.background), reasons + _of_background(belief, background)
+    return problem.replace(background=inferred.background), reasons + _of_background(inferred, background)
 
 
-def _of_background(belief: SeriesPosterior, forced: bool | None) -> list[str]:
-    if forced is not None or belief.background_probability is None:
+def _of_background(inferred: SeriesPosterior, forced: bool | None) -> list[str]:
+    if forced is not None or inferred.background_probability is None:
         return []
-    verdict = "kept" if belief.background else "left out"
-    return [f"A background was {verdict}: its probability is {belief.background_probability:.0%}."]
+    verdict = "kept" if inferred.background else "left out"
+    return [f"A background was {verdict}: its probability is {inferred.background_probability:.0%}."]
 
 
 def _about_adapted_prior(
-    problem: Problem, belief: SeriesPosterior, weighted: bool, solving: Solving
+    problem: Problem, inferred: SeriesPosterior, weighted: bool, solving: Solving
 ) -> tuple[Solution, list[str]]:
-    adapted = problem.replace(prior=belief.spectrum)
+    adapted = problem.replace(prior=inferred.spectrum)
     lam = Information.at_prior(adapted, weighted).most_probable_lam(adapted.counts[None])
     solution, anchor = solving(adapted, penalised(lam, weighted)), "the adapted prior"
     if any(each.binding for each in solution.constraints):
         # The constraints moved the spectrum off the fit, and at that λ the data could not pull it back.
         lam = min(lam, Information.at(solution).most_probable_lam(adapted.counts[None]))
         solution, anchor = solving(adapted, penalised(lam, weighted)), "that prior under the constraints"
-    kinds = belief.kinds
+    kinds = inferred.kinds
     kind = max(kinds, key=kinds.__getitem__)
-    moved = np.abs(belief.spectrum - problem.prior).sum() / 2
+    moved = np.abs(inferred.spectrum - problem.prior).sum() / 2
     cause = f" Most probably ({kinds[kind]:.0%}) {kind}." if len(kinds) > 1 else ""
     reasons = [
         f"The prior was adapted to the data, which moved {moved:.1%} of it.{cause}",
         f"λ = {lam:.4g} makes the data the most probable about {anchor}.",
     ]
-    if shift := belief.open_beam_shift:
+    if shift := inferred.open_beam_shift:
         reasons.append(f"The open beam comes from the rays, so it was fitted too: it moved by {shift:+.2%}.")
     return solution, reasons

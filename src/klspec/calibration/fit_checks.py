@@ -37,8 +37,8 @@ def certain_terms(bench: BenchFit) -> list[Finding]:
 class FitChecks:
     """Of the rays that were used, with the bench's errors allowed for. Each returns its warning, or an empty string."""
 
-    def __init__(self, belief: SeriesPosterior, fitted: Array, labels: Sequence[str]) -> None:
-        self.problem, self.noise, self.belief = belief.corrected, belief.noise, belief
+    def __init__(self, inferred: SeriesPosterior, fitted: Array, labels: Sequence[str]) -> None:
+        self.problem, self.noise, self.inferred = inferred.corrected, inferred.noise, inferred
         self.fitted, self.labels = fitted, labels
         self.counts, self.spare = self.problem.counts, max(self.noise.spare_rays, 1)
         self.sigma = self.noise.sigma if self.problem.sigma is None else self.problem.sigma
@@ -93,8 +93,8 @@ class FitChecks:
         level = max(self.least / self.spare, 1.0)
         if chi_square < 3 * self.counts.size * level + 20 or error < MATTERS:
             return ""
-        if not floored and (self.belief.background_probability or 0) > 0.9:
-            cause = f"The data call for a background of about {self.belief.background:.1%}; allow one"
+        if not floored and (self.inferred.background_probability or 0) > 0.9:
+            cause = f"The data call for a background of about {self.inferred.background:.1%}; allow one"
         elif not bench.fitted and certain_terms(bench):
             cause = f"The automatic estimate finds that {'; '.join(map(str, certain_terms(bench)))}"
         else:
@@ -126,7 +126,7 @@ class FitChecks:
         expected = problem.matrix @ problem.prior
         # The thickest step whose signal is well above the background.
         transmission = np.where(
-            expected > 8 * self.belief.background * problem.open_beam, expected / problem.open_beam, 2
+            expected > 8 * self.inferred.background * problem.open_beam, expected / problem.open_beam, 2
         )
         views = [
             ("", np.ones(energies.size), _OPEN_SHIFT),
@@ -135,12 +135,12 @@ class FitChecks:
         leeway = 1.5 if self.noise.systematic else 1.0
         for place, passed, allowed in views:
             spectra = (
-                np.vstack([problem.prior, self.belief.spectrum, np.maximum(self.belief.draws[:, :-1], 0)]) * passed
+                np.vstack([problem.prior, self.inferred.spectrum, np.maximum(self.inferred.draws[:, :-1], 0)]) * passed
             )
             before, after, *draws = spectra @ energies / np.maximum(spectra.sum(axis=1), 1e-300)
             low, high = np.quantile(draws, [0.025, 0.975])
             if abs(after - before) > leeway * allowed * before and not low <= before <= high:
-                worst = self.worst(with_background(expected, self.belief.background, problem.open_beam))
+                worst = self.worst(with_background(expected, self.inferred.background, problem.open_beam))
                 return (
                     f"The data contradict the prior: the mean energy{place} is {after:.1f} keV, against the prior's "
                     f"{before:.1f} keV. Check the tube voltage, filtration, detector and window; a truer prior gives "
@@ -151,7 +151,7 @@ class FitChecks:
     def one_material(self) -> str:
         """Along one material, a nonlinear detector and another spectrum give the same curve."""
         phantom, energies = self.problem.phantom, self.problem.require_energies("the estimate")
-        before, after = self.problem.prior @ energies, self.belief.spectrum @ energies
+        before, after = self.problem.prior @ energies, self.inferred.spectrum @ energies
         if phantom is None or phantom.thicknesses.any(axis=0).sum() != 1 or abs(after / before - 1) < _LONE_SHIFT:
             return ""
         return (

@@ -18,7 +18,7 @@ from klspec.calibration.estimate import automatic_estimate, solver_of
 from klspec.calibration.result import Origin
 from klspec.calibration.series import Series
 from klspec.errors import InputError
-from klspec.inference.posterior import posterior, rough_coefficients
+from klspec.inference.posterior import rough_coefficients
 from klspec.inference.priors.scanner import ScannerErrors
 from klspec.inference.stated import BenchArgument
 from klspec.physics import Scanner, Spectrum
@@ -57,15 +57,17 @@ def estimate_series(
     problems = [each.measurement.problem_on(prior, photons) for each, prior in zip(series, priors, strict=True)]
     beams = _beams(series, scanner)
     with one_blas_thread():
-        question = SeriesData(problems, bench, background, beams, _rates(series, channels, beams))
-        family = _linearised(channels, question)
-        found = posterior(family, question.data)
+        observed = SeriesData(problems, bench, background, beams, _rates(series, channels, beams))
+        family = _linearised(channels, observed)
+        found = observed.fit(family)
         estimates = []
-        for each, problem, belief, bins in zip(series, problems, question.beliefs(found), family.series, strict=True):
+        for each, problem, inferred, bins in zip(
+            series, problems, observed.by_series(found), family.series, strict=True
+        ):
             # What the scanner's deviations explain is no contradiction, so the warnings compare with those.
-            belief = replace(belief, corrected=belief.corrected.replace(prior=family.prior[bins]))
+            inferred = replace(inferred, corrected=inferred.corrected.replace(prior=family.prior[bins]))
             solving, measured = solver_of(solver, options | extras_for(problem)), each.measurement
-            result = automatic_estimate(problem, belief, solving, measured.labels, weighted, background)
+            result = automatic_estimate(problem, inferred, solving, measured.labels, weighted, background)
             origin = Origin(
                 measured.phantom, measured.rows, prior=scanner.prior(each.setting).source, notes=measured.notes
             )
@@ -94,12 +96,12 @@ def _check(series: Sequence[Series], scanner: Scanner) -> None:
             raise InputError(f"the series '{each.setting}' has no signal in any row; leave it out")
 
 
-def _linearised(channels: Sequence[Channel], question: SeriesData) -> ScannerErrors:
+def _linearised(channels: Sequence[Channel], observed: SeriesData) -> ScannerErrors:
     """The family about the deviations that fit, by Gauss-Newton."""
     family = ScannerErrors(channels, {})
     spreads = np.array(list(family.spreads.values()))
     for _ in range(_MOST_LINEARISATIONS):
-        step = rough_coefficients(family, question.data)[: spreads.size] - family.about
+        step = rough_coefficients(family, observed.data)[: spreads.size] - family.about
         length = float(np.abs(step / spreads).max())
         moved = family.about + step / max(length / _LONGEST_STEP, 1)
         family = ScannerErrors(channels, dict(zip(family.spreads, moved.tolist(), strict=True)))

@@ -15,16 +15,16 @@ from klspec.problem import Problem
 
 
 def diagnose(
-    problem: Problem, belief: SeriesPosterior, bench: BenchFit, fitted: Array, floored: bool, labels: Sequence[str]
+    problem: Problem, inferred: SeriesPosterior, bench: BenchFit, fitted: Array, floored: bool, labels: Sequence[str]
 ) -> list[str]:
     """The warnings about an answer whose counts are `fitted`. `floored` says that it has a background."""
-    used = ~belief.wrong
-    checks = FitChecks(belief, fitted[used], [label for label, kept in zip(labels, used, strict=True) if kept])
+    used = ~inferred.wrong
+    checks = FitChecks(inferred, fitted[used], [label for label, kept in zip(labels, used, strict=True) if kept])
     prior = checks.harder_than_prior() or checks.far_from_prior() or checks.one_material()
     found = [
-        _wrong_rays(problem, belief, bench.fitted, labels),
+        _wrong_rays(problem, inferred, bench.fitted, labels),
         checks.impossible() or checks.trend(),
-        checks.underfit(floored, bench) or _unfitted(belief, bench),
+        checks.underfit(floored, bench) or _unfitted(inferred, bench),
         prior,
         _large_errors(bench),
         checks.few_rays(),
@@ -32,17 +32,17 @@ def diagnose(
     return [warning for warning in found if warning]
 
 
-def _wrong_rays(problem: Problem, belief: SeriesPosterior, left_out: bool, labels: Sequence[str]) -> str:
-    if not belief.wrong.any():
+def _wrong_rays(problem: Problem, inferred: SeriesPosterior, left_out: bool, labels: Sequence[str]) -> str:
+    if not inferred.wrong.any():
         return ""
-    rows = rows_in_words(problem, labels, np.flatnonzero(belief.wrong), belief.signal * problem.open_beam)
+    rows = rows_in_words(problem, labels, np.flatnonzero(inferred.wrong), inferred.signal * problem.open_beam)
     fate = "left out" if left_out else "used"
     return f"The model does not fit some rows as it fits the rest: {rows}. They were {fate}; check them."
 
 
-def _unfitted(belief: SeriesPosterior, bench: BenchFit) -> str:
+def _unfitted(inferred: SeriesPosterior, bench: BenchFit) -> str:
     """The paper's problems take the bench for exact."""
-    effect = np.abs(belief.factors - 1).max()
+    effect = np.abs(inferred.factors - 1).max()
     # Terms can stand in for one another, so a large effect counts even if no one of them is certain.
     terms = [
         term for term in (bench.terms if effect > MATTERS else certain_terms(bench)) if term.name != Background.name
