@@ -15,14 +15,14 @@ from klspec.errors import InputError, SolveError
 
 # A chunk's number, the function to call, and its arguments.
 Job = tuple[int, Callable[..., Any], tuple[Any, ...]]
-Runner = Callable[[Iterable[Job]], Iterator[tuple[int, Any]]]
+Execute = Callable[[Iterable[Job]], Iterator[tuple[int, Any]]]
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
 
 
 @contextmanager
-def runner(scheduler: str | None, at_once: int = 1) -> Iterator[Runner]:
+def executor(scheduler: str | None, at_once: int = 1) -> Iterator[Execute]:
     """A function that yields each job's number and result, in any order. Without a cluster, `at_once` jobs run here."""
     if scheduler is None and at_once == 1:
         yield lambda jobs: ((number, function(*arguments)) for number, function, arguments in jobs)

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
 from klspec.base.arrays import Array, checked_count
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
-from klspec.base.version import VERSION
-from klspec.detectors.chunks import ChunkedScan
-from klspec.detectors.cluster import runner
+from klspec.detectors.chunks import Chunk, ChunkedScan
 from klspec.detectors.health import Ceilings
 from klspec.detectors.pixel_fits import PixelSettings, WindowPlan
 from klspec.detectors.pooling import Common, PixelPool
+from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
 from klspec.detectors.sample import Sample
-from klspec.detectors.whole_pixels import Setup
+from klspec.detectors.whole_pixels import DetectorFitter, Setup
 from klspec.errors import InputError
-from klspec.files.disk import PathLike, naming, write_file
+from klspec.files.disk import PathLike
 from klspec.files.results import detector_spectra, resumable
 from klspec.files.scans.reader import Scan
 from klspec.inference.stated import BenchArgument, StatedBench
@@ -31,6 +30,7 @@ from klspec.physics import Phantom, Spectrum
 from klspec.physics.effects.catalogue import own_effects
 from klspec.physics.scanner import Scanner, Setting, windows_overlap
 from klspec.report.detector_maps import detector_picture
+from klspec.report.plots import Picture
 from klspec.solvers.newton.batch import default_threads
 from klspec.solvers.newton.screening import Flag, ceiling_of, tally
 
@@ -63,18 +63,13 @@ def calibrate_detector(
     threads: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
-    progress: Progress = lambda items, _label, _total: items,
+    progress: Progress = no_progress,
 ) -> Outcome:
     """Fit every pixel and write `out`, with a picture beside it. A run that was interrupted is resumed.
 
     If `priors` are those of a `scanner` at the settings `windows`, the windows are fitted together, and each pixel gets
     its own thresholds.
     """
-    out, inputs = (
-        Path(out),
-        {file: "the scan" for each in (scan, open_beam) if isinstance(each, Scan) for file in each.files},
-    )
-    picture = resumable.check_destination(out, "spectra", inputs, overwrite)
     if windows and (scanner is None or len(windows) != len(priors)):
         raise InputError("`windows` goes with a scanner, and has a setting for each prior")
     flat_ceiling = min(settings.saturation, ceiling_of(open_beam.dtype)) if isinstance(open_beam, Scan) else np.inf
@@ -114,47 +109,70 @@ def calibrate_detector(
     threads = threads or (1 if scheduler else default_threads())
     at_once = 1 if scheduler else min(threads, _MOST_CHUNKS_AT_ONCE, len(chunks))
 
-    with runner(scheduler, at_once) as run:
-        versions = [VERSION, detector_spectra.FORMAT_VERSION]
-        digest = hashlib.sha256(json.dumps([record, scan.shape, chunks[0].shape, flat_ceiling, versions]).encode())
+    inputs = {file: "the scan" for each in (scan, open_beam) if isinstance(each, Scan) for file in each.files}
+    names = {"scan": Path(scan.name).name, "priors": [prior.source for prior in priors]}
+    ceilings = Ceilings(settings.saturation, flat_ceiling)
+    work = _Calibrating(inputs, setup, pixels, chunks, ceilings, record, names, math.ceil(threads / at_once))
+    done = run_in_chunks(work, Path(out), scheduler=scheduler, at_once=at_once, overwrite=overwrite, progress=progress)
+    return Outcome(work.plans, work.flags, done.resumed_chunks, axis, done.picture, work.common)
+
+
+@dataclass
+class _Calibrating:
+    """The runner's `Work`. The file stores both `record` and the inputs' `names`, but a resumed run may rename them."""
+
+    inputs: Mapping[str, str]
+    setup: Setup
+    pixels: ChunkedScan
+    chunks: list[Chunk]
+    ceilings: Ceilings
+    record: dict[str, Any]
+    names: dict[str, Any]
+    threads: int
+    content: str = "spectra"
+    doing: str = "Fitting"
+
+    def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
+        shapes = self.pixels.scan.shape, self.chunks[0].shape
+        fingerprint.add(self.record, shapes, self.ceilings.open_beam, detector_spectra.FORMAT_VERSION)
         # Rounded, so that the last bit of another machine's tube model does not count as other input.
-        digest.update(np.array([energies, *shares], np.float32).tobytes())
-        sample = Sample(pixels)
-        for chunk in progress(chunks, "Reading", len(chunks)):
-            counts, open_counts = pixels.read(chunk)
-            digest.update(counts.data)
-            digest.update(open_counts.data)
-            sample.add(chunk, counts, open_counts)
-        pool = PixelPool(setup, sample, Ceilings(settings.saturation, flat_ceiling))
-        with naming(out):
-            if overwrite or not resumable.partial_path(out).exists():
-                plans, common = pool.plan()
-                record |= {"scan": Path(scan.name).name, "priors": [prior.source for prior in priors]}
-                detector_spectra.create(
-                    out,
-                    shape=pixels.shape,
-                    chunks=len(chunks),
-                    energies=energies,
-                    windows=[(plan.prior, plan.record()) for plan in plans],
-                    settings=record,
-                    fingerprint=digest.hexdigest(),
-                    detector=common.record(),
-                )
-        with resumable.resume(out, digest.hexdigest()) as file, naming(out):
-            plans = [WindowPlan.from_record(*window) for window in detector_spectra.read_windows(file)]
-            common = Common(**detector_spectra.read_detector(file))
-            fitter = pool.fitter(plans, common, math.ceil(threads / at_once))
-            waiting = resumable.waiting(file)
-            jobs = ((number, fitter, pixels.read(chunks[number])) for number in waiting)
-            for number, (of_windows, of_pixels) in progress(run(jobs), "Fitting", len(waiting)):
-                chunk = chunks[number]
-                resumable.write_block(file, chunk.pixels, of_pixels)
-                blocks = {name: chunk.as_block(values) for name, values in of_windows.items()}
-                resumable.write_chunk(file, number, chunk.block, blocks)
-            flags = tally(file["flags"][()])
-            write_file(picture, detector_picture(file, pixels.window_axis, Path(scan.name).name).png(), overwrite=True)
-            resumable.finish(file, out)
-    return Outcome(plans, flags, len(chunks) - len(waiting), axis, picture, common)
+        fingerprint.add(np.array([self.setup.energies, *self.setup.priors], np.float32))
+        sample = Sample(self.pixels)
+        for chunk in progress(self.chunks, "Reading", len(self.chunks)):
+            counts, open_beam = self.pixels.read(chunk)
+            fingerprint.add(counts, open_beam)
+            sample.add(chunk, counts, open_beam)
+        self.pool = PixelPool(self.setup, sample, self.ceilings)
+
+    def create(self, out: Path, fingerprint: str) -> None:
+        plans, common = self.pool.plan()
+        detector_spectra.create(
+            out,
+            shape=self.pixels.shape,
+            chunks=len(self.chunks),
+            energies=self.setup.energies,
+            windows=[(plan.prior, plan.record()) for plan in plans],
+            settings=self.record | self.names,
+            fingerprint=fingerprint,
+            detector=common.record(),
+        )
+
+    def worker(self, file: h5py.File) -> DetectorFitter:
+        self.plans = [WindowPlan.from_record(*window) for window in detector_spectra.read_windows(file)]
+        self.common = Common(**detector_spectra.read_detector(file))
+        return self.pool.fitter(self.plans, self.common, self.threads)
+
+    def read(self, number: int) -> tuple[Array, Array]:
+        return self.pixels.read(self.chunks[number])
+
+    def write(self, file: h5py.File, number: int, result: tuple[dict[str, np.ndarray], dict[str, Array]]) -> None:
+        chunk, (of_windows, of_pixels) = self.chunks[number], result
+        resumable.write_block(file, chunk.pixels, of_pixels)
+        resumable.write_block(file, chunk.block, {name: chunk.as_block(each) for name, each in of_windows.items()})
+
+    def conclude(self, file: h5py.File) -> Picture:
+        self.flags = tally(file["flags"][()])
+        return detector_picture(file, self.pixels.window_axis, self.names["scan"])
 
 
 def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:

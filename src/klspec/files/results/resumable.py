@@ -95,9 +95,8 @@ def write_block(file: h5py.File, block: tuple[slice, ...], fits: dict[str, np.nd
             file[name][block] = values.reshape(shape + file[name].shape[len(block) :])
 
 
-def write_chunk(file: h5py.File, number: int, block: tuple[slice, ...], fits: dict[str, np.ndarray]) -> None:
-    """Write the last of a chunk's data, and mark it done."""
-    write_block(file, block, fits)
+def mark_done(file: h5py.File, number: int) -> None:
+    """Mark a chunk done, once its data are on the disk."""
     _sync(file)
     file["done"][number] = 1
     file.flush()

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
 from klspec.base.arrays import Array, checked_count, checked_number
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
-from klspec.base.version import VERSION
 from klspec.detectors.chunks import Chunk
-from klspec.detectors.cluster import runner
+from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
 from klspec.errors import InputError
-from klspec.files.disk import PathLike, naming, write_file
+from klspec.files.disk import PathLike
 from klspec.files.results import resumable, thickness
 from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.results.thickness import REASONS, RayFlag
@@ -26,6 +25,7 @@ from klspec.physics.materials import Material, material
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan
+from klspec.report.plots import Picture
 from klspec.report.thickness_picture import thickness_picture
 from klspec.solvers.newton.screening import ceiling_of
 
@@ -57,7 +57,7 @@ def decompose_scan(
     threads: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
-    progress: Progress = lambda items, _label, _total: items,
+    progress: Progress = no_progress,
 ) -> Decomposition:
     """Decompose every ray and write `out`, with a picture beside it. A run that was interrupted is resumed.
 
@@ -71,58 +71,84 @@ def decompose_scan(
     ceiling = ceiling_of(scan.dtype)
     if saturation is not None:
         ceiling = min(ceiling, checked_number("saturation", saturation, positive=True))
-    with DetectorSpectra(spectra) as calibration, runner(scheduler) as run:
+    with DetectorSpectra(spectra) as calibration:
         inputs = {str(spectra): "the calibration"} | dict.fromkeys(scan.files, "the scan")
         inputs |= dict.fromkeys(open_beam.files, "the open beam") if isinstance(open_beam, Scan) else {}
-        picture = resumable.check_destination(out, "thickness", inputs, overwrite)
         rays = ObjectScan(scan, calibration, open_beam, exposure)
         _check_windows(rays.windows, materials, spectra)
         readout = Readout(materials, calibration.energies, calibration.scanner_terms, calibration.dead_time / exposure)
         # Bounds a chunk's memory, however many windows or bins there are.
         most_rays = MAX_MATRIX_ENTRIES // 4 // (rays.windows * calibration.energies.size)
         parts, blocks = rays.cut(min(checked_count("the chunk size", chunk_rays), max(most_rays, 1)))
-        chunks = [(views, block) for block in blocks for views in parts]
-        places = [(views, *block.pixels) for views, block in chunks]
         record = {
             "exposure": exposure,
             "saturation": ceiling if np.isfinite(ceiling) else None,
             "dark_subtracted": scan.dark_subtracted,
         }
-
+        source = Path(open_beam.name).name if isinstance(open_beam, Scan) else open_beam
+        names = {"scan": Path(scan.name).name, "spectra": Path(spectra).name, "open_beam": source}
         model = [[each.record() for each in materials], calibration.scanner_terms, calibration.dead_time]
-        survey = _Survey([record, model, calibration.energies.tolist(), scan.shape, str(places[0]), VERSION], readout)
-        for block in progress(blocks, "Reading", len(blocks)):
-            survey.add(rays, parts, block)
-        survey.check(spectra)
-        fitter = RayFitter(readout, survey.spectra / survey.pixels, ceiling, threads)
-        fingerprint = survey.digest.hexdigest()
-        with naming(out):
-            if overwrite or not resumable.partial_path(out).exists():
-                source = Path(open_beam.name).name if isinstance(open_beam, Scan) else open_beam
-                record_of_inputs = {"scan": Path(scan.name).name, "spectra": Path(spectra).name, "open_beam": source}
-                thickness.create(
-                    out,
-                    shape=rays.shape,
-                    chunks=len(chunks),
-                    bases=materials,
-                    settings=record | record_of_inputs,
-                    fingerprint=fingerprint,
-                )
-        with resumable.resume(out, fingerprint) as file, naming(out):
-            waiting = resumable.waiting(file)
-            jobs = ((n, fitter, (rays.counts(*chunks[n]), rays.pixels(chunks[n][1]))) for n in waiting)
-            for number, fits in progress(run(jobs), "Decomposing", len(waiting)):
-                resumable.write_chunk(file, number, places[number], fits)
-            tally = np.sum(
-                [np.bincount(file["flags"][each].ravel(), minlength=len(RayFlag)) for each in places], axis=0
-            )
-            drawn = thickness_picture(file, [each.name for each in materials], REASONS, Path(scan.name).name)
-            write_file(picture, drawn.png(), overwrite=True)
-            resumable.finish(file, out)
-    flags = {flag: int(tally[flag]) for flag in RayFlag}
-    warnings = _warnings(flags, survey, twins=fitter.search.false_peaks and rays.windows == len(materials))
-    warnings += _calibration_warnings(calibration.settings, scan)
-    return Decomposition(rays.shape, materials, flags, warnings, len(chunks) - len(waiting), picture)
+        model += [calibration.energies.tolist()]
+        work = _Decomposing(inputs, rays, parts, blocks, readout, model, record, names, ceiling, threads)
+        done = run_in_chunks(work, out, scheduler=scheduler, overwrite=overwrite, progress=progress)
+    twins = work.fitter.search.false_peaks and rays.windows == len(materials)
+    warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(calibration.settings, scan)
+    return Decomposition(rays.shape, materials, work.flags, warnings, done.resumed_chunks, done.picture)
+
+
+@dataclass
+class _Decomposing:
+    """The runner's `Work`. A chunk is one of the views' `parts` in one of the pixels' `blocks`."""
+
+    inputs: Mapping[str, str]
+    rays: ObjectScan
+    parts: list[slice]
+    blocks: list[Chunk]
+    readout: Readout
+    model: object
+    record: dict[str, Any]
+    names: dict[str, Any]
+    ceiling: float
+    threads: int | None
+    content: str = "thickness"
+    doing: str = "Decomposing"
+
+    def __post_init__(self) -> None:
+        self.chunks = [(views, block) for block in self.blocks for views in self.parts]
+        self.places = [(views, *block.pixels) for views, block in self.chunks]
+
+    def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
+        fingerprint.add(self.record, self.model, self.rays.shape, str(self.places[0]))
+        self.seen = _Survey(fingerprint, self.readout)
+        for block in progress(self.blocks, "Reading", len(self.blocks)):
+            self.seen.add(self.rays, self.parts, block)
+        self.seen.check(self.names["spectra"])
+        self.fitter = RayFitter(self.readout, self.seen.spectra / self.seen.pixels, self.ceiling, self.threads)
+
+    def create(self, out: Path, fingerprint: str) -> None:
+        thickness.create(
+            out,
+            shape=self.rays.shape,
+            chunks=len(self.chunks),
+            bases=self.readout.bases,
+            settings=self.record | self.names,
+            fingerprint=fingerprint,
+        )
+
+    def worker(self, file: h5py.File) -> RayFitter:
+        return self.fitter
+
+    def read(self, number: int) -> tuple[Array, Pixels]:
+        views, block = self.chunks[number]
+        return self.rays.counts(views, block), self.rays.pixels(block)
+
+    def write(self, file: h5py.File, number: int, result: dict[str, np.ndarray]) -> None:
+        resumable.write_block(file, self.places[number], result)
+
+    def conclude(self, file: h5py.File) -> Picture:
+        tallies = [np.bincount(file["flags"][each].ravel(), minlength=len(RayFlag)) for each in self.places]
+        self.flags = {flag: int(sum(each[flag] for each in tallies)) for flag in RayFlag}
+        return thickness_picture(file, [each.name for each in self.readout.bases], REASONS, self.names["scan"])
 
 
 def _check_windows(windows: int, bases: Sequence[Material], spectra: PathLike) -> None:
@@ -138,15 +164,15 @@ def _check_windows(windows: int, bases: Sequence[Material], spectra: PathLike) -
 class _Survey:
     """A first pass over the input: its fingerprint, the pixels' summed spectra, and what is wrong with it."""
 
-    def __init__(self, settings: object, readout: Readout) -> None:
-        self.digest, self.readout = hashlib.sha256(json.dumps(settings).encode()), readout
+    def __init__(self, fingerprint: Fingerprint, readout: Readout) -> None:
+        self.fingerprint, self.readout = fingerprint, readout
         self.spectra: Array = np.zeros(1)
         self.pixels = self.overloaded = self.too_bright = 0
 
     def add(self, rays: ObjectScan, parts: list[slice], block: Chunk) -> None:
         pixels = rays.pixels(block)
         for field in fields(Pixels):
-            self.digest.update(getattr(pixels, field.name).data)
+            self.fingerprint.add(getattr(pixels, field.name))
         healthy = pixels.calibrated
         self.pixels += int(healthy.sum())
         self.spectra = self.spectra + pixels.spectra[healthy].sum(axis=0, dtype=float)
@@ -156,7 +182,7 @@ class _Survey:
             brightest = 1.05 * open_beam + 6 * np.sqrt(open_beam)
             for views in parts:
                 counts = rays.counts(views, block)
-                self.digest.update(counts.data)
+                self.fingerprint.add(counts)
                 self.too_bright += int((counts[:, healthy].sum(axis=2) > brightest).sum())
 
     def check(self, spectra: PathLike) -> None:

@@ -1,0 +1,108 @@
+"""The resumable runner: any work that is done in chunks, on threads or Dask, into a file that survives interruption."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import h5py
+import numpy as np
+
+from klspec.base.display import Progress
+from klspec.base.version import VERSION
+from klspec.detectors.cluster import executor
+from klspec.files.disk import naming, write_file
+from klspec.files.results import resumable
+from klspec.report.plots import Picture
+
+
+class Fingerprint:
+    """A hash of all that decides a result, so that a run is resumed only with the inputs that it started from."""
+
+    def __init__(self) -> None:
+        self._digest = hashlib.sha256(VERSION.encode())
+
+    def add(self, *values: object) -> None:
+        """Add arrays, or anything that JSON holds."""
+        for value in values:
+            is_array = isinstance(value, np.ndarray)
+            self._digest.update(np.ascontiguousarray(value).data if is_array else json.dumps(value).encode())
+
+    def __str__(self) -> str:
+        return self._digest.hexdigest()
+
+
+class Work(Protocol):
+    """What a command tells the runner, which calls the methods in this order.
+
+    Attributes:
+        content: what the file will hold, in a word.
+        doing: the label of the progress bar.
+        inputs: what each input file is, by its path. None is ever overwritten.
+    """
+
+    content: str
+    doing: str
+    inputs: Mapping[str, str]
+
+    def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
+        """Read all the input once: add it to the fingerprint, and refuse it if it is bad."""
+
+    def create(self, out: Path, fingerprint: str) -> None:
+        """Lay out the partial file, by `resumable.laying_out`. A resumed run skips this."""
+
+    def worker(self, file: h5py.File) -> Callable[..., Any]:
+        """Return the function that does one chunk. It may be pickled, and called from several threads."""
+
+    def read(self, number: int) -> tuple[Any, ...]:
+        """Return the worker's arguments for a chunk."""
+
+    def write(self, file: h5py.File, number: int, result: Any) -> None:
+        """Write what the worker returned for a chunk."""
+
+    def conclude(self, file: h5py.File) -> Picture:
+        """Take from the whole file what the command reports, and draw it."""
+
+
+class Finished(NamedTuple):
+    resumed_chunks: int
+    picture: Path
+
+
+def no_progress(items: Iterable[Any], _label: str, _total: int) -> Iterable[Any]:
+    return items
+
+
+def run_in_chunks(
+    work: Work,
+    out: Path,
+    *,
+    scheduler: str | None = None,
+    at_once: int = 1,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Finished:
+    """Do the chunks that are not yet done, and write `out` with a picture beside it.
+
+    They run on the Dask cluster at `scheduler`, or else here, `at_once` at a time.
+    """
+    picture = resumable.check_destination(out, work.content, work.inputs, overwrite)
+    with executor(scheduler, at_once) as execute:
+        fingerprint = Fingerprint()
+        work.survey(fingerprint, progress)
+        if overwrite or not resumable.partial_path(out).exists():
+            with naming(out):
+                work.create(out, str(fingerprint))
+        with resumable.resume(out, str(fingerprint)) as file, naming(out):
+            worker, waiting = work.worker(file), resumable.waiting(file)
+            resumed = len(file["done"]) - len(waiting)
+            jobs = ((number, worker, work.read(number)) for number in waiting)
+            for number, result in progress(execute(jobs), work.doing, len(waiting)):
+                work.write(file, number, result)
+                resumable.mark_done(file, number)
+            write_file(picture, work.conclude(file).png(), overwrite=True)
+            resumable.finish(file, out)
+    return Finished(resumed, picture)
