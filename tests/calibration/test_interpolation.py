@@ -69,3 +69,23 @@ def test_every_term_of_the_bench_is_interpolated():
     ]
     halfway = replace(selenium(), series=tuple(series)).at(Setting(2 / (1 / 60 + 1 / 130)))
     assert halfway.scanner_terms == pytest.approx({"glare": 0.02, "dead-time": 0.05, "background": 0.02})
+
+
+def test_bins_that_a_constraint_emptied_do_not_spoil_a_finer_grid():
+    low, high = selenium().series
+    cut = replace(low, spectrum=low.spectrum * (low.energies >= 18))
+    whole, emptied = (replace(selenium(), series=(each, high)).at(Setting(50)) for each in (low, cut))
+    assert emptied.mean_energy == pytest.approx(whole.mean_energy, abs=0.5)
+
+
+def test_a_prior_from_a_file_serves_another_filter_and_no_other_voltage():
+    settings = [Setting(100), Setting(100, ("Cu:0.5mm",))]
+    scanner = Scanner(kvp=100, source=tube_spectrum(100, ["Al:2mm"]), detector=Detector("CsI:0.6mm"))
+    result, wanted = (
+        klspec.estimate_series([Series(each, measured(each, 1e7)) for each in settings], scanner),
+        Setting(100, ("Cu:0.2mm",)),
+    )
+    found = result.predict(WEDGE, wanted)["predicted"].to_numpy()
+    assert found == pytest.approx(measured(wanted, 1e13).transmission, rel=0.03)
+    with pytest.raises(klspec.InputError, match="another voltage"):
+        result.at(Setting(90))

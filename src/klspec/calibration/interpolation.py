@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.ndimage import minimum_filter1d
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
@@ -83,7 +84,8 @@ class _Correction:
         own, middles = self.channel.energies, (energies[1:] + energies[:-1]) / 2
         logs = make_interp_spline(own, self.logs, k=min(own.size - 1, 1), axis=-1)(np.clip(energies, own[0], own[-1]))
         bright = np.interp(np.log(self.spectrum / self.spectrum.max() + 1e-300), np.log(_FAINT), (0, 1))
-        bright = np.interp(energies, own, bright, left=0, right=0)
+        # Not next to an empty bin either, whose logarithm would enter between the two.
+        bright = np.interp(energies, own, minimum_filter1d(bright, 3), left=0, right=0)
         kvp = self.channel.scanner.voltage(self.channel.setting) or np.inf
         reach = np.minimum(bright[1:], bright[:-1]) * np.interp(middles / kvp, _TIP, (1, 0))
         return np.diff(logs), (self.weight + _LEAST_WEIGHT) * reach
