@@ -17,7 +17,7 @@ from klspec.experiments.harness.context import Study, markdown
 from klspec.files.tables.reader import read_series
 from klspec.physics import Detector, Phantom, Scanner, Setting, tube_spectrum
 
-_AL_CM, _CU_CM, _PMMA_CM = (0, 0.1, 0.2, 0.4, 0.8, 1.5, 2.5), (0.01, 0.03, 0.06, 0.1), (1, 3, 6, 12)
+_AL_CM, _CU_CM, _PMMA_CM = (0.0, 0.1, 0.2, 0.4, 0.8, 1.5, 2.5), (0.01, 0.03, 0.06, 0.1), (1.0, 3.0, 6.0, 12.0)
 _WEDGE = Phantom(
     ["Al", "Cu", "PMMA"],
     [*([cm, 0, 0] for cm in _AL_CM), *([0, cm, 0] for cm in _CU_CM), *([0, 0, cm] for cm in _PMMA_CM)],
@@ -115,10 +115,11 @@ def _simulated(study: Study) -> str:
     summary.insert(1, "largest error (%)", by_setting["error (%)"].max())
     return f"""## Settings that were not measured (simulated)
 
-Each scanner is described as 2 mm Al and 0.5 mm CsI, and is not so. It is fitted at two voltages, on {_WEDGE.rays} steps of
-Al, Cu and PMMA with {_PHOTONS:,.0f} photons a ray. None of these scanners served to design the method. The error is the RMS
-of the logarithm against the noiseless truth, and the intervals are the 90% ones of `predict`. "Plain" is the error of
-interpolating the measured log transmissions in 1 / kV, which serves only for the steps that were measured.
+Each scanner is described as 2 mm Al and 0.5 mm CsI, and is not so. It is fitted at two voltages, on
+{_WEDGE.rays} steps of Al, Cu and PMMA with {_PHOTONS:,.0f} photons a ray. None of these scanners served to design
+the method. The error is the RMS of the logarithm against the noiseless truth, and the intervals are the 90% ones of
+`predict`. "Plain" is the error of interpolating the measured log transmissions in 1 / kV, which serves only for the
+steps that were measured.
 
 Halfway between the two voltages:
 
@@ -141,9 +142,9 @@ def _plates(study: Study) -> str:
         rows.append({"filters described": " + ".join(filters), **scores, "plain (%)": plain})
     return f"""## A voltage between two (measured)
 
-Aluminium plates at 100 kV, predicted from those at 60 and 140 kV, all **measured by Baur et al.** on another scanner than
-the wedges. Its filters and sensor are not known; the sensor is described as 0.3 mm CsI. These data were among those on
-which ways to interpolate were compared, so they are no independent test.
+Aluminium plates at 100 kV, predicted from those at 60 and 140 kV, all **measured**, and published with Baur et al.'s
+wedges. The scanner is another, whose filters and sensor are not known; the sensor is described as 0.3 mm CsI. These
+data were among those on which ways to interpolate were compared, so they are no independent test.
 
 {markdown(pd.DataFrame(rows), ".1f")}"""
 
