@@ -5,9 +5,9 @@ import pytest
 
 import klspec
 from klspec.calibration.findings import BenchFit
-from klspec.physics import paper_wedge
+from klspec.physics import Phantom, paper_wedge
 from klspec.report.page import report_html
-from support import wedge_problem
+from support import ENERGIES, truth, wedge_problem
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +52,13 @@ def test_a_given_problem_says_what_it_did_not_fit():
     page = report_html(klspec.estimate(wedge_problem(floor=0.02), klspec.Lagrangian(300)))
     assert "Found, but not fitted: a background" in page
     assert "A smaller λ" in page
+
+
+def test_predictions_allow_for_what_the_fit_put_down_to_the_steps():
+    wedge = paper_wedge()
+    actual = Phantom(wedge.materials, wedge.thicknesses + 0.05 * (wedge.thicknesses == 1.27))
+    problem = wedge_problem(1e8, counts=actual.simulate(ENERGIES, truth(), 1e8, seed=0), phantom=wedge)
+    found, stated = (klspec.estimate(problem, bench=bench) for bench in (True, {"steps": klspec.Within(0.01)}))
+    moved = np.log(actual.matrix(ENERGIES) @ truth() / (wedge.matrix(ENERGIES) @ truth()))
+    assert found.model.misfit == pytest.approx(np.sqrt(np.mean(moved**2)), rel=0.5)
+    assert stated.model.misfit < found.model.misfit / 3

@@ -17,7 +17,7 @@ from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior, posterior
 from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stated import BenchArgument, StatedBench
-from klspec.physics import Phantom
+from klspec.physics import Phantom, Scope
 from klspec.physics.effects.gain import Reference
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel
@@ -161,6 +161,7 @@ class SeriesData:
         bench = BenchFit.of(
             found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(_clear_rays(problem).any())
         )
+        bench = replace(bench, absorbed=self._absorbed_by_the_steps(found, rays & ~found.outliers))
         if self.rates[index, index] != 1:
             shares = [
                 (share, found.spectra[self.bins == other]) for other, share in enumerate(self.rates[index]) if share
@@ -182,6 +183,16 @@ class SeriesData:
             degrees_of_freedom=found.degrees_of_freedom / len(self.problems),
             kinds=found.kinds,
         )
+
+    def _absorbed_by_the_steps(self, found: Posterior, rays: Mask) -> float:
+        """The RMS of the log by which the steps' errors that were found, and not stated, change these rays' signal."""
+        sizes = found.sizes.copy()
+        for key, term in found.model.terms.items():
+            if term.effect.scope is Scope.WEDGE and self.stated.size_of(term) is None:
+                sizes[found.model.columns[key]] = 0
+        fitted, without = found.signal[rays], found.model.signal(found.spectra, sizes)[rays]
+        lit = (fitted > 0) & (without > 0)
+        return float(np.sqrt(np.mean(np.log(fitted[lit] / without[lit]) ** 2))) if lit.any() else 0.0
 
 
 def _rounded(values: Array) -> Array:

@@ -58,6 +58,8 @@ class BenchFit:
         summed: the spectrum of all windows together, on whose rate dead time acts; None if that is this one.
         effects: all that the fit knew, by name.
         materials: the wedge's, by the labels that their terms bear.
+        absorbed: how much of the signal, as an RMS of the log, the fit put down to errors of the steps that the user
+            did not state. Those can mimic any error of the model, so predictions allow for one of this size.
     """
 
     terms: tuple[Finding, ...] = ()
@@ -67,6 +69,7 @@ class BenchFit:
     summed: Array | None = None
     effects: Effects = field(default_factory=lambda: EFFECTS, repr=False)
     materials: Mapping[str, Material] = field(default_factory=dict)
+    absorbed: float = 0.0
 
     def __getitem__(self, name: str) -> Finding:
         return {term.name: term for term in self.terms}[name]

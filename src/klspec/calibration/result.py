@@ -161,7 +161,8 @@ class Estimate(Certified):
     def model(self) -> FittedModel:
         """The forward model with what was fitted. Predictions, hardening tables and decompositions all call it."""
         model = self.bench.model(self.energies, self.spectrum, self.background, self.draws)
-        return replace(model, misfit=self.fit.residual if self.fit.systematic else 0.0)
+        trend = self.fit.residual if self.fit.systematic else 0.0
+        return replace(model, misfit=float(np.hypot(trend, self.bench.absorbed)))
 
     @property
     def darkest(self) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, checked_number
 from klspec.base.interval import QUANTILES, Interval
 from klspec.calibration.findings import BenchFit, Finding
 from klspec.physics import Effect, Material, Phantom
@@ -38,6 +38,7 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         "drawn": list(bench.draws),
         "summed": None if bench.summed is None else bench.summed.tolist(),
         "materials": {label: each.record() for label, each in bench.materials.items()},
+        "absorbed": bench.absorbed,
         "effects": [{"name": name, "own": name in own} for name in bench.effects],
     }
 
@@ -64,6 +65,7 @@ def bench_from(
         draws=dict(zip(record["drawn"], draws.T, strict=True)),
         summed=None if record.get("summed") is None else np.array(record["summed"], dtype=float),
         effects=effects,
+        absorbed=checked_number("absorbed", record.get("absorbed", 0.0)),
         materials={label: Material.from_record(each) for label, each in record.get("materials", {}).items()},
     )
     if "materials" not in record:
