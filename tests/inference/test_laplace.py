@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import chi2
 
-from klspec.inference.laplace import Model, Modes
+from klspec.inference.laplace import Laplace, Modes
 from klspec.inference.priors.base import Hypotheses
 
 POSITION = np.linspace(-1, 1, 12)
@@ -21,11 +21,11 @@ def fitted(seed, spare):
     rng = np.random.default_rng(seed)
     projection = 300 * rng.normal(size=(5, POSITION.size))
     data = projection @ softmax(np.log(PRIOR) + SHAPES @ [0.25, -0.15]) + rng.normal(size=5)
-    family = SimpleNamespace(
+    prior = SimpleNamespace(
         prior=PRIOR, shapes=SHAPES, series=(slice(0, POSITION.size),), at=lambda _: Hypotheses(MEANS, SPREADS**2)
     )
-    model = Model(family, projection, data, spare)
-    return model, model.fit(model.fit(Modes.unfitted(family, np.zeros((3, 1)))))
+    model = Laplace(prior, projection, data, spare)
+    return model, model.fit(model.fit(Modes.unfitted(prior, np.zeros((3, 1)))))
 
 
 def on_a_grid(model, hypothesis):

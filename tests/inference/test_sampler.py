@@ -11,7 +11,7 @@ from klspec.inference.effect_priors import ODDS_FACTORS, Mixture
 from klspec.inference.laplace import Modes, jacobians
 from klspec.inference.priors.base import first_round
 from klspec.inference.priors.single import SingleSeriesPrior
-from klspec.inference.sampler import Chains, Pool
+from klspec.inference.sampler import Chains, Resampled
 from klspec.inference.whitened import Whitened
 from support import ENERGIES, spectrum
 
@@ -31,8 +31,8 @@ def test_the_chains_find_the_exact_probabilities():
     columns = {"signed": slice(0, 1), "even": slice(1, 2), "block": slice(2, 4)}
     levels = Mixture(np.zeros(6), np.geomspace(0.5, 2, 6), np.full(6, 1 / 6))
     priors = np.log([0.2, 0.3, 0.5])
-    pool = Pool(modes, priors, np.array([0.5, 0.25, 0.25]))
-    chains = Chains(family, Whitened(data, matrix, slopes, 2.5, 2), pool, terms, columns, levels)
+    hypotheses = Resampled(modes, np.arange(3), priors, np.array([0.5, 0.25, 0.25]))
+    chains = Chains(family, Whitened(data, matrix, slopes, 2.5, 2), hypotheses, terms, columns, levels)
     samples = chains.run(chains.start(rng, 1.0), warm_up=10, sweeps=100, rng=rng)
 
     by_shape = jacobians(family, matrix, modes.spectra, modes.spreads)

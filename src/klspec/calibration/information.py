@@ -6,21 +6,24 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.forms import penalised, share_weights
+from klspec.inference.gaussian import LowRank
 from klspec.problem import Packed, Problem
 from klspec.solution import Solution
 from klspec.solvers.newton.dual import centred_rows
 
 
 class Information:
-    """The directions in which the fitted counts can move, and for each the λ at which data and prior weigh alike."""
+    """The Gaussian model of (7) near a spectrum: whitened residuals ~ N(0, F Fᵀ / λ + I).
+
+    The strength of each direction of F is the λ at which data and prior weigh alike in it.
+    """
 
     def __init__(self, packed: Packed, shares: Array, weights: Array) -> None:
         self.fitted = np.maximum(packed.matrix @ shares, 1e-300)
         mass = shares / weights
         whitened = centred_rows(packed.matrix, mass) * np.sqrt(mass) / np.sqrt(self.fitted)[:, None]
-        self.directions, values, _ = np.linalg.svd(whitened, full_matrices=False)
-        self.strengths = values**2
-        self.strongest = max(float(self.strengths[0]), 1e-6 * float(self.fitted.sum()))
+        self.covariance = LowRank.of(whitened)
+        self.strongest = max(float(self.covariance.strengths[0]), 1e-6 * float(self.fitted.sum()))
 
     @classmethod
     def at_prior(cls, problem: Problem, weighted: bool) -> Information:
@@ -32,21 +35,17 @@ class Information:
         return cls(solution.problem.packed, solution.shares, share_weights(solution.problem, solution.form))
 
     def degrees_of_freedom(self, lam: float) -> float:
-        return float((self.strengths / (self.strengths + max(lam, 1e-15 * self.strongest))).sum())
+        return float(self.covariance.degrees_of_freedom(max(lam, 1e-15 * self.strongest)))
 
     def most_probable_lam(self, counts: Array) -> float:
-        """The λ under which the rows of `counts` are the most probable, whatever the noise level.
+        """Return the λ under which the rows of `counts` are the most probable, whatever the noise level.
 
         It is at most the strongest direction's, and goes below that only on clear evidence.
         """
-        residuals = (counts - self.fitted) / np.sqrt(self.fitted)
-        inside = residuals @ self.directions
+        inside, outside = self.covariance.split((counts - self.fitted) / np.sqrt(self.fitted))
         # Medians, so that a few wild pixels do not decide for all.
-        squares = np.median(inside**2, axis=0)
-        outside = float(np.median((residuals - inside @ self.directions.T) ** 2, axis=0).sum())
+        inside, outside = np.median(inside**2, axis=0), np.median(outside**2, axis=0) + 1e-200
         lams = self.strongest * np.geomspace(1e-7, 1, 141)
-        inflation = 1 + self.strengths / lams[:, None]
-        noise = (squares / inflation).sum(axis=1) + outside + 1e-300
-        fits, rays = counts.shape
-        evidence = -fits / 2 * (np.log(inflation).sum(axis=1) + rays * np.log(noise))
+        # The scale is unknown, so F Fᵀ + λ I serves as well as F Fᵀ / λ + I.
+        evidence = len(counts) * self.covariance.fit(inside, outside, lams).log_evidence(spare=0)
         return float(lams[np.argmax(evidence + np.log(lams))])

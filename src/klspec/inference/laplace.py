@@ -1,8 +1,8 @@
-"""Laplace's approximation to the posterior of the spectrum, under many hypotheses at once.
+"""Laplace's approximation to the posterior of the spectra, under many hypotheses at once.
 
-    whitened data = projection @ spectra + unit noise,    spectra = softmax(offset + shapes @ (spreads · a))
+    data = projection @ spectra + unit noise,    spectra = softmax(offset + shapes @ (spreads · z)),    z ~ N(0, I)
 
-where a is standard normal, and the softmax is taken within each series. Every array has a row for each hypothesis.
+The softmax is taken within each series, and z are the coefficients. Every array has a row for each hypothesis.
 """
 
 from __future__ import annotations
@@ -12,18 +12,19 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
+from klspec.inference.gaussian import GaussianFit, dense_fit, unit_noise_covariances
 from klspec.inference.priors.base import SpectrumPrior
-from klspec.inference.stacks import left_times, times, whiten
+from klspec.inference.settings import DEFAULT_SETTINGS, SearchSettings
+from klspec.inference.stacks import left_times, times
 
-# Hypotheses this far behind the best in log evidence cannot matter.
-HOPELESS = 15.0
-
-_MAX_STEPS = 30
+_STEP_LENGTHS = 3.0 ** -np.arange(8)
+# A step that promises less than this, in log density, is not tried.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """The most probable spectra under each hypothesis, which is one of the family's `points`."""
+    """The most probable spectra under each hypothesis, which is one of `points` in the prior's unit cube."""
 
     points: Array
     offsets: Array
@@ -33,11 +34,11 @@ class Modes:
     log_evidence: Array
 
     @classmethod
-    def unfitted(cls, family: SpectrumPrior, points: Array) -> Modes:
-        hypotheses = family.at(points)
-        offsets, spreads = np.log(family.prior) + hypotheses.means, np.sqrt(hypotheses.variances)
+    def unfitted(cls, prior: SpectrumPrior, points: Array) -> Modes:
+        hypotheses = prior.at(points)
+        offsets, spreads = np.log(prior.prior) + hypotheses.means, np.sqrt(hypotheses.variances)
         coefficients = hypotheses.start / spreads
-        spectra = shares(family, offsets + (coefficients * spreads) @ family.shapes.T)
+        spectra = normalised_spectra(prior, offsets + (coefficients * spreads) @ prior.shapes.T)
         return cls(points, offsets, spreads, coefficients, spectra, np.zeros(len(points)))
 
     def __len__(self) -> int:
@@ -49,129 +50,161 @@ class Modes:
     def __add__(self, other: Modes) -> Modes:
         return Modes(*(np.concatenate([getattr(part, each.name) for part in (self, other)]) for each in fields(self)))
 
+    def within(self, margin: float) -> Modes:
+        """Return those whose log evidence is within `margin` of the best."""
+        return self[self.log_evidence > self.log_evidence.max() - margin]
 
-def shares(family: SpectrumPrior, logs: Array) -> Array:
+
+def normalised_spectra(prior: SpectrumPrior, logs: Array) -> Array:
+    """Return the softmax of each row of `logs`, within each series."""
     spectra = np.empty_like(logs)
-    for bins in family.series:
+    for bins in prior.series:
         weights = np.exp(logs[:, bins] - logs[:, bins].max(axis=1, keepdims=True))
         spectra[:, bins] = weights / weights.sum(axis=1, keepdims=True)
     return spectra
 
 
-def moved(family: SpectrumPrior, spectra: Array, scaled: Array) -> Array:
-    """`spectra` after a change of the scaled coefficients, to first order: they fit the data as the tangent does."""
-    change = scaled @ family.shapes.T
-    for bins in family.series:
-        change[:, bins] -= (spectra[:, bins] * change[:, bins]).sum(axis=1, keepdims=True)
-    return spectra * (1 + change)
+def tangent_spectra(prior: SpectrumPrior, spectra: Array, change: Array) -> Array:
+    """Return `spectra` after a change of spreads · z, to first order, so that they fit the data as the tangent does."""
+    relative = change @ prior.shapes.T
+    for bins in prior.series:
+        relative[:, bins] -= (spectra[:, bins] * relative[:, bins]).sum(axis=1, keepdims=True)
+    return spectra * (1 + relative)
 
 
-def jacobians(family: SpectrumPrior, projection: Array, spectra: Array, spreads: Array) -> Array:
-    """Of `projection` @ spectra by the coefficients: hypotheses × data × shapes."""
+def jacobians(prior: SpectrumPrior, projection: Array, spectra: Array, spreads: Array) -> Array:
+    """Return the Jacobian of the projected spectra with respect to the coefficients: hypotheses × data × shapes.
+
+    For one series s, it is projection @ (diag(s) - s sᵀ) @ shapes @ diag(spreads).
+    """
     if len(spectra) > len(projection):
-        products = (projection.T[:, :, None] * family.shapes[:, None, :]).reshape(len(family.shapes), -1)
+        products = (projection.T[:, :, None] * prior.shapes[:, None, :]).reshape(len(prior.shapes), -1)
         slopes = (spectra @ products).reshape(len(spectra), len(projection), -1)
     else:
-        slopes = projection @ (spectra[:, :, None] * family.shapes)
-    # Each series keeps its sum.
-    signals = np.stack([spectra[:, bins] @ projection[:, bins].T for bins in family.series], axis=2)
-    means = np.stack([spectra[:, bins] @ family.shapes[bins] for bins in family.series], axis=1)
+        slopes = projection @ (spectra[:, :, None] * prior.shapes)
+    signals = np.stack([spectra[:, bins] @ projection[:, bins].T for bins in prior.series], axis=2)
+    means = np.stack([spectra[:, bins] @ prior.shapes[bins] for bins in prior.series], axis=1)
     slopes -= np.einsum("hds,hsk->hdk", signals, means)
     slopes *= spreads[:, None, :]
     return slopes
 
 
+def linear_model(prior: SpectrumPrior, projection: Array, data: Array, modes: Modes) -> tuple[Array, Array]:
+    """Return J and r such that, near each mode, r = J z + noise."""
+    return _linear_model(prior, projection, data, modes.spectra, modes.spreads, modes.coefficients)
+
+
+def _linear_model(
+    prior: SpectrumPrior, projection: Array, data: Array, spectra: Array, spreads: Array, coefficients: Array
+) -> tuple[Array, Array]:
+    jacobian = jacobians(prior, projection, spectra, spreads)
+    return jacobian, data - spectra @ projection.T + times(jacobian, coefficients)
+
+
 @dataclass(frozen=True, eq=False)
-class Model:
-    """The data in the few directions in which they say anything of the spectra.
+class Laplace:
+    """Whitened data, in the few directions in which they say anything of the spectra.
 
     `spare` is the number of rays from which the noise level was estimated; None if it is known.
     """
 
-    family: SpectrumPrior
+    prior: SpectrumPrior
     projection: Array
     data: Array
     spare: float | None
+    settings: SearchSettings = DEFAULT_SETTINGS.search
 
     def fit(self, start: Modes) -> Modes:
-        """Gauss-Newton on each hypothesis, until it has settled or cannot matter."""
-        offsets, spreads = start.offsets, start.spreads
-        coefficients, spectra = start.coefficients.copy(), start.spectra.copy()
-        evidence, active = np.full(len(start), -np.inf), np.arange(len(start))
-        cost = self._cost(spectra, coefficients)
-        for step in range(_MAX_STEPS):
-            jacobian = jacobians(self.family, self.projection, spectra[active], spreads[active])
-            gram = _gram(jacobian)
-            pull = np.linalg.inv(gram) @ jacobian
-            residual = self.data - spectra[active] @ self.projection.T + times(jacobian, coefficients[active])
-            target = left_times(residual, pull)
-            promised = (((residual - times(jacobian, target)) ** 2).sum(axis=1) + (target**2).sum(axis=1)) / 2
-            before, trying = cost[active], np.flatnonzero(cost[active] - promised > 1e-4)
-            for length in 3.0 ** -np.arange(8):
-                if not trying.size:
-                    break
-                rows = active[trying]
-                move = length * (target[trying] - coefficients[rows])
-                trial = coefficients[rows] + move
-                # The valley of good fits is curved, so try stepping back to its floor as well.
-                reached = self._spectra(offsets[rows], trial * spreads[rows])
-                bend = (reached - spectra[rows]) @ self.projection.T - times(jacobian[trying], move)
-                bent = trial - left_times(bend, pull[trying])
-                for candidate, found in ((trial, reached), (bent, self._spectra(offsets[rows], bent * spreads[rows]))):
-                    new_cost = self._cost(found, candidate)
-                    won = new_cost < cost[rows]
-                    coefficients[rows[won]] = candidate[won]
-                    spectra[rows[won]] = found[won]
-                    cost[rows[won]] = new_cost[won]
-                trying = trying[cost[rows] >= before[trying]]
-            occam = np.linalg.slogdet(gram)[1] / 2
-            evidence[active] = self._log_likelihood(cost[active]) - occam
-            hopeful = (step < 2) | (self._log_likelihood(promised) - occam > evidence.max() - HOPELESS)
-            if not (active := active[hopeful & (cost[active] < before) & (cost[active] - promised > 0.02)]).size:
+        """Find each hypothesis' mode by Gauss-Newton, and its evidence by Laplace's approximation.
+
+        The mode minimises χ² = ‖data - projection @ spectra(z)‖² + ‖z‖². With the linear model r = J z + noise and
+        C = J Jᵀ + I, a step goes towards z = Jᵀ C⁻¹ r, and at the mode
+
+            log evidence = -(χ² + log det C) / 2.
+
+        A hypothesis is left as it stands once it has settled, or once its step promises too little to matter.
+        """
+        modes = start[np.arange(len(start))]  # a copy, which the steps change in place
+        chi_square = self._chi_square(modes.spectra, modes.coefficients)
+        active = np.arange(len(modes))
+        for step in range(self.settings.steps):
+            before = chi_square[active]
+            promised = self._step(modes, chi_square, active)
+            reached = GaussianFit(chi_square[active], promised.log_determinant, promised.size)
+            modes.log_evidence[active] = reached.log_evidence(self.spare)
+
+            hopeful = promised.log_evidence(self.spare) > modes.log_evidence.max() - self.settings.margin
+            unsettled = reached.chi_square - promised.chi_square > 2 * self.settings.tolerance
+            active = active[(hopeful | (step < 2)) & unsettled & (reached.chi_square < before)]
+            if not active.size:
                 break
-        return Modes(start.points, offsets, spreads, coefficients, spectra, evidence)
+        return modes
 
     def tangent_evidence(self, modes: Modes) -> Array:
-        """The log evidence of each hypothesis, as it is linearised where it stands."""
-        jacobian = jacobians(self.family, self.projection, modes.spectra, modes.spreads)
-        residual = self.data - modes.spectra @ self.projection.T + times(jacobian, modes.coefficients)
-        log_root, white = whiten(_gram(jacobian), residual[:, None, :])
-        return self._log_likelihood((white[:, 0] ** 2).sum(axis=1) / 2) - log_root
+        """Return the log evidence of each hypothesis, as it is linearised where it stands."""
+        jacobian, residual = linear_model(self.prior, self.projection, self.data, modes)
+        return dense_fit(unit_noise_covariances(jacobian), residual).log_evidence(self.spare)
 
     def degrees_of_freedom(self, modes: Modes) -> Array:
-        """The trace of each hat matrix."""
-        jacobian = jacobians(self.family, self.projection, modes.spectra, modes.spreads)
-        return self.data.size - np.trace(np.linalg.inv(_gram(jacobian)), axis1=1, axis2=2)
+        """Return the trace of each hat matrix, I - C⁻¹."""
+        jacobian = jacobians(self.prior, self.projection, modes.spectra, modes.spreads)
+        return self.data.size - np.trace(np.linalg.inv(unit_noise_covariances(jacobian)), axis1=1, axis2=2)
 
     def variances(self, modes: Modes) -> Array:
-        """The posterior variance of each mode's spectra, summed over the bins."""
-        jacobian = jacobians(self.family, self.projection, modes.spectra, modes.spreads)
-        seen = np.linalg.solve(np.linalg.cholesky(_gram(jacobian)), jacobian) * modes.spreads[:, None, :]
+        """Return the posterior variance of each mode's spectra, summed over the bins.
+
+        That is the trace of S (I - Jᵀ C⁻¹ J) Sᵀ, where S is the Jacobian of the spectra, which is never formed.
+        """
+        jacobian = jacobians(self.prior, self.projection, modes.spectra, modes.spreads)
+        root = np.linalg.cholesky(unit_noise_covariances(jacobian))
+        seen = np.linalg.solve(root, jacobian) * modes.spreads[:, None, :]
         total = np.zeros(len(modes))
-        for bins in self.family.series:
-            spectra, shapes = modes.spectra[:, bins], self.family.shapes[bins]
+        for bins in self.prior.series:
+            spectra, shapes = modes.spectra[:, bins], self.prior.shapes[bins]
             means, squares = spectra @ shapes, spectra**2
-            before = (
-                squares @ shapes**2 - 2 * means * (squares @ shapes) + means**2 * squares.sum(axis=1, keepdims=True)
-            )
-            learned = (seen.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*seen.shape[:2], -1) - seen @ means[
-                :, :, None
-            ]
-            total += (before * modes.spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1)
+            by_shape = squares @ shapes**2 - 2 * means * (squares @ shapes) + means**2 * squares.sum(axis=1)[:, None]
+            learned = (seen.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*seen.shape[:2], -1)
+            learned -= seen @ means[:, :, None]
+            total += (by_shape * modes.spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1)
         return np.maximum(total, 0)
 
-    def _log_likelihood(self, cost: Array) -> Array:
-        """Student's, where the noise level is itself an estimate: a low one must not pass for strong evidence."""
-        if self.spare is None:
-            return -cost
-        return -(self.spare + self.data.size) / 2 * np.log1p(2 * cost / self.spare)
+    def _step(self, modes: Modes, chi_square: Array, active: Indices) -> GaussianFit:
+        """Move the `active` modes by one step, with backtracking. Return the fit that their linear models promised."""
+        coefficients, spectra = modes.coefficients, modes.spectra
+        jacobian, residual = _linear_model(
+            self.prior, self.projection, self.data, spectra[active], modes.spreads[active], coefficients[active]
+        )
+        covariance = unit_noise_covariances(jacobian)
+        gain = np.linalg.inv(covariance) @ jacobian
+        target = left_times(residual, gain)
+        promised = ((residual - times(jacobian, target)) ** 2).sum(axis=1) + (target**2).sum(axis=1)
 
-    def _spectra(self, offsets: Array, scaled: Array) -> Array:
-        return shares(self.family, offsets + scaled @ self.family.shapes.T)
+        before = chi_square[active]
+        trying = np.flatnonzero(before - promised > 2 * _NEGLIGIBLE)
+        for length in _STEP_LENGTHS:
+            if not trying.size:
+                break
+            rows = active[trying]
+            move = length * (target[trying] - coefficients[rows])
+            straight = coefficients[rows] + move
+            reached = self._spectra(modes, rows, straight)
+            # The valley of good fits is curved, so try a second-order correction back to its floor as well.
+            bend = (reached - spectra[rows]) @ self.projection.T - times(jacobian[trying], move)
+            corrected = straight - left_times(bend, gain[trying])
+            for trial, found in ((straight, reached), (corrected, self._spectra(modes, rows, corrected))):
+                offered = self._chi_square(found, trial)
+                won = offered < chi_square[rows]
+                coefficients[rows[won]], spectra[rows[won]], chi_square[rows[won]] = (
+                    trial[won],
+                    found[won],
+                    offered[won],
+                )
+            trying = trying[chi_square[rows] >= before[trying]]
+        return GaussianFit(promised, np.linalg.slogdet(covariance)[1], self.data.size)
 
-    def _cost(self, spectra: Array, coefficients: Array) -> Array:
-        return (((spectra @ self.projection.T - self.data) ** 2).sum(axis=1) + (coefficients**2).sum(axis=1)) / 2
+    def _spectra(self, modes: Modes, rows: Indices, coefficients: Array) -> Array:
+        logs = modes.offsets[rows] + (coefficients * modes.spreads[rows]) @ self.prior.shapes.T
+        return normalised_spectra(self.prior, logs)
 
-
-def _gram(jacobian: Array) -> Array:
-    return jacobian @ jacobian.transpose(0, 2, 1) + np.eye(jacobian.shape[1])
+    def _chi_square(self, spectra: Array, coefficients: Array) -> Array:
+        return ((spectra @ self.projection.T - self.data) ** 2).sum(axis=1) + (coefficients**2).sum(axis=1)

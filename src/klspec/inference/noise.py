@@ -1,9 +1,13 @@
-"""The noise of a measurement, on whatever scale it was recorded."""
+"""The estimate of a measurement's noise, on whatever scale it was recorded.
+
+It comes from what no spectrum at all can fit, so it needs no prior and no λ. The posterior starts from it, and refines
+its level and law within `noise_prior`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,39 +17,53 @@ from scipy.special import chdtrc
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
-from klspec.inference.effect_priors import Mixture
+from klspec.inference.gaussian import GaussianFit
+from klspec.inference.settings import DEFAULT_SETTINGS, NoiseSettings
 from klspec.inference.tall import triangle
 from klspec.problem import Problem
 
 SYSTEMATIC = 1.5
-# Once the data have shown a trend, less of one shows that the bench's terms did not remove it.
+# Once the data have shown a trend, less of one shows that the effects did not remove it.
 _STILL_SYSTEMATIC = 1.0
 
-# Both as standard deviations relative to the open beam.
-_QUIETEST = 1e-6
-_ASSUMED = 0.01
+# As a standard deviation relative to the open beam.
+QUIETEST = 1e-6
 _FEWEST_SPARE_RAYS = 3
-# The chance that the noise is larger than it was taken for. Whole numbers may be a converter's units, not photons.
-_UNDERSTATED = {"stated": 0.02, "counted": 0.3}
 # Fewer rays than this could not show that they are noisier than counts.
 _FEWEST_COUNTED_RAYS = 10
 _POISSON_REJECTED = 0.01
-# The bench's terms are approximations, so they are not trusted to leave less than this share of the misfit.
-_LEFT_BY_THE_TERMS = 0.2
-# The variance goes as this power of the signal: 1 for counting, 2 for errors of gain or thickness, 0 for electronics.
-_NOISE_ODDS = {1.0: 1.0, 1.5: 0.05, 2.0: 0.05, 0.5: 0.02, 0.0: 0.02}
-# Residuals with a trend are the model's error and not noise, and its causes act as factors.
-_MODEL_ERROR_ODDS = {2.0: 1.0, 1.5: 0.05, 1.0: 0.01}
+
+
+def noise_variance(chi_squares: float | Array, spare: float) -> float:
+    """Estimate the noise's variance, relative to that by which the residuals were weighed: χ² / `spare`.
+
+    `spare` is the number of rays less that of the fitted parameters. Of several fits, such as a detector's pixels, the
+    median counts, so that a few wild ones do not decide for all.
+    """
+    return float(np.median(chi_squares)) / spare
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseLaw:
-    """Each ray's noise is `sigma` times one of the spreads of `levels`."""
+class FreeFit:
+    """The best-fitting spectrum of any shape: its `shares`, its `signal`, and the `residuals` in units of sigma."""
 
-    power: float
-    odds: float
-    sigma: Array
-    levels: Mixture
+    shares: Array
+    signal: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, columns: Array, counts: Array, sigma: Array) -> FreeFit:
+        shares = best_fit(columns, counts, sigma)
+        signal = columns @ shares
+        return cls(shares, signal, (counts - signal) / sigma)
+
+    @property
+    def chi_square(self) -> float:
+        return float((self.residuals**2).sum())
+
+    @property
+    def spare(self) -> int:
+        return self.residuals.size - int(np.count_nonzero(self.shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +78,7 @@ class Noise:
         spare_rays: the rays, less the parameters of that fit.
         trend: above `SYSTEMATIC`, the residuals of that fit are the model's error more than noise.
         power: an estimated variance goes as this power of the signal.
-        had_trend: they were so before the bench's terms were divided out.
+        had_trend: they were so before the effects were divided out.
     """
 
     sigma: Array
@@ -78,7 +96,7 @@ class Noise:
 
     @classmethod
     def joined(cls, parts: Sequence[Noise]) -> Noise:
-        """Of several series, whose rays follow one another and whose bins stand side by side."""
+        """Return the noise of several series, whose rays follow one another and whose bins stand side by side."""
         if len(parts) == 1:
             return parts[0]
         by_ray = ("sigma", "dispersion", "best_fit", "counts", "open_beam")
@@ -100,50 +118,13 @@ class Noise:
     def systematic(self) -> bool:
         return self.trend > (_STILL_SYSTEMATIC if self.had_trend else SYSTEMATIC)
 
-    def laws(self, signal: Array, sigma: Array, used: Mask) -> list[NoiseLaw]:
-        """What the noise may be, from a fit's `signal` and last `sigma`. All are relative to the open beam."""
-        if self.source != "estimated":
-            first = self.sigma / self.open_beam
-            return [NoiseLaw(self.power, 1.0, first, self.levels(first, used))]
-        scale = self.open_beam / np.median(self.open_beam)
-        # No ray is surer than one count, whose size the brightest ray tells.
-        brightest = np.argmax(signal)
-        one_count = sigma[brightest] ** 2 / signal[brightest]
-        expected = np.maximum(signal, one_count)
-        laws = []
-        for power, odds in sorted(_NOISE_ODDS.items(), key=lambda each: each[0] % 1 + (each[0] == 0)):
-            # A ray that reads zero was rounded to it, so its noise is not a share of its signal.
-            shape = (expected * scale) ** (np.where(self.counts > 0, power, min(power, 1)) / 2) / scale
-            guess = shape * np.exp(np.mean(np.log(sigma / shape)))
-            laws.append(NoiseLaw(power, odds, guess, self._unknown_level(np.geomspace(1e-4, 10, 41), guess, used)))
-        return laws
-
-    def levels(self, sigma: Array, used: Mask) -> Mixture:
-        """How much larger the noise may be than `sigma`, which is relative to the open beam."""
-        if self.source == "estimated":
-            return self._unknown_level(np.geomspace(1 / 8, 8, 55), sigma, used)
-        first = float(np.median(self.sigma / self.open_beam / sigma))
-        if self.source == "assumed":
-            return Mixture.single(0.0, first)
-        # Stated or counted standard deviations are believed, until the data show that they are far too small.
-        spreads, doubt = first * np.geomspace(1, 1e3, 41), _UNDERSTATED[self.source]
-        return Mixture(0 * spreads, spreads, np.append(1 - doubt, np.full(40, doubt / 40)))
-
     def misfit(self, sigma: Array, used: Mask) -> float:
-        """What no spectrum can fit on an exact bench, as a multiple of `sigma`."""
-        columns, counts, scale = self.columns[used], self.counts[used], (sigma * self.open_beam)[used]
-        shares = best_fit(columns, counts, scale)
-        squares = (((counts - columns @ shares) / scale) ** 2).sum()
-        return float(np.sqrt(squares / max(_spare_rays(counts, shares), 1))) + 1e-100
-
-    def _unknown_level(self, spreads: Array, sigma: Array, used: Mask) -> Mixture:
-        """Every factor is as probable, down to the least that can be believed."""
-        least = max(_QUIETEST / sigma.max(), _LEFT_BY_THE_TERMS * self.misfit(sigma, used))
-        spreads = spreads * max(1.0, least / spreads[0])
-        return Mixture(0 * spreads, spreads, np.full(spreads.size, 1 / spreads.size))
+        """Return the noise that the `used` rays would need without effects, in units of `sigma` × the open beam."""
+        fit = FreeFit.of(self.columns[used], self.counts[used], (sigma * self.open_beam)[used])
+        return float(np.sqrt(noise_variance(fit.chi_square, max(fit.spare, 1)))) + 1e-100
 
     def as_counts(self, problem: Problem) -> Problem:
-        """The problem rescaled ray by ray so that its noise is Poisson's."""
+        """Return the problem rescaled ray by ray so that its noise is Poisson's."""
         return problem.replace(
             matrix=problem.matrix / self.dispersion[:, None],
             counts=problem.counts / self.dispersion,
@@ -169,65 +150,67 @@ class Noise:
         return f"The noise {source}: {100 * size:.2g}% in the brightest ray, {law}."
 
 
-def estimate_noise(problem: Problem) -> Noise:
-    """From `sigma` if there is one; otherwise from what no spectrum at all can fit, which needs no λ."""
+def estimate_noise(problem: Problem, settings: NoiseSettings = DEFAULT_SETTINGS.noise) -> Noise:
+    """Return the problem's `sigma` if it has one, and otherwise estimate the noise from the residuals of a free fit.
+
+    The estimate is sigma² = level · (signal / open beam) ** power. The power is chosen by the restricted likelihood.
+    The level is χ² / (spare - 2), the posterior mean of a variance, which allows for how little few rays tell.
+    """
     counts = problem.counts
     if not counts.any():
         raise InputError("every ray's signal is zero, so there is nothing to estimate from")
     columns = np.column_stack([problem.matrix[:, problem.prior > 0], problem.open_beam])
     if problem.sigma is not None:
-        shares = best_fit(columns, counts, problem.sigma)
-        fitted = columns @ shares
-        return Noise(
-            sigma=problem.sigma,
-            dispersion=problem.sigma**2 / np.maximum(counts, problem.sigma),
-            source="stated",
-            columns=columns,
-            best_fit=fitted,
-            spare_rays=_spare_rays(counts, shares),
-            trend=_trend(problem, (counts - fitted) / problem.sigma),
-            counts=counts,
-            open_beam=problem.open_beam,
-            shares=shares,
-        )
-    # The weight of a ray that counts nothing is that of the faintest that counts something.
-    faintest = counts[counts > 0].min()
-    expected = np.maximum(counts, faintest)
-    for _ in range(3):
-        shares = best_fit(columns, counts, np.sqrt(expected))
-        expected = np.maximum(columns @ shares, faintest / 2)
-    open_beam = float(np.median(problem.open_beam))
-    trend = _trend(problem, (counts - columns @ shares) / np.sqrt(expected))
-    odds = _MODEL_ERROR_ODDS if trend > SYSTEMATIC else _NOISE_ODDS
-    lit = counts > 0
-    power = _most_probable_power(columns[lit][:, shares > 0], counts[lit], expected[lit] / open_beam, odds)
-    # The variance of a ray, relative to that of the open beam.
-    shape = (expected / open_beam) ** power
-    if power != 1:
-        shares = best_fit(columns, counts, np.sqrt(shape))
-    fitted = columns @ shares
-    spare, scatter = _spare_rays(counts, shares), float((((counts - fitted) / open_beam) ** 2 / shape).sum())
-    if spare < _FEWEST_SPARE_RAYS and _may_be_photons(counts, scatter * open_beam, spare):
-        level, source = 1 / open_beam, "counted"
-    elif spare < _FEWEST_SPARE_RAYS:
-        level, source = max(scatter, _ASSUMED**2), "assumed"
+        sigma, source, power = problem.sigma, "stated", 1.0
+        fit = FreeFit.of(columns, counts, sigma)
+        expected, trend = np.maximum(counts, sigma), _trend(problem, fit.residuals)
     else:
-        # Dividing by spare - 2 gives the variance's posterior mean, which allows for how little few rays tell.
-        level, source = max(scatter / (spare - 2), _QUIETEST**2), "estimated"
-    sigma = open_beam * np.sqrt(level * shape)
+        fit, expected = _poisson_fit(columns, counts)
+        trend = _trend(problem, (counts - fit.signal) / np.sqrt(expected))
+        open_beam, lit = float(np.median(problem.open_beam)), counts > 0
+        odds = dict(settings.trend_power_odds if trend > SYSTEMATIC else settings.power_odds)
+        power = _most_probable_power(columns[lit][:, fit.shares > 0], counts[lit], expected[lit] / open_beam, odds)
+        # Each ray's noise, if that of the open beam were as large as the beam.
+        shape = open_beam * (expected / open_beam) ** (power / 2)
+        if power == 1:
+            fit = replace(fit, residuals=(counts - fit.signal) / shape)
+        else:
+            fit = FreeFit.of(columns, counts, shape)
+        level, source = _level(fit, counts, open_beam, settings)
+        sigma = np.sqrt(level) * shape
     return Noise(
         sigma=sigma,
         dispersion=sigma**2 / expected,
         source=source,
         columns=columns,
-        best_fit=fitted,
-        spare_rays=spare,
+        best_fit=fit.signal,
+        spare_rays=fit.spare,
         trend=trend,
         counts=counts,
         open_beam=problem.open_beam,
-        shares=shares,
+        shares=fit.shares,
         power=power,
     )
+
+
+def _poisson_fit(columns: Array, counts: Array) -> tuple[FreeFit, Array]:
+    """Return the free fit by iteratively reweighted least squares, and the positive signal that it expects."""
+    # The weight of a ray that counts nothing is that of the faintest that counts something.
+    faintest = counts[counts > 0].min()
+    expected = np.maximum(counts, faintest)
+    for _ in range(3):
+        fit = FreeFit.of(columns, counts, np.sqrt(expected))
+        expected = np.maximum(fit.signal, faintest / 2)
+    return fit, expected
+
+
+def _level(fit: FreeFit, counts: Array, open_beam: float, settings: NoiseSettings) -> tuple[float, str]:
+    """Return the relative variance of the open beam, and its source."""
+    if fit.spare >= _FEWEST_SPARE_RAYS:
+        return max(noise_variance(fit.chi_square, fit.spare - 2), QUIETEST**2), "estimated"
+    if _may_be_photons(counts, fit.chi_square * open_beam, fit.spare):
+        return 1 / open_beam, "counted"
+    return max(fit.chi_square, settings.assumed**2), "assumed"
 
 
 def _may_be_photons(counts: Array, chi_square: float, spare: int) -> bool:
@@ -252,7 +235,7 @@ def _trend(problem: Problem, residuals: Array) -> float:
 
 
 def _most_probable_power(columns: Array, counts: Array, transmission: Array, odds: dict[float, float]) -> float:
-    """By the restricted likelihood, which gives no credit for what the fit itself absorbs."""
+    """Choose among `odds` by the restricted likelihood, which gives no credit for what the fit itself absorbs."""
     spare = counts.size - columns.shape[1]
     if spare < 2 * _FEWEST_SPARE_RAYS:
         return 1.0
@@ -260,19 +243,16 @@ def _most_probable_power(columns: Array, counts: Array, transmission: Array, odd
     def log_probability(power: float) -> float:
         sigma = transmission ** (power / 2)
         diagonal = np.abs(triangle(np.column_stack([columns, counts]) / sigma[:, None]).diagonal())
-        if diagonal[-1] < _QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all():  # no noise to judge by
+        if diagonal[-1] < QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all():  # no noise to judge by
             return np.inf if power == 1 else -np.inf
-        return np.log(odds[power]) - np.log(sigma).sum() - np.log(diagonal[:-1]).sum() - spare * np.log(diagonal[-1])
+        log_determinant = 2 * (np.log(sigma).sum() + np.log(diagonal[:-1]).sum())
+        return float(np.log(odds[power]) + GaussianFit(diagonal[-1] ** 2, log_determinant, spare).log_evidence(spare=0))
 
     return max(odds, key=log_probability)
 
 
-def _spare_rays(counts: Array, shares: Array) -> int:
-    return counts.size - int(np.count_nonzero(shares))
-
-
 def best_fit(columns: Array, counts: Array, sigma: Array) -> Array:
-    """The non-negative shares of `columns` that fit best, by weighted least squares."""
+    """Return the non-negative shares of `columns` that fit best, by weighted least squares."""
     whitened, target = columns / sigma[:, None], counts / sigma
     norms, size = np.linalg.norm(whitened, axis=0), float(np.linalg.norm(target)) or 1.0
     norms[norms == 0] = np.inf

@@ -1,34 +1,48 @@
-"""The measurement, linearised in the bench's terms, whitened by the noise, and reduced to the directions that matter.
+"""The measurement, linearised in the effects, whitened by the noise, and reduced to the directions that matter.
 
     data = matrix @ spectra + slopes @ sizes + unit noise
 
-Gaussian sizes are then part of the noise's covariance, and the hypotheses about the spectra run as on an exact bench.
+Gaussian sizes are then part of the noise's covariance, and the spectra are fitted as if there were no effects.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.inference.laplace import Model
+from klspec.inference.data import Data
+from klspec.inference.gaussian import GaussianFit, LowRank
+from klspec.inference.laplace import Laplace
 from klspec.inference.priors.base import SpectrumPrior
+from klspec.inference.settings import SearchSettings
 from klspec.inference.tall import left_singular
 from klspec.physics.forward import Tangent
 
-_DIRECTIONS_OF_A_SERIES = 16
-# A direction in which all that may vary moves the data by less than this share of the noise says nothing.
-_FAINT = 0.1
-
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
-    """Independent Gaussians for the sizes of the bench's terms, and the noise's variance."""
+class GaussianSizes:
+    """Independent Gaussian priors for the sizes of the effects, and the variance of the whitened noise."""
 
     means: Array
     spreads: Array
-    level: float = 1.0
+    noise_variance: float = 1.0
+
+    @classmethod
+    def matched(cls, data: Data, weights: Mapping[str, Array], noise_variance: float = 1.0) -> GaussianSizes:
+        """Match the moments of some effects' mixtures, whose components have these `weights`. The rest are absent."""
+        means, spreads = np.zeros((2, data.model.width))
+        for name, each in weights.items():
+            columns = data.model.columns[name]
+            means[columns], spreads[columns] = data.terms[name].moments(each)
+        return cls(means, spreads, noise_variance)
+
+    @classmethod
+    def all_present(cls, data: Data) -> GaussianSizes:
+        """Give every effect its slab."""
+        return cls.matched(data, {name: term.probabilities * term.present for name, term in data.terms.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +56,13 @@ class Whitened:
     rest_count: int
 
     @classmethod
-    def of(cls, tangent: Tangent, measured: Array, sigma: Array) -> Whitened:
-        """Rays whose `sigma` is infinite are left out."""
+    def of(cls, tangent: Tangent, measured: Array, sigma: Array, faint: float) -> Whitened:
+        """Rays whose `sigma` is infinite are left out, and so are directions far below `faint`."""
         used = np.isfinite(sigma)
         weights = 1 / sigma[used, None]
         data = (measured - tangent.offset)[used] * weights[:, 0]
         matrix, slopes = tangent.matrix[used] * weights, tangent.slopes[used] * weights
-        directions = _directions(np.hstack([matrix, 0.1 * slopes]), 0.01 * _FAINT)
+        directions = _directions(np.hstack([matrix, 0.1 * slopes]), 0.01 * faint)
         # Where the spectra and sizes have been fitted, the residual is small, and its rest is exact.
         residual = (measured - tangent.signal)[used] * weights[:, 0]
         rest = float(((residual - directions @ (residual @ directions)) ** 2).sum())
@@ -56,27 +70,32 @@ class Whitened:
             data @ directions, directions.T @ matrix, directions.T @ slopes, rest, data.size - directions.shape[1]
         )
 
-    def model(self, family: SpectrumPrior, sizes: Gaussian, spare: float | None) -> Model:
+    def laplace(
+        self, prior: SpectrumPrior, sizes: GaussianSizes, spare: float | None, settings: SearchSettings
+    ) -> Laplace:
+        """Return the problem for the spectra alone, with the sizes integrated out."""
         whitening = self._whitening(sizes)
         matrix = whitening @ self.matrix
-        directions = _directions(matrix, _FAINT)[:, : _DIRECTIONS_OF_A_SERIES * len(family.series)]
+        directions = _directions(matrix, settings.faint)[:, : settings.directions * len(prior.series)]
         data = whitening @ (self.data - self.slopes @ sizes.means)
-        return Model(family, directions.T @ matrix, data @ directions, spare)
+        return Laplace(prior, directions.T @ matrix, data @ directions, spare, settings)
 
-    def best_sizes(self, spectra: Array, sizes: Gaussian) -> Array:
-        """The most probable sizes, given the spectra."""
+    def best_sizes(self, spectra: Array, sizes: GaussianSizes) -> Array:
+        """Return the posterior mean of the sizes, given the spectra."""
         whitening = self._whitening(sizes)
         residual = whitening @ (self.data - self.matrix @ spectra - self.slopes @ sizes.means)
         return sizes.means + sizes.spreads**2 * (residual @ (whitening @ self.slopes))
 
-    def _whitening(self, sizes: Gaussian) -> Array:
-        """The inverse root of the covariance of noise and bench together."""
-        vectors, values, _ = np.linalg.svd(np.column_stack([self.slopes * sizes.spreads, np.zeros(self.data.size)]))
-        variances = sizes.level + np.pad(values**2, (0, self.data.size - values.size))
-        return vectors.T / np.sqrt(variances)[:, None]
+    def fit_of_rest(self, noise_variances: Array) -> GaussianFit:
+        """Return the fit of the directions that were dropped."""
+        return GaussianFit(self.rest / noise_variances, self.rest_count * np.log(noise_variances), self.rest_count)
+
+    def _whitening(self, sizes: GaussianSizes) -> Array:
+        return LowRank.of(self.slopes * sizes.spreads).inverse_root(sizes.noise_variance)
 
 
 def _directions(matrix: Array, least: float) -> Array:
+    """Return the left singular vectors whose values exceed `least`, and at least one."""
     vectors, values = left_singular(matrix)
     kept = vectors[:, : max(np.count_nonzero(values > max(least, 1e-8 * values[0])), 1)]
     # A fixed sign, so that the same random numbers give the same draws whatever the rounding.

@@ -1,0 +1,63 @@
+"""Which effects enter the point estimate: selection by their posterior inclusion probabilities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from klspec.base.arrays import Array
+from klspec.inference.data import Data
+from klspec.inference.effect_priors import Mixture
+from klspec.inference.sampler import Chains, Samples
+from klspec.inference.settings import SelectionSettings
+from klspec.inference.whitened import GaussianSizes
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The effects that are taken to be present, and the Gaussian under which the spectra are then fitted."""
+
+    names: tuple[str, ...]
+    sizes: GaussianSizes
+
+
+def inclusion_probabilities(data: Data, samples: Samples) -> dict[str, float]:
+    """Return the posterior probability that each effect is present."""
+    return {name: float(samples.weights[name] @ term.present) for name, term in data.terms.items()}
+
+
+def select_effects(data: Data, chains: Chains, samples: Samples, settings: SelectionSettings) -> Selection:
+    """Select the effects that were stated, and those that the data support.
+
+    With inclusion probabilities p before the data and q after, the Bayes factor is q (1 - p) / (p (1 - q)). No effect
+    is selected unless the data ask for one. If they do, they seldom say just which, since one can stand in for another;
+    so the doubtful ones take part in the fit too, each as far as it is probable.
+    """
+    terms, chances = data.terms, inclusion_probabilities(data, samples)
+    stated = [name for name, term in terms.items() if term.present.all()]
+    optional = [name for name in terms if name not in stated]
+    factors = {name: _bayes_factor(terms[name], chances[name], samples.odds_factor) for name in optional}
+    # An effect that every bench is expected to have is probable even where the data are silent, so it needs more.
+    eligible = [name for name in optional if factors[name] > settings.decisive or terms[name].probabilities[0] > 0.5]
+
+    def is_supported(name: str) -> bool:
+        has_evidence = factors[name] >= settings.bayes_factor
+        return chances[name] > (settings.with_evidence if has_evidence else settings.without_evidence)
+
+    selected = list(filter(is_supported, eligible))
+    if eligible and not selected:
+        only_stated = GaussianSizes.matched(
+            data, {name: samples.weights[name] for name in stated}, samples.noise_variance
+        )
+        if chains.best_log_likelihood(only_stated) > samples.log_likelihood - settings.fits_as_well:
+            return Selection(tuple(stated), only_stated)
+        selected = [max(eligible, key=chances.__getitem__)]
+    doubtful = {name: samples.weights[name] for name in eligible if chances[name] > settings.doubtful}
+    present = {name: samples.weights[name] * terms[name].present for name in stated + selected}
+    sizes = GaussianSizes.matched(data, doubtful | present, samples.noise_variance)
+    return Selection(tuple(name for name in terms if name in present), sizes)
+
+
+def _bayes_factor(term: Mixture, after: float, odds_factor: Array) -> float:
+    """The probability before the data is taken under the hyperprior's posterior, which the other effects inform."""
+    before = float(odds_factor @ term.by_odds_factor @ term.present)
+    return after * (1 - before) / max(before * (1 - after), 1e-12)

@@ -1,0 +1,143 @@
+"""The tuned constants of the posterior, in one record.
+
+They were chosen on `klspec.experiments.scenarios.design`. The ranges of the priors are with the priors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    """What is believed of the noise.
+
+    Attributes:
+        assumed: its standard deviation, as a share of the open beam, when too few rays are spare to estimate it.
+        power_odds: pairs of a power of the signal, as which the variance goes, and its prior odds. The power is 1 for
+            counting, 2 for errors of gain or thickness, and 0 for electronics.
+        trend_power_odds: the same where the residuals follow a trend. They are then the model's error, whose causes
+            act as factors.
+        stated_too_small, counted_too_small: the probability that stated or Poisson noise understates the truth.
+            Whole numbers may be a converter's units, and not photons.
+        floor: the effects are approximations, so the noise is at least this share of the misfit without them.
+    """
+
+    assumed: float = 0.01
+    power_odds: tuple[tuple[float, float], ...] = ((1.0, 1.0), (2.0, 0.05), (1.5, 0.05), (0.5, 0.02), (0.0, 0.02))
+    trend_power_odds: tuple[tuple[float, float], ...] = ((2.0, 1.0), (1.5, 0.05), (1.0, 0.01))
+    stated_too_small: float = 0.02
+    counted_too_small: float = 0.3
+    floor: float = 0.2
+
+
+@dataclass(frozen=True)
+class OutlierSettings:
+    """When a ray is left out.
+
+    Attributes:
+        odds: the prior odds that a ray is an outlier, which may then be anywhere within about a factor of e.
+        least_error: a smaller relative miss is left to the noise.
+        least_counts: where fewer are expected, Poisson's tail is far longer than a Gaussian's, and no ray is judged.
+        most, rays_for_each: at most so many rays are left out, and at most one in so many.
+        tempering: the power of the hypotheses' weights by which a few are picked to judge the rays.
+    """
+
+    odds: float = 0.003
+    least_error: float = 0.02
+    least_counts: float = 30
+    most: int = 4
+    rays_for_each: int = 5
+    tempering: float = 0.3
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """How the hypotheses are fitted, and how more are drawn near the good ones.
+
+    Attributes:
+        margin: a hypothesis this far behind the best in log evidence cannot matter.
+        steps, tolerance: Gauss-Newton ends after so many steps, or when less than this is to be gained in log density.
+        linearisations: of the forward model, at most, in one fit.
+        directions: of the data, at most, that are kept for each series.
+        faint: a direction in which the data can move by less than this share of the noise is dropped.
+        tempering: the power of the hypotheses' weights by which parents are picked.
+        children, jitter: each parent's number of new hypotheses, and their spread about it in the unit cube.
+    """
+
+    margin: float = 15.0
+    steps: int = 30
+    tolerance: float = 0.02
+    linearisations: int = 5
+    directions: int = 16
+    faint: float = 0.1
+    tempering: float = 0.5
+    children: int = 8
+    jitter: float = 0.12
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """The Markov chains.
+
+    Attributes:
+        hypotheses: how many are resampled for the chains to move among.
+        pilot, main: the sweeps that are discarded and those that are kept, in the first run and in the second.
+        straggling: a chain this far behind in log likelihood after the warm-up is restarted from another.
+    """
+
+    chains: int = 50
+    hypotheses: int = 256
+    pilot: tuple[int, int] = (3, 2)
+    main: tuple[int, int] = (2, 10)
+    straggling: float = 12.0
+
+
+@dataclass(frozen=True)
+class SelectionSettings:
+    """Which effects enter the point estimate.
+
+    Attributes:
+        bayes_factor, with_evidence: an effect with this Bayes factor is selected above this inclusion probability.
+        without_evidence: the inclusion probability that any other needs.
+        decisive: the Bayes factor that is asked of an effect which was more probable than not beforehand.
+        doubtful: above this inclusion probability, an effect that is not selected still takes part in the fit.
+        fits_as_well: no effect is selected if the data's log likelihood without any is within this of the chains'.
+    """
+
+    bayes_factor: float = 4.0
+    with_evidence: float = 0.5
+    without_evidence: float = 0.8
+    decisive: float = 20.0
+    doubtful: float = 0.15
+    fits_as_well: float = 3.0
+
+
+@dataclass(frozen=True)
+class BlendSettings:
+    """How the hypotheses' spectra are averaged into the point estimate.
+
+    Attributes:
+        power: of a hypothesis' expected squared error, by which its weight is divided. 1 minimises the expected
+            logarithm of the error; somewhat more did better.
+        fewest, flattest: the weights are tempered until they rest on so many hypotheses, but by no lower power.
+    """
+
+    power: float = 1.6
+    fewest: int = 16
+    flattest: float = 0.3
+
+
+@dataclass(frozen=True)
+class InferenceSettings:
+    """Everything that was tuned. Change a part with `dataclasses.replace`."""
+
+    noise: NoiseSettings = NoiseSettings()
+    outliers: OutlierSettings = OutlierSettings()
+    search: SearchSettings = SearchSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    selection: SelectionSettings = SelectionSettings()
+    blend: BlendSettings = BlendSettings()
+
+
+DEFAULT_SETTINGS = InferenceSettings()
