@@ -75,7 +75,7 @@ def _with_own_prior(setting: Setting, given: Setting, scanner: Scanner) -> Setti
     window = (setting.window or given.window) if scanner.detector or given.window else None
     absorbed = Setting(filters=setting.filters, window=None if window else setting.window, name=setting.name)
     name = "" if absorbed == Setting() else str(absorbed)
-    return Setting(kvp=setting.kvp, window=window, source=given.source, name=name)
+    return Setting(kvp=setting.kvp, window=window, source=given.source, name=name, included=setting.filters)
 
 
 def _alone(series: Series, scanner: Scanner, given: Setting) -> Series:

@@ -23,6 +23,7 @@ class Setting:
         window: (low, high) in keV; high may be inf.
         source: photons in place of the scanner's, for a series that has a prior of its own.
         name: for a series that nothing else tells apart.
+        included: filters that `source` is behind already. They only tell its beam from others.
     """
 
     kvp: float | None = None
@@ -30,6 +31,7 @@ class Setting:
     window: tuple[float, float] | None = None
     source: Spectrum | None = None
     name: str = ""
+    included: tuple[str, ...] = ()
 
     @property
     def key(self) -> Hashable:
@@ -84,7 +86,7 @@ class Scanner:
 
     def beam(self, setting: Setting) -> Hashable:
         """Return a key that is equal for settings with the same voltage and filters, such as one exposure's windows."""
-        return setting.kvp or self.kvp, filter_masses(setting.filters)
+        return setting.kvp or self.kvp, filter_masses((*setting.filters, *setting.included))
 
     def window(self, setting: Setting) -> tuple[float, float] | None:
         """Return the setting's window, or else the detector's."""

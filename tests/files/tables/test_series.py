@@ -3,6 +3,7 @@ from math import inf
 import numpy as np
 import pytest
 
+import klspec
 from klspec import InputError, read_series, read_table
 from klspec.cli.options import PriorOptions, SignalOptions, TableOptions
 from klspec.files.tables.reader import read_phantoms
@@ -142,3 +143,11 @@ def test_options_and_several_series(write):
         described(path, kvp=100, window=["20:40", "40:"])
     with pytest.raises(InputError, match="--kvp or --prior"):
         described(path)
+
+
+def test_one_filter_in_two_spellings_is_one_series_and_is_chosen_whole(tmp_path):
+    rows = ["Cu:1mm,1,0.8", "0.1 cm Cu,2,0.7", "Cu:1000um,3,0.6"]
+    (path := tmp_path / "table.csv").write_text("\n".join(["filter,Al_mm,transmission", *rows]))
+    assert klspec.read_table(path).phantom.rays == 3
+    path.write_text(f"{path.read_text()}\nCu:2mm,1,0.9")
+    assert klspec.read_table(path, where={"filter": "Cu:1mm"}).phantom.rays == 3

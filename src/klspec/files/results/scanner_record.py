@@ -54,6 +54,7 @@ def setting_from(record: dict[str, Any]) -> Setting:
         window=None if window is None else (float(window[0]), float(window[1])),
         source=_spectrum_from(record["source"]),
         name=str(record["name"]),
+        included=tuple(map(str, record.get("included", ()))),
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from klspec.errors import InputError
 from klspec.files.cells.numbers import read_number
 from klspec.files.tables.roles import COMPANIONS, Column, Role, Use, names_of, words
+from klspec.files.tables.settings import meaning_of
 from klspec.files.tables.table import SignalColumns, Table
 
 RATIOS = (Role.TRANSMISSION, Role.LOG, Role.INVERSE)
@@ -35,8 +36,8 @@ def select(table: Table, *, where: Mapping[str, str], ignore: Sequence[str]) -> 
 
 def _rows_where(table: Table, name: str, wanted: str) -> Table:
     column = table.named(name)
-    spellings = {wanted.casefold(), f"{wanted}.0"}
-    kept = tuple(row for row in table.rows if str(row[column.index]).casefold() in spellings)
+    meanings = {cell: meaning_of(column, cell) for cell in {wanted, *(row[column.index] for row in table.rows)}}
+    kept = tuple(row for row in table.rows if meanings[row[column.index]] == meanings[wanted])
     if not kept:
         raise InputError(f"no row has {wanted!r} in the column {column.name!r}")
     note = f"Only the {len(kept)} of {len(table.rows)} rows with {column.name} = {wanted} were used."
@@ -46,7 +47,7 @@ def _rows_where(table: Table, name: str, wanted: str) -> Table:
 def require_one_series(table: Table) -> None:
     for column in table.having(Use.SERIES):
         settings = {str(row[column.index]).casefold() for row in table.rows} - {""}
-        if len(settings) > 1:
+        if len({meaning_of(column, cell) for cell in {row[column.index] for row in table.rows}} - {""}) > 1:
             raise InputError(
                 f"column {column.name!r} has several values, and one spectrum cannot fit them all; choose with "
                 f"--where '{column.name}={min(settings)}', or fit them as one with --ignore. "

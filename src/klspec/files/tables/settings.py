@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -73,6 +73,16 @@ def is_understood(table: Table, column: Column) -> bool:
     texts = set(_filled(table, column))
     _, parse, _ = _READERS[column.role]
     return len(texts) > 1 or parse(texts.pop()) is not None
+
+
+def meaning_of(column: Column, cell: object) -> Hashable:
+    """Return a key that is equal for cells which say the same, such as two spellings of a filter or a voltage."""
+    text = str(cell).removesuffix(".0")
+    if text and column.role in _READERS:
+        field, parse, _ = _READERS[column.role]
+        if (value := parse(text)) is not None:
+            return Setting(**{field: value}).key
+    return text.casefold()
 
 
 def _filled(table: Table, column: Column) -> list[str]:
