@@ -18,7 +18,7 @@ from klspec.experiments.paper.bench import THRESHOLD_SPREAD_KEV
 from klspec.experiments.speed.commands import measure_command
 from klspec.files.scans.reader import open_scan
 from klspec.physics import Phantom, paper_wedge
-from klspec.projections.decomposition.run import decompose_scan
+from klspec.projections.decomposition.run import decompose
 from klspec.report.plots import canvas
 
 _BASES = ("Al", "PMMA")
@@ -96,7 +96,7 @@ the pixels' biases, which would make rings. Noise is within a pixel, and the Cra
 def _decompose(spectra: Path, counts: Path, out: Path, timed: bool) -> str:
     if not timed:
         with open_scan(counts) as scan:
-            decompose_scan(spectra, scan, _BASES, out)
+            decompose(spectra, scan, _BASES, out)
         return ""
     seconds, peak = measure_command("decompose", spectra, counts, "--basis", "Al", "--basis", "PMMA", "--out", out)
     return f"The whole command took {seconds:.0f} s, and {peak / 1e9:.2f} GB."

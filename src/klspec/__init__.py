@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from klspec.calibration.estimate import estimate as estimate
     from klspec.calibration.joint import estimate_series as estimate_series
     from klspec.calibration.result import Estimate as Estimate
+    from klspec.detectors.result import load_detector as load_detector
     from klspec.errors import InfeasibleError as InfeasibleError
     from klspec.errors import InputError as InputError
     from klspec.errors import KlspecError as KlspecError
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from klspec.planning.design import Plan as Plan
     from klspec.planning.design import design as design
     from klspec.problem import Problem as Problem
+    from klspec.projections.decomposition.run import decompose as decompose
     from klspec.solution import Solution as Solution
     from klspec.solvers.compare import compare as compare
     from klspec.solvers.em import em as em
@@ -50,6 +52,8 @@ _MODULES = {
     "calibration.calibration": ("Calibration",),
     "calibration.joint": ("estimate_series",),
     "calibration.result": ("Estimate",),
+    "detectors.result": ("load_detector",),
+    "projections.decomposition.run": ("decompose",),
     "errors": ("InfeasibleError", "InputError", "KlspecError", "SolveError"),
     "experiments.benchmark": ("benchmark",),
     "files.results.folder": ("load_result", "save_result"),

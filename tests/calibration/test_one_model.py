@@ -1,9 +1,11 @@
 """Every use of a fit reads the same signal, whichever effect the fit has. All data are simulated."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ import pytest
 import klspec
 from klspec.files.results import folder
 from klspec.physics import Effect, Pattern, Phantom, Scope, Stage, material, paper_wedge
-from klspec.physics.effects.catalogue import EFFECTS
+from klspec.physics.effects.catalogue import EFFECTS, with_own
 from support import truth, wedge_problem
 
 SIMULATED = Path(__file__).parent / "simulated"
@@ -72,6 +74,7 @@ def fitted_with(name):
 def without_pictures(monkeypatch):
     monkeypatch.setattr(klspec.Estimate, "plot", lambda self: SimpleNamespace(png=bytes))
     monkeypatch.setattr("klspec.report.page.report_html", lambda result: "")
+    monkeypatch.setattr("klspec.projections.decomposition.run.thickness_picture", lambda *_: SimpleNamespace(png=bytes))
 
 
 @pytest.mark.parametrize("name", [*EFFECTS, "leak"])
@@ -90,6 +93,58 @@ def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, without_pictur
     read = np.exp(-table["log_attenuation"].to_numpy())
     assert read == pytest.approx(reading(fitted.spectrum, table["thickness_cm"].to_numpy()), rel=2e-4)
     assert stored.model.thickness(material("Al"), signal, 3.0) == pytest.approx(STEPS, rel=1e-3)
+    assert decomposed(tmp_path / "result", signal, effects=[Leak()]) == pytest.approx(STEPS, rel=1e-3)
+
+
+def decomposed(result, signal, **options):
+    out = Path(result).with_name("thickness.h5")
+    klspec.decompose(result, 1e9 * signal, ["Al"], out, open_beam=1e9, overwrite=True, **options)
+    with h5py.File(out) as file:
+        assert not file["flags"][()].any()
+        return file["thickness_cm"][:, 0]
+
+
+def test_a_basis_of_the_wedge_is_decomposed_at_its_fitted_density_unless_asked(tmp_path, without_pictures):
+    fitted = fitted_with("density")
+    klspec.save_result(fitted, tmp_path / "result")
+    signal = READINGS["density"](fitted.spectrum, STEPS)
+    assert decomposed(tmp_path / "result", signal, stated_density=True) == pytest.approx(STEPS * (1 + SIZE), rel=1e-3)
+    found = klspec.decompose(fitted, 1e9 * signal, ["Al"], tmp_path / "other.h5", open_beam=1e9)
+    assert "Al is 2% more dense" in found.notes[0]
+
+
+class Coating(Effect):
+    name, stage, scope = "coating", Stage.PATH, Scope.MATERIAL
+
+    def patterns(self, rays):
+        mu = material("Cu").attenuation(rays.energies)
+        return {label: Pattern(0.1 * (layer.thicknesses > 0), mu) for label, layer in rays.layers.items()}
+
+
+class Lag(Effect):
+    name = "lag"
+
+    def law(self, signal, amount, rays):
+        return signal + amount * (np.roll(signal, 1, axis=-1) - signal)
+
+
+def with_effect(effect, term):
+    fitted = fitted_with("glare")
+    return replace(fitted, bench=replace(fitted.bench, sizes={term: SIZE}, effects=with_own([effect])))
+
+
+def test_an_effect_that_sets_in_abruptly_is_decomposed(tmp_path, without_pictures):
+    result, cm = with_effect(Coating(), "coating:Al"), np.append(0, STEPS)
+    depth = np.outer(cm, MU) + np.outer(0.1 * SIZE * (cm > 0), material("Cu").attenuation(ENERGIES))
+    klspec.decompose(result, 1e9 * np.exp(-depth) @ result.spectrum, ["Al"], tmp_path / "out.h5", open_beam=1e9)
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert file["thickness_cm"][:, 0] == pytest.approx(cm, abs=1e-4)
+        assert file["sd_cm"][0, 0] == pytest.approx(1e9**-0.5 / (MU @ result.spectrum), rel=1e-3)
+
+
+def test_an_effect_between_rays_is_refused_by_name_in_a_decomposition(tmp_path):
+    with pytest.raises(klspec.InputError, match="'lag' makes a ray's signal depend"):
+        klspec.decompose(with_effect(Lag(), "lag"), [5e8], ["Al"], tmp_path / "out.h5", open_beam=1e9)
 
 
 def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path):
@@ -103,6 +158,8 @@ def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_cod
     assert stored.bench.terms == result.bench.terms
     with pytest.raises(klspec.InputError, match=r"'leak'.*effects="):
         stored.predict(wedge)
+    with pytest.raises(klspec.InputError, match=r"'leak'.*effects="):
+        decomposed(tmp_path / "result", STEPS / 3)
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import klspec
+from klspec.calibration.measurement import Measurement
+from klspec.calibration.series import Series
+from klspec.experiments.joint.truths import SCANNER, SETTINGS, THRESHOLDS, Truth
 from klspec.files.results import detector_spectra, resumable
 from klspec.files.results.thickness import RayFlag
 from klspec.files.scans.reader import open_scan
-from klspec.physics import material
-from klspec.projections.decomposition.run import decompose_scan
+from klspec.physics import Phantom, material, paper_wedge
 from support import ROOT
 
 ENERGIES = np.arange(12.0, 100.0, 2.0)
@@ -203,7 +206,7 @@ def test_another_flux_or_exposure(decompose):
     assert "--exposure" in decompose(detector.mean(truth), "--open-beam", 1e7, status=1)
     np.save("object.npy", 1.1 * detector.mean(truth))
     with open_scan("object.npy") as scan:
-        assert "more than the open beam" in decompose_scan("spectra.h5", scan, ["Al", "PMMA"], "more.h5").warnings[0]
+        assert "more than the open beam" in klspec.decompose("spectra.h5", scan, ["Al", "PMMA"], "more.h5").warnings[0]
 
 
 def test_format_1_needs_an_open_beam(decompose):
@@ -250,7 +253,7 @@ def test_resuming_and_dask_change_nothing(decompose):
 
     def run(**options):
         with open_scan("object.npy") as scan:
-            return decompose_scan("spectra.h5", scan, ["Al", "PMMA"], "again.h5", chunk_rays=32, **options)
+            return klspec.decompose("spectra.h5", scan, ["Al", "PMMA"], "again.h5", chunk_rays=32, **options)
 
     with pytest.raises(KeyboardInterrupt):
         run(progress=interrupt)
@@ -270,3 +273,37 @@ def test_a_dark_on_one_side_alone_is_warned_of(cli, wedge, dark, missing):
     np.save("object.npy", Simulated().write(dark_subtracted=wedge).mean([0.5, 5.0]) + dark)
     said = " ".join(cli("decompose", "spectra.h5", "object.npy", *BASES, "--dark", dark).out.split())
     assert f"but none from the {missing}" in said if missing else "but none from" not in said
+
+
+def test_a_result_of_two_voltages_serves_every_pixel(decompose):
+    folder, truth = RELEASED.parents[1] / "a03804f" / "voltages", [[0, 0], [0.3, 2], [1, 8]]
+    series = klspec.load_result(folder).series
+    assert len({each.energies.size for each in series}) == 2
+    flat = np.array([[1e8, 2e8, 3e8], [5e8, 4e8, 3e8]])
+    signal = np.column_stack([each.model.signal(Phantom(["Al", "PMMA"], truth)) for each in series])
+    counts = signal[:, :, None] * flat
+    np.save("flat.npy", flat)
+    file = decompose(counts, "--open-beam", "flat.npy", "--chunk-size", 4, spectra=folder)
+    assert largest_error(file, truth) < 1e-4 and not file["flags"].any()
+    assert "no open beam" in decompose(counts, spectra=folder, status=1)
+    assert "2 series" in decompose(counts[:, :1], "--open-beam", 1e8, spectra=folder, status=1)
+    assert "--window-axis" in decompose(counts[..., :2], "--open-beam", 1e8, spectra=folder, status=1)
+    alike = np.repeat(1e8 * signal[:, None], 2, axis=1)
+    file = decompose(alike, "--open-beam", 1e8, "--window-axis", 2, spectra=folder)
+    assert largest_error(file, truth) < 1e-4 and "One number" in file["said"]
+
+
+def test_a_result_of_windows_keeps_dead_time_on_their_summed_rate(tmp_path):
+    true, thresholds, truth = Truth.of(None), np.array([THRESHOLDS]), [[0.1, 0.5], [1, 8]]
+    wedge, counts = (
+        true.readings(each, 1e8, thresholds, np.ones(1)) for each in (paper_wedge(), Phantom(["Al", "PMMA"], truth))
+    )
+    rows = tuple(map(str, range(len(wedge))))
+    series = [
+        Series(setting, Measurement(paper_wedge(), read, np.full(len(read), read[0]), None, rows))
+        for setting, read in zip(SETTINGS, np.random.default_rng(0).poisson(wedge[:, 0].T).astype(float), strict=True)
+    ]
+    result = klspec.estimate_series(series, SCANNER)
+    found = klspec.decompose(result, counts, ["Al", "PMMA"], tmp_path / "out.h5", open_beam=wedge[0, 0])
+    assert largest_error(stored(tmp_path / "out.h5"), truth) < 0.02
+    assert "Dead time" in found.warnings[0]

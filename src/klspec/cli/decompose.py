@@ -6,24 +6,29 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_FITS
+from klspec.cli.from_result import StatedDensity
 from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
 from klspec.cli.waiting import progress
 
 
 def decompose(
-    spectra: Annotated[Path, Argument(help="The file that `klspec calibrate` wrote.", show_default=False)],
+    spectra: Annotated[
+        Path, Argument(help="A file from `klspec calibrate`, or a folder from `klspec estimate`.", show_default=False)
+    ],
     scan: Annotated[
-        Path, Argument(help="The object's counts: views first, then the axes of the wedge's scan.", show_default=False)
+        Path, Argument(help="The object's counts: views first, then the windows and pixels.", show_default=False)
     ],
     basis: Annotated[
         list[str], Option(help="A basis material; give it once for each.", metavar="MATERIAL", show_default=False)
     ],
+    stated_density: StatedDensity = False,
     out: Annotated[Path, Option(help="The HDF5 file to write. A picture goes beside it.")] = Path("thickness.h5"),
     force: Annotated[
         bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
     ] = False,
     dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the counts.")] = None,
+    window_axis: Annotated[int | None, option("Scan", "The axis of a result's series. Default: inferred.")] = None,
     open_beam: Annotated[
         str | None,
         Option(
@@ -47,7 +52,7 @@ def decompose(
     """Turn an object's counts into thicknesses of basis materials. Run it again to resume after an interruption."""
     from klspec.cli.scan_options import open_scans
     from klspec.files.results.thickness import REASONS, RayFlag
-    from klspec.projections.decomposition.run import decompose_scan
+    from klspec.projections.decomposition.run import decompose as decompose_scan
 
     with open_scans(scan, dataset, open_beam, dark, saturation) as (counts, flat, notes):
         # Before the work, since they may explain an error.
@@ -59,6 +64,8 @@ def decompose(
             out,
             open_beam=flat,
             exposure=exposure,
+            window_axis=window_axis,
+            stated_density=stated_density,
             saturation=saturation,
             chunk_rays=chunk_size,
             threads=threads,
@@ -74,6 +81,8 @@ def decompose(
         ("Bases", "; ".join(map(str, outcome.bases))),
         ("Open beam", source),
     ]
+    rows += [("Series", "; ".join(outcome.series))] if len(outcome.series) > 1 else []
+    rows += [("Note", f"{note} --stated-density takes it as stated.") for note in outcome.notes]
     if outcome.resumed_chunks:
         rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
     rows.append(("Rays", f"{sum(flags.values()):,}, of which {flags[RayFlag.OK]:,} are not flagged"))

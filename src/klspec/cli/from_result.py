@@ -15,9 +15,15 @@ if TYPE_CHECKING:
     from klspec.calibration.calibration import Calibration
     from klspec.calibration.requests import Choice, Request
     from klspec.calibration.result import Estimate
-    from klspec.physics import Material
+    from klspec.detectors.result import DetectorResult, DetectorWindow
+    from klspec.physics import Material, Spectrum
 
-Result = Annotated[Path, Argument(help="A folder that `klspec estimate` wrote.", show_default=False)]
+    Stored = Estimate | Calibration | DetectorResult
+    Predictor = Estimate | DetectorWindow
+
+Result = Annotated[
+    Path, Argument(help="A folder from `klspec estimate`, or a file from `klspec calibrate`.", show_default=False)
+]
 Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.", show_default=False)]
 StatedDensity = Annotated[
     bool, Option("--stated-density", help="Take the wedge's materials as they were stated, not as they were fitted.")
@@ -37,13 +43,12 @@ def predict(
     import numpy as np
 
     from klspec.files.csv_output import csv_text
-    from klspec.files.results.folder import load_result
     from klspec.files.tables.phantom import overriding
     from klspec.files.tables.reader import read_phantoms
     from klspec.files.tables.requests import rows_by_request
     from klspec.physics.materials import material_rows
 
-    stored, keywords, asked = load_result(result), table_options.keywords(), series_options.request()
+    stored, keywords = _load(result, series_options), table_options.keywords()
     keywords["materials"] = overriding(_materials(stored), keywords["materials"])
     rays, settings = read_phantoms(table, **keywords)
     for note in rays.notes:
@@ -52,7 +57,7 @@ def predict(
         complain(label, meaning)
     values, used = np.empty((rays.phantom.rays, 3)), []
     for request, rows in rows_by_request(rays.header, settings, ignore=keywords["ignore"]).items():
-        used.append(_chosen(stored, asked, request).estimate)
+        used.append(_predictor(stored, series_options, request))
         values[rows] = used[-1].predict(rays.phantom.select(np.array(rows)), stated_density=stated_density).to_numpy()
     _caution(stored, used, rays.phantom.materials, stated_density)
     added = ["predicted", "predicted_lower", "predicted_upper"]
@@ -85,12 +90,11 @@ def hardening(
 ) -> None:
     """Print a beam-hardening table: measured log attenuation to thickness and to monochromatic attenuation."""
     from klspec.files.csv_output import frame_text
-    from klspec.files.results.folder import load_result
     from klspec.files.tables.phantom import Materials, overriding
     from klspec.physics.units import parse_length
 
-    stored = load_result(result)
-    estimate = _chosen(stored, series_options.request()).estimate
+    stored = _load(result, series_options)
+    estimate = _predictor(stored, series_options)
     substance = Materials(overriding(_materials(stored)))(material)
     limit = None if thickest is None else parse_length(thickest, "--thickest")
     table = estimate.hardening(substance, reference, limit, steps, stated_density=stated_density)
@@ -112,22 +116,81 @@ def export(
     """Write the spectrum for SpekPy, MC-GPU or XCIST. Without --tube it includes the detector's response."""
     from klspec.calibration.photons import tube_photons
     from klspec.calibration.result import RESPONSE_INCLUDED
-    from klspec.files.results.folder import load_result
+    from klspec.detectors.result import DetectorResult
     from klspec.files.spectra.writer import write_spectrum
 
-    stored = load_result(result)
-    choice = _chosen(stored, series_options.request(), any_window=tube)
-    if tube:
-        photons, remarks = tube_photons(stored, choice.setting)
+    stored = _load(result, series_options)
+    if isinstance(stored, DetectorResult):
+        spectrum, remarks = _of_a_detector(stored, series_options, tube)
+        limits = write_spectrum(spectrum, file, format, overwrite=force, remarks=remarks)
+    elif tube:
+        photons, remarks = tube_photons(stored, _chosen(stored, series_options.request(), any_window=True).setting)
         limits = write_spectrum(photons, file, format, overwrite=force, remarks=remarks)
     else:
         remarks = [RESPONSE_INCLUDED]
-        limits = write_spectrum(choice.estimate, file, format, overwrite=force)
+        limits = write_spectrum(_chosen(stored, series_options.request()).estimate, file, format, overwrite=force)
     print(f"Written: {file}", *remarks, *limits, sep="\n")
 
 
-def _materials(stored: "Estimate | Calibration") -> "dict[str, Material]":
-    return {material.name: material for each in stored.series for material in each.materials}
+def _load(path: Path, options: SeriesOptions) -> "Stored":
+    from klspec.detectors.result import load_detector
+    from klspec.files.results.folder import load_result
+
+    if (path.suffix.lower() in (".h5", ".hdf5") and not path.is_dir()) or _is_hdf5(path):
+        return load_detector(path)
+    result = load_result(path)
+    if options.pixel is not None:
+        raise InputError(f"--pixel goes with a file from `klspec calibrate`; {path} has no pixels")
+    return result
+
+
+def _is_hdf5(path: Path) -> bool:
+    import h5py
+
+    return path.is_file() and bool(h5py.is_hdf5(path))
+
+
+def _materials(stored: "Stored") -> "dict[str, Material]":
+    from klspec.detectors.result import DetectorResult
+
+    holders = [stored] if isinstance(stored, DetectorResult) else stored.series
+    return {material.name: material for each in holders for material in each.materials}
+
+
+def _predictor(stored: "Stored", options: SeriesOptions, row: "Request | None" = None) -> "Predictor":
+    from klspec.detectors.result import DetectorResult
+
+    if not isinstance(stored, DetectorResult):
+        return _chosen(stored, options.request(), row).estimate
+    window = _window(stored, options, row)
+    complain("Note", f"this is {window.name}.")
+    if window.no_interval:
+        complain("Note", f"{window.no_interval}.")
+    return window
+
+
+def _window(stored: "DetectorResult", options: SeriesOptions, row: "Request | None" = None) -> "DetectorWindow":
+    asked = options.request()
+    index, doubt = stored.choose(asked if row is None else asked.joined(row))
+    if doubt:
+        complain("Warning", f"{doubt}; this answers for its own setting.")
+    return stored.at(index, options.place())
+
+
+def _of_a_detector(stored: "DetectorResult", options: SeriesOptions, tube: bool) -> "tuple[Spectrum, list[str]]":
+    from klspec.calibration.result import RESPONSE_INCLUDED
+    from klspec.physics.effects.stray import Background
+
+    if tube:
+        raise InputError(
+            "a detector's file holds what its pixels detect, and not the tube's photons. Drop --tube; or sum the "
+            "pixels into a table with a column of windows, and export what `klspec estimate` makes of that"
+        )
+    window = _window(stored, options)
+    remarks = [f"This is {window.name}.", RESPONSE_INCLUDED]
+    if background := window.model.sizes[Background.name]:
+        remarks.append(f"The fitted background, {background:.2%} of the open beam, is not in this file.")
+    return window.to_spectrum(), remarks
 
 
 def _chosen(
@@ -149,9 +212,10 @@ def _chosen(
 
 
 def _caution(
-    stored: "Estimate | Calibration", used: "Sequence[Estimate]", materials: "Sequence[Material]", stated_density: bool
+    stored: "Stored", used: "Sequence[Predictor]", materials: "Sequence[Material]", stated_density: bool
 ) -> None:
     from klspec.calibration.predictions import material_notes
+    from klspec.detectors.result import DetectorResult
 
     notes = [] if stated_density else [note for each in used for note in material_notes(each.model, materials)]
     for note in dict.fromkeys(notes):
@@ -161,7 +225,8 @@ def _caution(
     else:
         complain("Note", "this includes no error of the scanner, since none was fitted.")
     if stored.warnings:
-        complain("Warning", f"the estimate has {len(stored.warnings)} warning(s); see its report.")
+        where = f": {' '.join(stored.warnings)}" if isinstance(stored, DetectorResult) else "; see its report."
+        complain("Warning", f"the estimate has {len(stored.warnings)} warning(s){where}")
     calibrated = {each.fractions for each in _materials(stored).values()}
     if calibrated and (new := [each.name for each in materials if each.fractions not in calibrated]):
         complain(

@@ -1,10 +1,11 @@
-"""The options that choose a series of a result, or a setting that was not measured."""
+"""The options that choose a series of a result, a setting that was not measured, or a detector's pixel."""
 
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from klspec.cli.options import option, parse_range
+from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.calibration.requests import Request
@@ -21,6 +22,16 @@ class SeriesOptions:
     ] = None
     window: Annotated[str | None, option(_PANEL, "The window, in keV.", metavar="LOW:HIGH")] = None
     series: Annotated[str | None, option(_PANEL, "A measured series, by its name or its number.")] = None
+
+    pixel: Annotated[
+        str | None, option(_PANEL, "One pixel of a detector, counted from 0. Default: the pool.", metavar="ROW,COL")
+    ] = None
+
+    def place(self) -> tuple[int, ...] | None:
+        try:
+            return None if self.pixel is None else tuple(int(each) for each in self.pixel.split(","))
+        except ValueError:
+            raise InputError(f"--pixel is {self.pixel!r}; give a whole number for each axis, as in 8,12") from None
 
     def request(self) -> "Request":
         from klspec.base.arrays import checked_number

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, checked_number
+from klspec.base.background import with_background
 from klspec.base.continuum import has_unimodal_continuum
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
@@ -104,9 +105,8 @@ class PixelFitter:
         with one_blas_thread():
             for first in range(0, len(counts), _FITS_IN_CACHE):
                 part = slice(first, first + _FITS_IN_CACHE)
-                floor, fitted = batch.background[part], batch.spectra[part] @ self.transmission.T
-                fitted *= ((1 - floor) * open_beam[part])[:, None]
-                fitted += (floor * open_beam[part])[:, None]
+                fitted = with_background(batch.spectra[part] @ self.transmission.T, batch.background[part, None])
+                fitted *= open_beam[part, None]
                 residual[part], misfit[part] = self._misses(counts[part], fitted)
             mean_energy = batch.spectra @ self.energies
         return {

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
+from klspec.base.background import with_background
 from klspec.base.threads import one_blas_thread
 from klspec.calibration.estimate import estimate
 from klspec.calibration.information import Information
@@ -20,10 +21,13 @@ from klspec.detectors.health import Ceilings, Health, usual_misfit
 from klspec.detectors.pixel_fits import PixelFitter, WindowPlan
 from klspec.detectors.sample import Sample
 from klspec.detectors.thresholds import Tabulated, ThresholdModel, responses, thresholds_of
-from klspec.detectors.whole_pixels import DetectorFitter, Setup, live_share
+from klspec.detectors.whole_pixels import DetectorFitter, Setup
 from klspec.errors import InputError
+from klspec.files.results.pool_record import PoolFit
 from klspec.forms import penalised
 from klspec.inference.noise import estimate_noise
+from klspec.physics.effects.counting import DeadTime, live_share
+from klspec.physics.fitted import Draws
 from klspec.problem import Problem, background_share
 from klspec.solvers.newton.screening import Flag
 
@@ -73,15 +77,21 @@ class PixelPool:
             self.usable[:] = self.usable.all(axis=0)
         self.labels = tuple(f"step {ray}" for ray in range(setup.phantom.rays))
 
-    def plan(self) -> tuple[list[WindowPlan], Common]:
+    def plan(self) -> tuple[list[WindowPlan], Common, list[PoolFit | None]]:
+        """Return each window's plan, what the windows share, and the fits to the pool, which are automatic ones."""
         if not self.setup.settings.automatic:
-            return [self._as_given(window) for window in self.windows], Common()
-        plans, common = self._pooled_together() if self.together else self._pooled_alone()
+            return [self._as_given(window) for window in self.windows], Common(), []
+        pooled, common = self._pooled_together() if self.together else self._pooled_alone()
+        plans = [
+            self._about(window, pooled[window], common.dead_time) if window in pooled else self._hopeless(window)
+            for window in self.windows
+        ]
         with one_blas_thread():
             if common.thresholds:
                 common = self._with_spreads(plans, common)
             fitter = self.fitter(plans, common)
-            return [self._with_lam(window, fitter) for window in self.windows], common
+            fits = [self._stored(each, pooled[each], fitter) if each in pooled else None for each in self.windows]
+            return [self._with_lam(window, fitter) for window in self.windows], common, fits
 
     def fitter(self, plans: list[WindowPlan], common: Common, threads: int | None = None) -> DetectorFitter:
         model = None
@@ -140,24 +150,20 @@ class PixelPool:
             warnings = (f"The fit could not be checked: {error}.",)
         return replace(plan, warnings=warnings)
 
-    def _pooled_alone(self) -> tuple[list[WindowPlan], Common]:
+    def _pooled_alone(self) -> tuple[dict[int, Estimate], Common]:
         bench, alive = self.setup.settings.bench, [each.any() for each in self.usable]
         estimates = {window: self._estimate(window, bench=bench) for window in self.windows if alive[window]}
         # One window of several does not tell the summed rate, so there the mean pixel's loss stays among the factors.
         lone = len(self.windows) == 1 and alive[0]
         common = Common(self._dead_time(estimates[0]) if lone else 0.0)
-        if not lone and any(each.bench.sizes.get("dead-time") for each in estimates.values()):
+        if not lone and any(each.bench.sizes.get(DeadTime.name) for each in estimates.values()):
             common.warnings.append(
                 "The windows were fitted alone, but dead time acts on their sum, so the spectra may be far off. "
                 "They are fitted together if --thresholds describes them, and some pixels are healthy in all."
             )
-        plans = [
-            self._about(window, estimates[window], common.dead_time) if alive[window] else self._hopeless(window)
-            for window in self.windows
-        ]
-        return plans, common
+        return estimates, common
 
-    def _pooled_together(self) -> tuple[list[WindowPlan], Common]:
+    def _pooled_together(self) -> tuple[dict[int, Estimate], Common]:
         setup, settings = self.setup, self.setup.settings
         assert setup.scanner is not None
         pooled = [self._pooled(window) for window in self.windows]
@@ -175,12 +181,12 @@ class PixelPool:
             findings=[str(each) for each in found.shared],
             warnings=list(found.scanner_warnings),
         )
-        return [self._about(window, each, common.dead_time) for window, each in enumerate(found.series)], common
+        return dict(enumerate(found.series)), common
 
     def _dead_time(self, pooled: Estimate) -> float:
         """A pixel loses τ times its summed reading, and the pool loses the mean of that over its counts."""
         summed = self.open_beam[:, self.usable[0]].sum(axis=0)
-        return float(pooled.bench.sizes.get("dead-time", 0.0) * summed.sum() / (summed**2).sum())
+        return float(pooled.bench.sizes.get(DeadTime.name, 0.0) * summed.sum() / (summed**2).sum())
 
     def _about(self, window: int, pooled: Estimate, dead_time: float) -> WindowPlan:
         usable, spectrum = self.usable[window], self.setup.on_grid(pooled.energies, pooled.spectrum)
@@ -189,7 +195,7 @@ class PixelPool:
         true = (readings[window] / live_share(readings, dead_time)).mean(axis=0) if dead_time else read
         restored = np.divide(true, read, out=np.ones_like(read), where=read > 0)
         fitted = pooled.fit.fitted * restored[:-1] / restored[-1]
-        exact = (1 - pooled.background) * self.setup.transmission @ spectrum + pooled.background
+        exact = with_background(self.setup.transmission @ spectrum, pooled.background)
         factors = np.clip(np.divide(fitted, exact, out=np.ones_like(exact), where=exact > 1e-100), 1e-3, 1e3)
         reasons = (
             f"The prior is the automatic estimate from {usable.sum():,} pooled pixels: mean energy "
@@ -207,6 +213,19 @@ class PixelPool:
             scanner_terms={name: float(size) for name, size in pooled.bench.sizes.items() if size},
             open_beam=float(true[-1]),
         )
+
+    def _stored(self, window: int, pooled: Estimate, fitter: DetectorFitter) -> PoolFit:
+        model, setup = pooled.model, self.setup
+        assert model.draws is not None
+        model = replace(
+            model,
+            energies=setup.energies,
+            spectrum=fitter.plans[window].prior,
+            summed=None if model.summed is None else setup.on_grid(model.energies, model.summed),
+            draws=Draws(setup.on_grid(model.energies, model.draws.spectra), model.draws.sizes),
+        )
+        variation = np.empty((0, setup.energies.size)) if fitter.model is None else fitter.model.variation(window)
+        return PoolFit(model, variation, self.health[window].dispersion)
 
     def _windows(self, plans: list[WindowPlan], common: Common) -> tuple[list[Tabulated], list[Array], list[Array]]:
         setup = self.setup

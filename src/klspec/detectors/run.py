@@ -77,6 +77,7 @@ def calibrate_detector(
     pixels = ChunkedScan(scan, phantom, len(priors), window_axis, open_beam)
     energies, shares = _on_one_grid(priors)
     transmission = phantom.matrix(energies)
+    described = detector_spectra.described_record(scanner, windows if len(windows) == pixels.windows else ())
     scanner, windows = _fitted_together(scanner, windows, [Spectrum(energies, each) for each in shares], pixels.windows)
     setup = Setup(
         phantom=phantom,
@@ -100,6 +101,7 @@ def calibrate_detector(
         "windows": [str(each) for each in setup.windows],
         "windows_overlap": windows_overlap(setup.windows),
         "window_axis": axis,
+        "measured_open_beam": setup.measured_open_beam,
         "dark_subtracted": scan.dark_subtracted,
         "materials": [each.record() for each in phantom.materials],
         "thicknesses_cm": phantom.thicknesses.tolist(),
@@ -110,7 +112,7 @@ def calibrate_detector(
     at_once = 1 if scheduler else min(threads, _MOST_CHUNKS_AT_ONCE, len(chunks))
 
     inputs = {file: "the scan" for each in (scan, open_beam) if isinstance(each, Scan) for file in each.files}
-    names = {"scan": Path(scan.name).name, "priors": [prior.source for prior in priors]}
+    names = {"scan": Path(scan.name).name, "priors": [prior.source for prior in priors]} | described
     ceilings = Ceilings(settings.saturation, flat_ceiling)
     work = _Calibrating(inputs, setup, pixels, chunks, ceilings, record, names, math.ceil(threads / at_once))
     done = run_in_chunks(work, Path(out), scheduler=scheduler, at_once=at_once, overwrite=overwrite, progress=progress)
@@ -145,7 +147,7 @@ class _Calibrating:
         self.pool = PixelPool(self.setup, sample, self.ceilings)
 
     def create(self, out: Path, fingerprint: str) -> None:
-        plans, common = self.pool.plan()
+        plans, common, fits = self.pool.plan()
         detector_spectra.create(
             out,
             shape=self.pixels.shape,
@@ -155,6 +157,7 @@ class _Calibrating:
             settings=self.record | self.names,
             fingerprint=fingerprint,
             detector=common.record(),
+            pool=fits,
         )
 
     def worker(self, file: h5py.File) -> DetectorFitter:

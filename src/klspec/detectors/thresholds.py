@@ -95,6 +95,13 @@ class ThresholdModel:
         photons = self.pooled[window] / np.maximum(blurred, response.centre.min())
         return Tabulated(photons * response.centre, {key: photons * table for key, table in response.changes.items()})
 
+    def variation(self, window: int) -> Array:
+        """Return a row for each of the window's thresholds: how one standard deviation of it changes the spectrum."""
+        spectra = self.spectra(window)
+        shifts = np.diag(self.spreads)[list(spectra.changes)]
+        higher, lower = spectra.at(shifts)[0], spectra.at(-shifts)[0]
+        return np.asarray(higher / higher.sum(axis=1, keepdims=True) - lower / lower.sum(axis=1, keepdims=True)) / 2
+
     def fit(self, readings: Sequence[Array], healthy: Mask) -> Shifts:
         """Gauss-Newton on the Poisson likelihood. Each window's `readings` are pixels × rays, and finite."""
         signals = [self.spectra(window).through(matrix) for window, matrix in enumerate(self.matrices)]

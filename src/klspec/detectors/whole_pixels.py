@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.arrays import Array, Mask
+from klspec.base.background import with_background
 from klspec.base.threads import one_blas_thread
 from klspec.detectors.health import Health, far_worse
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
 from klspec.detectors.thresholds import FARTHEST_KEV, ThresholdModel
 from klspec.physics import Phantom, Spectrum
+from klspec.physics.effects.counting import LEAST_LIVE, as_counted, live_share
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.spectrum import bin_edges
 from klspec.solvers.newton.screening import Flag, Flags
-
-# A pixel that would be live for less than this share of the time is not following the detector's dead time.
-_LEAST_LIVE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +40,13 @@ class Setup:
     measured_open_beam: bool = False
 
     def on_grid(self, energies: Array, shares: Array) -> Array:
-        """A fitted voltage may reach past the grid; what lies beyond goes to the last bin."""
+        """Rebin a spectrum, or rows of them. A fitted voltage may reach past the grid; that goes to the last bin."""
         if np.array_equal(energies, self.energies):
             return shares
-        spectrum, edges = Spectrum(energies, shares), bin_edges(self.energies)
-        edges[-1] = max(edges[-1], spectrum.edges[-1])
-        binned = spectrum.binned(edges)
-        return binned / binned.sum()
+        edges = bin_edges(self.energies)
+        edges[-1] = max(edges[-1], bin_edges(energies)[-1])
+        binned = shares @ np.array([Spectrum(energies, one_bin).binned(edges) for one_bin in np.eye(energies.size)])
+        return np.asarray(binned / binned.sum(axis=-1, keepdims=True))
 
     def steps(self, plan: WindowPlan) -> Array:
         """The transmission of the steps that `plan` uses."""
@@ -55,7 +54,7 @@ class Setup:
 
     def matrix(self, plan: WindowPlan) -> Array:
         """From a spectrum to the `readings` of a pixel whose open beam is 1."""
-        matrix = (1 - plan.background) * self.steps(plan) + plan.background
+        matrix = with_background(self.steps(plan), plan.background)
         return np.vstack([matrix, np.ones(self.energies.size)]) if self.measured_open_beam else matrix
 
     def readings(self, counts: Array, open_beam: Array) -> Array:
@@ -70,11 +69,6 @@ class Adapted(NamedTuple):
     priors: list[Array | None]
     gain: Array
     shifts: Array
-
-
-def live_share(readings: Array, dead_time: float) -> Array:
-    """Of the time, for `readings` whose first axis is the windows. Dividing by it undoes the dead time."""
-    return np.maximum(1 - dead_time * readings.sum(axis=0), _LEAST_LIVE)
 
 
 def _stacked(windows: list[np.ndarray]) -> np.ndarray:
@@ -106,14 +100,14 @@ class DetectorFitter:
             )
             adapted = self.adapt(counts, open_beam, flags == Flag.OK)
         if self.dead_time:
-            overloaded = live_share(np.where(flags == Flag.OK, open_beam, 0.0), self.dead_time) <= _LEAST_LIVE
+            overloaded = live_share(np.where(flags == Flag.OK, open_beam, 0.0), self.dead_time) <= LEAST_LIVE
             flags[(flags == Flag.OK) & overloaded] = Flag.SATURATED
         fits = [self.fit_window(window, adapted, each) for window, each in enumerate(flags)]
         stored = {name: _stacked([each[name] for each in fits]) for name in fits[0] if name != "misfit"}
         astray = (np.abs(adapted.shifts) >= FARTHEST_KEV).any(axis=1)
         stored["flags"][(stored["flags"] == Flag.OK) & astray] = Flag.POOR_FIT
         if self.settings.automatic:
-            open_beam = adapted.open_beam / (1 + self.dead_time * adapted.open_beam.sum(axis=0))
+            open_beam = as_counted(adapted.open_beam, self.dead_time)
         thresholds = np.where(np.isnan(adapted.gain)[:, None], np.nan, adapted.shifts + self.thresholds)
         return stored | {"open_beam": open_beam}, {"gain": adapted.gain, "thresholds": thresholds}
 

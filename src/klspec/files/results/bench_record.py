@@ -30,7 +30,6 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         }
         for term in bench.terms
     ]
-    own = [effect.name for effect in own_effects(bench.effects)]
     return {
         "fitted": bench.fitted,
         "terms": terms,
@@ -39,7 +38,7 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         "summed": None if bench.summed is None else bench.summed.tolist(),
         "materials": {label: each.record() for label, each in bench.materials.items()},
         "absorbed": bench.absorbed,
-        "effects": [{"name": name, "own": name in own} for name in bench.effects],
+        "effects": effects_record(bench.effects),
     }
 
 
@@ -76,6 +75,10 @@ def bench_from(
     if bench.summed is not None and (bench.summed.shape != (bins,) or not np.isfinite(bench.summed).all()):
         raise ValueError("the spectrum of the summed rate does not match spectrum.csv")
     return bench
+
+
+def effects_record(effects: Effects) -> list[dict[str, Any]]:
+    return [{"name": name, "own": name not in EFFECTS} for name in effects]
 
 
 def effects_from(records: Sequence[dict[str, Any]], own: Sequence[Effect]) -> Effects:

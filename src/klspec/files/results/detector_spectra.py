@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -11,12 +14,19 @@ import h5py
 from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
+from klspec.files.results.pool_record import PoolFit, read_pool, write_pool
 from klspec.files.results.resumable import allocate, laying_out, partial_path
+from klspec.files.results.scanner_record import scanner_from, scanner_record, setting_from, setting_record
+from klspec.physics import Effect, Material, Phantom, Scanner, Setting
+from klspec.physics.effects.stray import Background
+from klspec.physics.fitted import FittedModel
 from klspec.solvers.newton.screening import Flag, Flags
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FOREIGN = "this is not a file of spectra from `klspec calibrate`"
 _UNFINISHED = "the calibration was not finished; run the same `klspec calibrate` again to resume it"
+_DAMAGED = "is damaged: a dataset or a record is missing, or has the wrong shape"
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OSError)
 _PER_PIXEL = {
     "background": "f4",
     "lam": "f8",
@@ -38,6 +48,7 @@ def create(
     settings: dict[str, Any],
     fingerprint: str,
     detector: dict[str, Any] | None = None,
+    pool: Sequence[PoolFit | None] = (),
 ) -> None:
     """Lay out the partial file for `path`. `detector` is the record of what the windows share."""
     detector = detector or {}
@@ -51,11 +62,19 @@ def create(
             windows=json.dumps([record for _, record in windows]),
         )
         file["energies"], file["priors"] = energies, [prior for prior, _ in windows]
+        write_pool(file, pool)
         for name, kind in _PER_PIXEL.items():
             allocate(file, name, shape, kind)
         allocate(file, "spectra", (*shape, energies.size), "f4")
         allocate(file, "gain", pixels, "f4")
         allocate(file, "thresholds", (*pixels, len(detector.get("thresholds", ()))), "f4")
+
+
+def described_record(scanner: Scanner | None, windows: Sequence[Setting]) -> dict[str, Any]:
+    """The part of the settings that tells how the scanner and its windows were described, if they were."""
+    if scanner is None or not windows:
+        return {}
+    return {"scanner": scanner_record(scanner), "series": [setting_record(each) for each in windows]}
 
 
 def read_windows(file: h5py.File) -> list[tuple[Array, dict[str, Any]]]:
@@ -78,16 +97,16 @@ class Block(NamedTuple):
 
 
 class DetectorSpectra:
-    """A finished file of either format, read a block at a time.
+    """A finished file of any format, read a block at a time.
 
     Attributes:
         window_axis: among the axes of `shape`, or None.
-        scanner_terms: for each window, the sizes of the bench's terms that recur behind any object.
+        models: each window's, for the mean pixel. Without a fit in `pool`, its spectrum is only the pixels' prior.
         dead_time: τ, in 1/counts: a window reads true / (1 + τ Σ true), summed over the pixel's windows. Where it
             is not 0, it stands for the term "dead-time", which is the mean pixel's loss.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, effects: Sequence[Effect] = ()) -> None:
         self.name = str(path)
         if not Path(path).is_file():
             unfinished = partial_path(Path(path)).exists()
@@ -97,12 +116,12 @@ class DetectorSpectra:
         except OSError:
             raise InputError(f"{path}: {_FOREIGN}, or it is damaged or still being written") from None
         try:
-            self._read_records()
+            self._read_records(effects)
         except BaseException:
             self._file.close()
             raise
 
-    def _read_records(self) -> None:
+    def _read_records(self, effects: Sequence[Effect]) -> None:
         file = self._file
         if str(file.attrs.get("format")) != "klspec spectra":
             raise InputError(f"{self.name}: {_FOREIGN}")
@@ -117,17 +136,40 @@ class DetectorSpectra:
             self.shape: tuple[int, ...] = file["flags"].shape
             self.energies: Array = file["energies"][()]
             self.window_axis: int | None = axis - 1 if (axis := self.settings["window_axis"]) else None
-            self.scanner_terms: list[dict[str, float]] = [
-                record.get("scanner_terms", {}) for _, record in read_windows(file)
-            ]
+            self.windows = read_windows(file)
+            plain = [_model(self.energies, *window) for window in self.windows]
+            self.pool = [read_pool(file, window, model, effects) for window, model in enumerate(plain)]
+            self.models = [fit.model if fit else model for fit, model in zip(self.pool, plain, strict=True)]
+            self.warnings: list[str] = read_detector(file).get("warnings", [])
             self.dead_time = float(read_detector(file).get("dead_time", 0.0))
             others = ["background", "open_beam"] if self.version > 1 else ["background"]
             whole = file["spectra"].shape == (*self.shape, self.energies.size)
+            whole = whole and len(plain) == (1 if self.window_axis is None else self.shape[self.window_axis])
             whole = whole and all(file[name].shape == self.shape for name in others)
-        except (KeyError, TypeError, ValueError, OSError):
+        except InputError:
+            raise
+        except _DAMAGE:
             whole = False
         if not whole:
-            raise InputError(f"{self.name} is damaged: a dataset or a record is missing, or has the wrong shape")
+            raise InputError(f"{self.name} {_DAMAGED}")
+        self.without_open_beam = f"{self.name} is of format 1, which holds no open beam" if self.version == 1 else ""
+
+    def described(self) -> tuple[Scanner | None, tuple[Setting, ...], Phantom]:
+        """Return the scanner if it is known, each window's setting, and the wedge."""
+        settings = self.settings
+        try:
+            wedge = Phantom([Material.from_record(each) for each in settings["materials"]], settings["thicknesses_cm"])
+            if "scanner" in settings:
+                scanner, stated = scanner_from(settings["scanner"]), [setting_from(each) for each in settings["series"]]
+            else:
+                # Older formats have the windows only in words.
+                words = settings.get("windows") or settings.get("priors", [])
+                words = words if len(words) == len(self.windows) else [""] * len(self.windows)
+                scanner, stated = None, [Setting(window=_window_in(each)) for each in words]
+        except _DAMAGE:
+            raise InputError(f"{self.name} {_DAMAGED}") from None
+        named = (each if each.window else Setting(name=f"window {n}") for n, each in enumerate(stated, 1))
+        return scanner, tuple(named), wedge
 
     def block(self, slices: tuple[slice, ...]) -> Block:
         file = self._file
@@ -143,3 +185,13 @@ class DetectorSpectra:
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
+
+
+def _model(energies: Array, prior: Array, record: dict[str, Any]) -> FittedModel:
+    sizes = {**record.get("scanner_terms", {}), Background.name: record.get("background", 0.0)}
+    return FittedModel(energies, prior, {name: float(size) for name, size in sizes.items()})
+
+
+def _window_in(words: str) -> tuple[float, float] | None:
+    found = re.search(r"(?:^|counting )(?:above ([\d.]+)|([\d.]+) to ([\d.]+)) keV", words)
+    return found and ((float(found[1]), math.inf) if found[1] else (float(found[2]), float(found[3])))

@@ -1,30 +1,37 @@
-"""What a pixel's windows read behind given thicknesses of the basis materials."""
+"""The fitted forward model, for many rays at once, each with its own pixel's spectra."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.errors import InputError
-from klspec.physics.bench import Response
-from klspec.physics.bench_errors import ERRORS, Rays, bench_of
+from klspec.physics.effects.base import Stage
+from klspec.physics.effects.counting import DeadTime, lost_share
+from klspec.physics.effects.stray import Background
+from klspec.physics.fitted import FittedModel
+from klspec.physics.forward import ForwardModel
 from klspec.physics.materials import Material
+from klspec.physics.rays import Rays, labelled_layers
 
 # Beyond this optical depth, of either sign, exp would leave the range in which it is quick.
 _DEEPEST = 300.0
+# The optical depth over which slopes are taken.
 _NUDGE = 1e-5
 # Of the bases' attenuation in the windows: below this singular value, the noise is amplified a thousandfold.
 _LEAST_DISTINCT = 1e-3
+# The optical depths at which an effect is tried, to see what kind it is.
+_PROBE_DEPTHS = np.array([0.3, 4.0, 0.01, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
     """Pixels × windows, and bins for `spectra`. `open_beam` is as read, dead time included.
 
-    `calibrated` says which pixels have a sound spectrum in every window.
+    A window with fewer bins than the others ends in zeros. `calibrated` says which pixels are sound in every window.
     """
 
     spectra: Array
@@ -34,32 +41,40 @@ class Pixels:
 
 
 class Readout:
-    """The forward model, for many rays at once.
+    """What pixels read behind given thicknesses of the bases.
 
     Args:
-        terms: for each window, the sizes of the scanner's terms, named as in `ERRORS`.
-        dead_time: τ in reading = true / (1 + τ × the sum of true over the windows). If it is not zero, it stands in
-            for each window's own term.
+        models: one for each window. A pixel's own spectrum and background replace the model's.
+        dead_time: τ, in 1/counts. If it is not zero, each pixel loses the share that its own open beam implies.
     """
 
-    def __init__(
-        self, bases: Sequence[Material], energies: Array, terms: Sequence[Mapping[str, float]], dead_time: float
-    ) -> None:
-        self.bases, self.energies, self.dead_time = tuple(bases), energies, dead_time
-        self.attenuation = np.array([each.attenuation(energies) for each in bases])
-        self._scattering = self.attenuation - np.array([each.attenuation(energies, "photo") for each in bases])
-        names = [name for name, error in ERRORS.items() if error.scanner and not (dead_time and name == "dead-time")]
-        self._sizes = {name: np.array([window.get(name, 0.0) for window in terms]) for name in names}
-        bench = bench_of(Rays(np.ones((1, energies.size)), energies, None, np.zeros(1, bool)), names)
-        self._laws = {name: term.law for name, term in bench.terms.items() if isinstance(term, Response)}
+    def __init__(self, bases: Sequence[Material], models: Sequence[FittedModel], dead_time: float = 0.0) -> None:
+        self.bases, self.models, self.dead_time = tuple(bases), tuple(models), dead_time
+        of_pixels = [Background.name, DeadTime.name] if dead_time else [Background.name]
+        alike: dict[object, dict[int, FittedModel]] = {}
+        for window, model in enumerate(models):
+            sizes = {name: size for name, size in model.sizes.items() if size} | dict.fromkeys(of_pixels, 0.0)
+            before = {name: size for name, size in sizes.items() if model.effect_of(name).stage is not Stage.SIGNAL}
+            key = model.energies.tobytes(), frozenset(before.items())
+            alike.setdefault(key, {})[window] = replace(model, sizes=sizes, summed=None if dead_time else model.summed)
+        self._channels = 2 if dead_time or any(each.summed is not None for each in models) else 1
+        self._nudges = _NUDGE / np.array([each.attenuation(models[0].energies[-1]) for each in bases])
+        self._groups = [_Windows(self.bases, each, self._nudges) for each in alike.values()]
 
     def ideal(self) -> Readout:
-        """The same without the scanner's terms."""
-        return Readout(self.bases, self.energies, [{}], 0.0)
+        """The same without any effect."""
+        return Readout(self.bases, [FittedModel(each.energies, each.spectrum) for each in self.models])
+
+    def mean_attenuation(self, spectra: Array) -> Array:
+        """Return each basis' attenuation in each window (windows × bases), for one pixel's `spectra`."""
+        seen = np.empty((len(spectra), len(self.bases)))
+        for group in self._groups:
+            seen[group.windows] = group.own(spectra) @ group.attenuation.T
+        return seen
 
     def check_bases(self, spectra: Array) -> None:
         """`spectra` is a typical pixel's, windows × bins."""
-        seen = spectra @ self.attenuation.T
+        seen = self.mean_attenuation(spectra)
         if np.linalg.svd(seen / np.linalg.norm(seen, axis=0), compute_uv=False)[-1] < _LEAST_DISTINCT:
             raise InputError(
                 f"these windows cannot tell {' and '.join(each.name for each in self.bases)} apart: in every window, "
@@ -68,49 +83,131 @@ class Readout:
             )
 
     def expected(self, pixels: Pixels, thickness: Array, pixel: Indices) -> tuple[Array, Array]:
-        """The counts of each ray (rays × windows), and the slopes of their logs with the thicknesses."""
-        arriving, slopes = self._arriving(pixels.spectra.take(pixel, axis=0), thickness)
-        background = pixels.background[pixel]
-        signal = self._respond(arriving, background)
-        # The responses are cheap and smooth, so differences give their derivatives, and a new one needs only its law.
-        above, below = (self._respond(arriving * (1 + nudge), background) for nudge in (_NUDGE, -_NUDGE))
-        slopes *= ((above - below) / (2 * _NUDGE * arriving * signal))[:, :, None]
-        counts, lost = self._count(signal, pixels.open_beam[pixel])
-        return counts, slopes - np.einsum("rw,rwm->rm", lost, slopes)[:, None]
+        """Return the counts of each ray (rays × windows), and the slopes of their logs with the thicknesses."""
+        # An effect may set in abruptly where a material does. No difference must straddle that, so a thickness at
+        # or just below zero is taken a little lower, and the counts are carried back along their slopes.
+        lowered = np.where((thickness <= 0) & (thickness >= -self._nudges), 2 * self._nudges, 0.0)
+        signals = self._signals(pixels, thickness - lowered, pixel).reshape(len(self.models), -1, len(pixel))
+        with np.errstate(all="ignore"):  # a trial that leaves no signal is rejected
+            slopes = np.log(signals[:, 1:] / signals[:, :1]).transpose(2, 0, 1) / self._nudges
+        counts = signals[:, 0].T * pixels.open_beam[pixel]
+        if lowered.any():
+            counts *= 1 + np.einsum("rwm,rm->rw", slopes, lowered)
+        return counts, slopes
 
     def floor(self, pixels: Pixels) -> Array:
-        """The counts behind an object that stops every photon."""
-        return self._count(self._respond(np.zeros_like(pixels.background), pixels.background), pixels.open_beam)[0]
+        """Return the counts when no photon arrives."""
+        pixel = np.arange(len(pixels.spectra))
+        signals = np.empty((len(self.models), len(pixel)))
+        for group in self._groups:
+            signals[group.windows] = group.floor(len(pixel), self._own_sizes(pixels, pixel))
+        return signals.T * pixels.open_beam
 
-    def _arriving(self, photons: Array, thickness: Array) -> tuple[Array, Array]:
-        """The share of each window's photons that arrives, scattered or not, and its slopes.
+    def lost(self, open_beam: Array) -> Array:
+        """Return the share of each pixel's `open_beam` (pixels × windows) that its dead time takes."""
+        return lost_share(open_beam.T, self.dead_time)
 
-        Most of the time goes here, so `photons`, the rays' spectra, are attenuated in place.
-        """
-        passed = -thickness @ self.attenuation
-        np.exp(np.clip(passed, -_DEEPEST, _DEEPEST, out=passed), out=passed)
-        photons *= passed[:, None]
-        gained: Array | float = 0.0
-        if (scatter := self._sizes["scatter"][:, None]).any():
-            gained = scatter * _summed(photons, self._scattering)
-            photons *= 1 + scatter * (thickness @ self._scattering)[:, None]
-        sums = _summed(photons, np.vstack([np.ones(self.energies.size), self.attenuation]))
-        return sums[..., 0], gained - sums[..., 1:]
+    def _own_sizes(self, pixels: Pixels, pixel: Indices) -> dict[str, Array]:
+        """The sizes that differ from pixel to pixel, windows × rays."""
+        sizes = {Background.name: pixels.background[pixel].T}
+        if self.dead_time:
+            sizes[DeadTime.name] = np.tile(self.lost(pixels.open_beam[pixel]), (len(self.models), 1))
+        return sizes
 
-    def _respond(self, signal: Array, background: Array) -> Array:
-        for name, law in self._laws.items():
-            size = background if name == "background" else self._sizes[name]
-            if size.any():
-                signal = law(signal, size)
-        return signal
+    def _signals(self, pixels: Pixels, thickness: Array, pixel: Indices) -> Array:
+        """For each window, the rays' signals at `thickness`, followed by those with each basis nudged."""
+        steps = 1 + len(self.bases)
+        arriving, forwards = np.empty((len(self.models), self._channels, steps * len(pixel))), []
+        for group in self._groups:
+            spectra = group.own(pixels.spectra).take(pixel, axis=0)
+            forward, arriving[group.windows] = group.arriving(spectra, thickness)
+            forwards.append(forward)
+        if self.dead_time:
+            open_beam = pixels.open_beam[pixel].T
+            arriving[:, 1] = (arriving[:, 0] * np.tile(open_beam / open_beam.sum(axis=0), steps)).sum(axis=0)
+        sizes = {name: np.tile(each, steps) for name, each in self._own_sizes(pixels, pixel).items()}
+        signals = np.empty_like(arriving[:, 0])
+        for group, forward in zip(self._groups, forwards, strict=True):
+            signals[group.windows] = group.respond(forward, arriving[group.windows], sizes)
+        return signals
 
-    def _count(self, signal: Array, open_beam: Array) -> tuple[Array, Array]:
-        """The readings, and the share of the time for which each window's counts keep the pixel dead."""
-        true = signal * open_beam / (1 - self.dead_time * open_beam.sum(axis=1, keepdims=True))
-        counts = true / (1 + self.dead_time * true.sum(axis=1, keepdims=True))
-        return counts, self.dead_time * counts
 
+class _Windows:
+    """Windows whose models differ only in their effects on the signal, so that one matrix serves them all."""
 
-def _summed(photons: Array, coefficients: Array) -> Array:
-    """Rays × windows × materials, in one matrix product."""
-    return (photons.reshape(-1, photons.shape[2]) @ coefficients.T).reshape(*photons.shape[:2], len(coefficients))
+    def __init__(self, bases: Sequence[Material], models: Mapping[int, FittedModel], nudges: Array) -> None:
+        self.bases, self.windows, self.models = bases, list(models), list(models.values())
+        sizes = {name: size for model in self.models for name, size in model.sizes.items()}
+        self.model = replace(self.models[0], sizes=sizes, draws=None)
+        self.attenuation = np.array([each.attenuation(self.model.energies) for each in bases])
+        probes = np.array([np.roll(_PROBE_DEPTHS, n) for n in range(len(bases))]).T / self.attenuation.mean(axis=1)
+        self._refuse_effects_between_rays(probes)
+        self._absorb_the_materials_effects(probes)
+        self._steps = np.vstack([np.zeros(len(bases)), np.diag(nudges)])
+        self._dimming = np.exp(-self._steps @ self.attenuation)
+
+    def own(self, spectra: Array) -> Array:
+        """These windows' part of `spectra`, whose last axes are windows and bins."""
+        bins = self.model.energies.size
+        return spectra if spectra.shape[-2:] == (len(self.windows), bins) else spectra[..., self.windows, :bins]
+
+    def arriving(self, spectra: Array, thickness: Array) -> tuple[ForwardModel, Array]:
+        """Return the model of the rays and their nudged copies, and what arrives: windows × channels × those rays."""
+        steps, rays = len(self._steps), len(thickness)
+        passed = self._dimming[:, None] * self._passed(thickness)
+        nudged = self._steps[:, None] + thickness
+        forward, common = self._on(nudged.reshape(steps * rays, -1), passed.reshape(steps * rays, -1))
+        matrix = forward.matrix(common)[0]
+        arriving = (spectra @ matrix.reshape(steps, rays, -1).transpose(1, 2, 0)).transpose(1, 2, 0)
+        channels = [arriving.reshape(len(arriving), -1)]
+        if any(each.summed is not None for each in self.models):
+            pairs = zip(self.models, channels[0], strict=True)
+            channels.append(np.array([own if each.summed is None else matrix @ each.summed for each, own in pairs]))
+        return forward, np.stack(channels, axis=1)
+
+    def floor(self, rays: int, sizes: Mapping[str, Array]) -> Array:
+        """Return the signals when no photon arrives, windows × rays."""
+        forward, _ = self._on(np.zeros((rays, len(self.bases))), np.zeros((rays, self.model.energies.size)))
+        return self.respond(forward, np.zeros((len(self.windows), 1, rays)), sizes)
+
+    def respond(self, forward: ForwardModel, arriving: Array, of_pixels: Mapping[str, Array]) -> Array:
+        """Return the signals, windows × rays. The sizes `of_pixels` replace the models'."""
+        amounts = forward.amounts(np.array([[each.sizes.get(n, 0.0) for n in forward.terms] for each in self.models]))
+        amounts |= {name: sizes[self.windows] for name, sizes in of_pixels.items() if sizes.any()}
+        return forward.respond(arriving, amounts)
+
+    def _passed(self, thickness: Array) -> Array:
+        depth = -thickness @ self.attenuation
+        return np.asarray(np.exp(np.clip(depth, -_DEEPEST, _DEEPEST, out=depth), out=depth))
+
+    def _on(self, thickness: Array, passed: Array | None = None) -> tuple[ForwardModel, Array]:
+        """The rays are built here, since a `Phantom` has no negative thickness."""
+        layers = labelled_layers(self.bases, thickness, self.model.materials)
+        passed = self._passed(thickness) if passed is None else passed
+        return self.model.on(Rays.of(passed, self.model.energies, layers))
+
+    def _refuse_effects_between_rays(self, probes: Array) -> None:
+        """Rays are decomposed one by one, in no order, so an effect must treat a ray alone as it does among others."""
+
+        def signal(name: str, thickness: Array) -> Array:
+            forward = self._on(thickness)[0].only([name])
+            flat = np.full(self.model.energies.size, 1 / self.model.energies.size)
+            return forward.signal(flat, np.full(forward.width, 0.01))
+
+        for name in self.model.sizes:
+            alone = np.concatenate([signal(name, each[None]) for each in probes])
+            if not np.allclose(alone, signal(name, probes), rtol=1e-9, atol=0):
+                raise InputError(
+                    f"the effect {name!r} makes a ray's signal depend on the other rays, so it cannot be applied in a "
+                    "decomposition. Correct the counts for it first, and calibrate without it"
+                )
+
+    def _absorb_the_materials_effects(self, probes: Array) -> None:
+        """Effects that only change a material's attenuation, as its density does, go into that once and for all."""
+        forward, sizes = self._on(probes)
+        before = self.model, self.attenuation
+        self.attenuation = np.array([self.model.attenuation(each, self.model.energies) for each in self.bases])
+        self.model = self.model.as_stated()
+        quicker, remaining = self._on(probes)
+        if not np.allclose(quicker.matrix(remaining), forward.matrix(sizes), rtol=1e-9, atol=0):
+            self.model, self.attenuation = before

@@ -70,7 +70,7 @@ class RayFitter:
             signal = np.sort(counts - np.maximum(self.readout.floor(pixels), 0), axis=2)
             # As many windows as bases must see the object.
             deciding = signal[..., -len(self.readout.bases)]
-            beyond_dead_time = self.readout.dead_time * open_beam.sum(axis=1) >= 1
+            beyond_dead_time = self.readout.lost(open_beam) >= 1
         # Of several that apply, the last stands.
         reasons = {
             RayFlag.TOO_NOISY: deciding < _FEW_COUNTS,

@@ -2,56 +2,82 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from klspec.base.arrays import Array, checked_count, checked_number
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
+from klspec.calibration.calibration import Calibration
+from klspec.calibration.predictions import material_notes
+from klspec.calibration.result import Estimate
 from klspec.detectors.chunks import Chunk
 from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.results import resumable, thickness
 from klspec.files.results.detector_spectra import DetectorSpectra
+from klspec.files.results.folder import load_result, stored_files
 from klspec.files.results.thickness import REASONS, RayFlag
 from klspec.files.scans.reader import Scan
-from klspec.physics.materials import Material, material
+from klspec.files.tables.phantom import Materials, overriding
+from klspec.physics import Effect, Material
+from klspec.physics.effects.counting import DeadTime
+from klspec.physics.fitted import FittedModel
+from klspec.projections.arguments import as_open_beam, as_scan
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan
+from klspec.projections.decomposition.series import SeriesSpectra
 from klspec.report.plots import Picture
 from klspec.report.thickness_picture import thickness_picture
 from klspec.solvers.newton.screening import ceiling_of
 
 # The share of the rays at which a fault is the scan's and not a few pixels'.
 _MANY = 0.01
+_NOTABLE_LOSS = 0.005
 _ADVICE = "--exposure if the frames are longer or shorter than the wedge's, and --open-beam if the flux differs"
 
 
 @dataclass(frozen=True)
 class Decomposition:
+    """What a run found. The thicknesses are in its file.
+
+    Attributes:
+        flags: how many rays have each.
+        notes: on the bases that were taken as they were fitted in the wedge.
+        series: a result's, in the order in which the scan was taken to hold them. A detector's file has none.
+    """
+
     shape: tuple[int, ...]
     bases: tuple[Material, ...]
     flags: dict[RayFlag, int]
     warnings: tuple[str, ...]
     resumed_chunks: int
     picture: Path
+    notes: tuple[str, ...]
+    series: tuple[str, ...]
 
 
-def decompose_scan(
-    spectra: PathLike,
-    scan: Scan,
+def decompose(
+    calibration: PathLike | Estimate | Calibration,
+    scan: PathLike | ArrayLike | Scan,
     bases: Sequence[str | Material],
     out: PathLike,
     *,
-    open_beam: Scan | float | None = None,
+    open_beam: PathLike | ArrayLike | Scan | None = None,
     exposure: float = 1.0,
+    window_axis: int | None = None,
+    stated_density: bool = False,
+    effects: Sequence[Effect] = (),
     saturation: float | None = None,
     chunk_rays: int = CHUNK_FITS,
     threads: int | None = None,
@@ -62,38 +88,84 @@ def decompose_scan(
     """Decompose every ray and write `out`, with a picture beside it. A run that was interrupted is resumed.
 
     Args:
-        open_beam: as the detector reads it in one of the object's frames. Default: the calibration's.
+        calibration: a detector's file of spectra; or a result or its folder, whose series then serve every pixel.
+        scan: counts, with the views first: an array, or a file whose frames are taken as they are stored.
+        open_beam: as the detector reads it in one of the object's frames: a number, one for each window, or a frame.
+            Default: that in the file of spectra.
         exposure: the length of the object's frames over that of the wedge's.
+        window_axis: the scan's axis of a result's series, if several are of that length.
+        stated_density: take a basis that was in the wedge as it was stated, not as it was fitted.
+        effects: your own, if a stored calibration was fitted with any.
     """
-    out, materials = Path(out), tuple(material(each) for each in bases)
     # A Dask worker already runs one chunk for each of its threads.
     threads = (1 if scheduler else None) if threads is None else checked_count("threads", threads)
-    ceiling = ceiling_of(scan.dtype)
-    if saturation is not None:
-        ceiling = min(ceiling, checked_number("saturation", saturation, positive=True))
-    with DetectorSpectra(spectra) as calibration:
-        inputs = {str(spectra): "the calibration"} | dict.fromkeys(scan.files, "the scan")
-        inputs |= dict.fromkeys(open_beam.files, "the open beam") if isinstance(open_beam, Scan) else {}
-        rays = ObjectScan(scan, calibration, open_beam, exposure)
-        _check_windows(rays.windows, materials, spectra)
-        readout = Readout(materials, calibration.energies, calibration.scanner_terms, calibration.dead_time / exposure)
+    with ExitStack() as stack:
+        counts = as_scan(scan, "scan", stack)
+        spectra, inputs = _opened(calibration, counts, window_axis, effects, stack)
+        flat = None if open_beam is None else as_open_beam(open_beam, spectra.shape, spectra.window_axis, stack)
+        inputs |= dict.fromkeys(counts.files, "the scan")
+        inputs |= dict.fromkeys(flat.files, "the open beam") if isinstance(flat, Scan) else {}
+        ceiling = ceiling_of(counts.dtype)
+        if saturation is not None:
+            ceiling = min(ceiling, checked_number("saturation", saturation, positive=True))
+
+        rays = ObjectScan(counts, spectra, flat, exposure)
+        materials = _materials(bases, spectra.models)
+        _check_windows(rays.windows, materials, spectra.name)
+        models = [each.as_stated() if stated_density else each for each in spectra.models]
+        readout = Readout(materials, models, spectra.dead_time / exposure)
         # Bounds a chunk's memory, however many windows or bins there are.
-        most_rays = MAX_MATRIX_ENTRIES // 4 // (rays.windows * calibration.energies.size)
+        most_rays = MAX_MATRIX_ENTRIES // 4 // (rays.windows * max(each.energies.size for each in models))
         parts, blocks = rays.cut(min(checked_count("the chunk size", chunk_rays), max(most_rays, 1)))
+
         record = {
             "exposure": exposure,
             "saturation": ceiling if np.isfinite(ceiling) else None,
-            "dark_subtracted": scan.dark_subtracted,
+            "dark_subtracted": counts.dark_subtracted,
+            "stated_density": stated_density,
+            "terms": [{name: size for name, size in each.sizes.items() if size} for each in models],
         }
-        source = Path(open_beam.name).name if isinstance(open_beam, Scan) else open_beam
-        names = {"scan": Path(scan.name).name, "spectra": Path(spectra).name, "open_beam": source}
-        model = [[each.record() for each in materials], calibration.scanner_terms, calibration.dead_time]
-        model += [calibration.energies.tolist()]
-        work = _Decomposing(inputs, rays, parts, blocks, readout, model, record, names, ceiling, threads)
-        done = run_in_chunks(work, out, scheduler=scheduler, overwrite=overwrite, progress=progress)
+        source = Path(flat.name).name if isinstance(flat, Scan) else flat
+        names = {"scan": Path(counts.name).name, "spectra": Path(spectra.name).name, "open_beam": source}
+        work = _Decomposing(inputs, rays, parts, blocks, readout, record, names, ceiling, threads)
+        done = run_in_chunks(work, Path(out), scheduler=scheduler, overwrite=overwrite, progress=progress)
+
     twins = work.fitter.search.false_peaks and rays.windows == len(materials)
-    warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(calibration.settings, scan)
-    return Decomposition(rays.shape, materials, work.flags, warnings, done.resumed_chunks, done.picture)
+    warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(spectra.settings, counts)
+    series = ()
+    if isinstance(spectra, SeriesSpectra):
+        warnings, series = warnings + _result_warnings(models, flat), tuple(spectra.labels)
+    notes = tuple(dict.fromkeys(note for each in models for note in material_notes(each, materials)))
+    return Decomposition(rays.shape, materials, work.flags, warnings, *done, notes, series)
+
+
+def _opened(
+    calibration: PathLike | Estimate | Calibration,
+    scan: Scan,
+    window_axis: int | None,
+    effects: Sequence[Effect],
+    stack: ExitStack,
+) -> tuple[DetectorSpectra | SeriesSpectra, dict[str, str]]:
+    """The calibration, and its files."""
+    if isinstance(calibration, Estimate | Calibration):
+        return SeriesSpectra(calibration, "the result", scan, window_axis), {}
+    if not isinstance(calibration, str | os.PathLike):
+        raise InputError(f"calibration must be a path or a result, not {type(calibration).__name__}")
+    if (path := Path(calibration)).is_dir():
+        files = {str(file): "a part of the result" for file in stored_files(path) if file.exists()}
+        return SeriesSpectra(load_result(path, effects=effects), str(path), scan, window_axis), files
+    spectra = stack.enter_context(DetectorSpectra(path, effects))
+    if window_axis not in (None, own := spectra.settings["window_axis"] or 0):
+        raise InputError(f"the window axis is {window_axis}, but it must be that of the wedge's scan, {own}")
+    return spectra, {str(path): "the calibration"}
+
+
+def _materials(bases: Sequence[str | Material], models: Sequence[FittedModel]) -> tuple[Material, ...]:
+    """A name means what it did in the wedge, as in a table for `klspec predict`."""
+    if isinstance(bases, str):
+        raise InputError(f"bases must be a list of materials, such as [{bases!r}]")
+    named = Materials(overriding({each.name: each for model in models for each in model.materials.values()}))
+    return tuple(each if isinstance(each, Material) else named(each) for each in bases)
 
 
 @dataclass
@@ -105,7 +177,6 @@ class _Decomposing:
     parts: list[slice]
     blocks: list[Chunk]
     readout: Readout
-    model: object
     record: dict[str, Any]
     names: dict[str, Any]
     ceiling: float
@@ -118,7 +189,10 @@ class _Decomposing:
         self.places = [(views, *block.pixels) for views, block in self.chunks]
 
     def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
-        fingerprint.add(self.record, self.model, self.rays.shape, str(self.places[0]))
+        bases = [each.record() for each in self.readout.bases]
+        fingerprint.add(self.record, bases, self.readout.dead_time, self.rays.shape, str(self.places[0]))
+        for model in self.readout.models:
+            fingerprint.add(model.energies, model.summed, {label: v.record() for label, v in model.materials.items()})
         self.seen = _Survey(fingerprint, self.readout)
         for block in progress(self.blocks, "Reading", len(self.blocks)):
             self.seen.add(self.rays, self.parts, block)
@@ -178,7 +252,7 @@ class _Survey:
         self.spectra = self.spectra + pixels.spectra[healthy].sum(axis=0, dtype=float)
         with np.errstate(invalid="ignore"):
             open_beam = pixels.open_beam[healthy].sum(axis=1)
-            self.overloaded += int((self.readout.dead_time * open_beam >= 1).sum())
+            self.overloaded += int((self.readout.lost(pixels.open_beam[healthy]) >= 1).sum())
             brightest = 1.05 * open_beam + 6 * np.sqrt(open_beam)
             for views in parts:
                 counts = rays.counts(views, block)
@@ -209,6 +283,21 @@ def _warnings(flags: dict[RayFlag, int], survey: _Survey, twins: bool) -> tuple[
         warnings.append(
             "In these windows, unlike thicknesses of the bases can give the same counts, and not every such ray need "
             "be flagged. More windows, with a threshold at each K edge, tell them apart."
+        )
+    return tuple(warnings)
+
+
+def _result_warnings(models: Sequence[FittedModel], open_beam: Scan | float | None) -> tuple[str, ...]:
+    warnings = []
+    if len(models) > 1 and not isinstance(open_beam, Scan):
+        warnings.append(
+            "One number was taken for the open beam of every series. Unless they were scaled alike, the thicknesses "
+            "are wrong: give an open-beam frame."
+        )
+    if (loss := max(abs(each.sizes.get(DeadTime.name, 0.0)) for each in models)) > _NOTABLE_LOSS:
+        warnings.append(
+            f"Dead time takes up to {loss:.1%} of the open beam in the result. That holds only at the tube current of "
+            "the wedge's measurement."
         )
     return tuple(warnings)
 

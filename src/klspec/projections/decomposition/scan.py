@@ -12,6 +12,7 @@ from klspec.errors import InputError
 from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.scans.reader import Scan
 from klspec.projections.decomposition.model import Pixels
+from klspec.projections.decomposition.series import SeriesSpectra
 
 # A pixel's spectra are far larger than its counts, so a chunk uses them for at least this many views.
 _FEWEST_VIEWS = 16
@@ -20,14 +21,16 @@ _FEWEST_VIEWS = 16
 class ObjectScan:
     """`shape` is the views', then the pixels' without the windows. `exposure` scales the calibration's open beam."""
 
-    def __init__(self, scan: Scan, spectra: DetectorSpectra, open_beam: Scan | float | None, exposure: float) -> None:
+    def __init__(
+        self, scan: Scan, spectra: DetectorSpectra | SeriesSpectra, open_beam: Scan | float | None, exposure: float
+    ) -> None:
         if scan.shape[1:] != spectra.shape:
             raise InputError(
                 f"{scan.name} has shape {scan.shape}, but {spectra.name} calls for views and then {spectra.shape}"
                 + ("; a single view needs a first axis of length 1" if scan.shape == spectra.shape else "")
             )
-        if open_beam is None and spectra.version < 2:
-            raise InputError(f"{spectra.name} is of format 1, which holds no open beam; give it with --open-beam")
+        if open_beam is None and spectra.without_open_beam:
+            raise InputError(f"{spectra.without_open_beam}; give it with --open-beam (open_beam in Python)")
         check_open_beam(open_beam, spectra.shape)
         self._scan, self._spectra, self._open_beam = scan, spectra, open_beam
         self._exposure = checked_number("the exposure", exposure, positive=True)

@@ -35,7 +35,7 @@ class PeakSearch:
 
     def __init__(self, readout: Readout, typical: Array) -> None:
         self.readout = readout
-        self._attenuation = attenuation = (typical @ readout.attenuation.T).min(axis=0)
+        self._attenuation = attenuation = readout.mean_attenuation(typical).min(axis=0)
         self._each_alone = np.diag(_START_DEPTH / attenuation)
         self._grid = _grid_of_depths(len(attenuation)) / attenuation
         windows, pixel = np.ones((1, len(typical))), np.zeros(len(self._grid), int)

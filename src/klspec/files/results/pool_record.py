@@ -1,0 +1,75 @@
+"""The models that were fitted to a detector's pooled pixels, as its file of spectra holds them from format 3."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from klspec.base.arrays import Array
+from klspec.files.results.bench_record import effects_from, effects_record
+from klspec.physics import Effect, Material
+from klspec.physics.effects.stray import Background
+from klspec.physics.fitted import Draws, FittedModel
+
+
+@dataclass(frozen=True, eq=False)
+class PoolFit:
+    """One window of the pool, on the file's energies.
+
+    Attributes:
+        variation: for each threshold that differs among the pixels, how one standard deviation changes the spectrum.
+        dispersion: the variance of a pixel's count over its mean.
+    """
+
+    model: FittedModel
+    variation: Array
+    dispersion: float
+
+
+def write_pool(file: h5py.File, fits: Sequence[PoolFit | None]) -> None:
+    """A model's spectrum, background and sizes are not written here: they are its window's prior and record."""
+    for window, fit in enumerate(fits, 1):
+        if fit is None or (draws := fit.model.draws) is None:
+            continue
+        model, group = fit.model, file.create_group(f"pool/{window}")
+        record = {
+            "drawn": list(draws.sizes),
+            "effects": effects_record(model.effects),
+            "materials": {label: each.record() for label, each in model.materials.items()},
+            "misfit": model.misfit,
+            "dispersion": fit.dispersion,
+        }
+        group.attrs["record"] = json.dumps(record)
+        group["draws"] = np.column_stack([draws.spectra, *draws.sizes.values()])
+        group["variation"] = fit.variation
+        if model.summed is not None:
+            group["summed"] = model.summed
+
+
+def read_pool(file: h5py.File, window: int, model: FittedModel, own: Sequence[Effect]) -> PoolFit | None:
+    """Complete the `model` of a window, counted from 0. None if the pool was not fitted, or the format is older."""
+    if (group := file.get(f"pool/{window + 1}")) is None:
+        return None
+    record: dict[str, Any] = json.loads(group.attrs["record"])
+    bins, columns = model.energies.size, group["draws"][()]
+    draws = Draws(columns[:, :bins], dict(zip(record["drawn"], columns[:, bins:].T, strict=True)))
+    summed, variation = group["summed"][()] if "summed" in group else None, group["variation"][()]
+    if not (draws.sizes.keys() >= {*model.sizes, Background.name} and np.isfinite(columns).all()):
+        raise ValueError("the pool's draws do not match its sizes")
+    if variation.shape[1:] != (bins,) or (summed is not None and summed.shape != (bins,)):
+        raise ValueError("the pool's spectra do not match the energies")
+    model = replace(
+        model,
+        sizes=dict.fromkeys(draws.sizes, 0.0) | dict(model.sizes),
+        effects=effects_from(record["effects"], own),
+        materials={label: Material.from_record(each) for label, each in record["materials"].items()},
+        summed=summed,
+        draws=draws,
+        misfit=float(record["misfit"]),
+    )
+    return PoolFit(model, variation, float(record["dispersion"]))
