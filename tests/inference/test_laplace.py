@@ -25,7 +25,7 @@ def fitted(seed, spare):
         prior=PRIOR, shapes=SHAPES, series=(slice(0, POSITION.size),), at=lambda _: Hypotheses(MEANS, SPREADS**2)
     )
     model = Laplace(prior, projection, data, spare)
-    return model, model.fit(model.fit(Modes.unfitted(prior, np.zeros((3, 1)))))
+    return model, model.fit(Modes.unfitted(prior, np.zeros((3, 1))))
 
 
 def on_a_grid(model, hypothesis):

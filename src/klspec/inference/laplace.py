@@ -122,7 +122,7 @@ class Laplace:
 
             log evidence = -(χ² + log det C) / 2.
 
-        A hypothesis is left as it stands once it has settled, or once its step promises too little to matter.
+        A hypothesis is left as it stands once a step does as its linear model promised, or once it cannot matter.
         """
         modes = start[np.arange(len(start))]  # a copy, which the steps change in place
         chi_square = self._chi_square(modes.spectra, modes.coefficients)
@@ -134,7 +134,8 @@ class Laplace:
             modes.log_evidence[active] = reached.log_evidence(self.spare)
 
             hopeful = promised.log_evidence(self.spare) > modes.log_evidence.max() - self.settings.margin
-            unsettled = reached.chi_square - promised.chi_square > 2 * self.settings.tolerance
+            # A step that does better than it promised has left its linear model behind too.
+            unsettled = np.abs(reached.chi_square - promised.chi_square) > 2 * self.settings.tolerance
             active = active[(hopeful | (step < 2)) & unsettled & (reached.chi_square < before)]
             if not active.size:
                 break

@@ -57,7 +57,7 @@ class SearchSettings:
 
     Attributes:
         margin: a hypothesis this far behind the best in log evidence cannot matter.
-        steps, tolerance: Gauss-Newton ends after so many steps, or when less than this is to be gained in log density.
+        steps, tolerance: Gauss-Newton ends after so many steps, or one that is this near its promised log density.
         linearisations: of the forward model, at most, in one fit.
         directions: of the data, at most, that are kept for each series.
         faint: a direction in which the data can move by less than this share of the noise is dropped.
