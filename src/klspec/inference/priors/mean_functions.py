@@ -45,7 +45,7 @@ class Kind:
     Attributes:
         share: of the hypotheses tried.
         odds: its probability, relative to that share.
-        mean: from the prior's anatomy and the `parameters`, each a column with a row for each hypothesis.
+        mean: from the prior's features and the `parameters`, each a column with a row for each hypothesis.
         smooth: the size of the smooth error that comes with it.
     """
 
