@@ -1,6 +1,6 @@
 """The spectrum prior of one series: a mixture of Gaussian processes for log(spectrum / prior).
 
-Each hypothesis has a mean, which one of `mean_functions.KINDS` gives, and a variance for each of a shared set of shapes.
+Each hypothesis has a mean, from one of `mean_functions.KINDS`, and a variance for each of a shared set of shapes.
 The shapes are sines, whose variances make a Matérn 5/2 process, and the errors that physics suggests.
 
 A hypothesis is a point of the unit cube, whose axes set the kind and a place in each range. The ranges were chosen
