@@ -21,6 +21,7 @@ from klspec.physics.rays import Rays, labelled_layers
 _DEEPEST = 300.0
 # The optical depth over which slopes are taken.
 _NUDGE = 1e-5
+_VALUES_IN_CACHE = 60_000
 # Of the bases' attenuation in the windows: below this singular value, the noise is amplified a thousandfold.
 _LEAST_DISTINCT = 1e-3
 # The optical depths at which an effect is tried, to see what kind it is.
@@ -84,13 +85,16 @@ class Readout:
 
     def expected(self, pixels: Pixels, thickness: Array, pixel: Indices) -> tuple[Array, Array]:
         """Return the counts of each ray (rays × windows), and the slopes of their logs with the thicknesses."""
+        if not thickness.any() and len(pixel) > len(pixels.spectra):  # a search's start, alike in all views
+            counts, slopes = self.expected(pixels, thickness[: len(pixels.spectra)], np.arange(len(pixels.spectra)))
+            return counts[pixel], slopes[pixel]
         # An effect may set in abruptly where a material does. No difference must straddle that, so a thickness at
         # or just below zero is taken a little lower, and the counts are carried back along their slopes.
         lowered = np.where((thickness <= 0) & (thickness >= -self._nudges), 2 * self._nudges, 0.0)
-        signals = self._signals(pixels, thickness - lowered, pixel).reshape(len(self.models), -1, len(pixel))
         with np.errstate(all="ignore"):  # a trial that leaves no signal is rejected
+            signals = self._signals(pixels, thickness - lowered, pixel).reshape(len(self.models), -1, len(pixel))
             slopes = np.log(signals[:, 1:] / signals[:, :1]).transpose(2, 0, 1) / self._nudges
-        counts = signals[:, 0].T * pixels.open_beam[pixel]
+        counts = signals[:, 0].T * pixels.open_beam.take(pixel, axis=0)
         if lowered.any():
             counts *= 1 + np.einsum("rwm,rm->rw", slopes, lowered)
         return counts, slopes
@@ -109,9 +113,9 @@ class Readout:
 
     def _own_sizes(self, pixels: Pixels, pixel: Indices) -> dict[str, Array]:
         """The sizes that differ from pixel to pixel, windows × rays."""
-        sizes = {Background.name: pixels.background[pixel].T}
+        sizes = {Background.name: pixels.background.T.take(pixel, axis=1)} if pixels.background.any() else {}
         if self.dead_time:
-            sizes[DeadTime.name] = np.tile(self.lost(pixels.open_beam[pixel]), (len(self.models), 1))
+            sizes[DeadTime.name] = np.broadcast_to(self.lost(pixels.open_beam)[pixel], (len(self.models), len(pixel)))
         return sizes
 
     def _signals(self, pixels: Pixels, thickness: Array, pixel: Indices) -> Array:
@@ -119,13 +123,13 @@ class Readout:
         steps = 1 + len(self.bases)
         arriving, forwards = np.empty((len(self.models), self._channels, steps * len(pixel))), []
         for group in self._groups:
-            spectra = group.own(pixels.spectra).take(pixel, axis=0)
-            forward, arriving[group.windows] = group.arriving(spectra, thickness)
+            forward, arriving[group.windows] = group.arriving(group.own(pixels.spectra), pixel, thickness)
             forwards.append(forward)
         if self.dead_time:
-            open_beam = pixels.open_beam[pixel].T
-            arriving[:, 1] = (arriving[:, 0] * np.tile(open_beam / open_beam.sum(axis=0), steps)).sum(axis=0)
-        sizes = {name: np.tile(each, steps) for name, each in self._own_sizes(pixels, pixel).items()}
+            open_beam = pixels.open_beam.T.take(pixel, axis=1)
+            own = arriving[:, 0].reshape(len(self.models), steps, -1)
+            arriving[:, 1] = np.einsum("wsr,wr->sr", own, open_beam / open_beam.sum(axis=0)).ravel()
+        sizes = self._own_sizes(pixels, np.tile(pixel, steps))
         signals = np.empty_like(arriving[:, 0])
         for group, forward in zip(self._groups, forwards, strict=True):
             signals[group.windows] = group.respond(forward, arriving[group.windows], sizes)
@@ -136,7 +140,9 @@ class _Windows:
     """Windows whose models differ only in their effects on the signal, so that one matrix serves them all."""
 
     def __init__(self, bases: Sequence[Material], models: Mapping[int, FittedModel], nudges: Array) -> None:
-        self.bases, self.windows, self.models = bases, list(models), list(models.values())
+        self.bases, self.models, numbers = bases, list(models.values()), list(models)
+        # A slice needs no copy.
+        self.windows = slice(numbers[0], numbers[-1] + 1) if numbers[-1] - numbers[0] < len(numbers) else numbers
         sizes = {name: size for model in self.models for name, size in model.sizes.items()}
         self.model = replace(self.models[0], sizes=sizes, draws=None)
         self.attenuation = np.array([each.attenuation(self.model.energies) for each in bases])
@@ -145,35 +151,72 @@ class _Windows:
         self._absorb_the_materials_effects(probes)
         self._steps = np.vstack([np.zeros(len(bases)), np.diag(nudges)])
         self._dimming = np.exp(-self._steps @ self.attenuation)
+        self._separable = self._is_separable(probes)
 
     def own(self, spectra: Array) -> Array:
         """These windows' part of `spectra`, whose last axes are windows and bins."""
-        bins = self.model.energies.size
-        return spectra if spectra.shape[-2:] == (len(self.windows), bins) else spectra[..., self.windows, :bins]
+        return np.ascontiguousarray(spectra[..., self.windows, : self.model.energies.size])
 
-    def arriving(self, spectra: Array, thickness: Array) -> tuple[ForwardModel, Array]:
-        """Return the model of the rays and their nudged copies, and what arrives: windows × channels × those rays."""
-        steps, rays = len(self._steps), len(thickness)
-        passed = self._dimming[:, None] * self._passed(thickness)
-        nudged = self._steps[:, None] + thickness
-        forward, common = self._on(nudged.reshape(steps * rays, -1), passed.reshape(steps * rays, -1))
-        matrix = forward.matrix(common)[0]
-        arriving = (spectra @ matrix.reshape(steps, rays, -1).transpose(1, 2, 0)).transpose(1, 2, 0)
-        channels = [arriving.reshape(len(arriving), -1)]
+    def arriving(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
+        """Return the model of the rays and their nudged copies, and what arrives: windows × channels × those rays.
+
+        `spectra` is pixels × windows × bins, and `pixel` says which is each ray's.
+        """
+        windows = spectra.shape[1]
         if any(each.summed is not None for each in self.models):
-            pairs = zip(self.models, channels[0], strict=True)
-            channels.append(np.array([own if each.summed is None else matrix @ each.summed for each, own in pairs]))
-        return forward, np.stack(channels, axis=1)
+            summed = np.array([each.spectrum if each.summed is None else each.summed for each in self.models])
+            spectra = np.concatenate([spectra, np.broadcast_to(summed, spectra.shape)], axis=1)
+        forward, arriving = (self._by_parts if self._separable else self._by_matrix)(spectra, pixel, thickness)
+        return forward, arriving.reshape(-1, windows, arriving[0].size).swapaxes(0, 1)
+
+    def _by_matrix(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
+        """What arrives (spectra × steps × rays), from the model's whole matrix."""
+        forward, sizes = self._on(self._nudged(thickness))
+        matrix = forward.matrix(sizes)[0].reshape(len(self._steps), len(thickness), -1)
+        return forward, (spectra[pixel] @ matrix.transpose(1, 2, 0)).transpose(1, 2, 0)
+
+    def _by_parts(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
+        """The same in one matrix product, and twice as quickly, since a pattern is a sum of parts by ray and by bin."""
+        steps, rays, (rows, bins) = len(self._steps), len(pixel), spectra.shape[1:]
+        forward, sizes = self._on(self._nudged(thickness), np.broadcast_to(np.nan, (steps * rays, bins)))
+        by_ray, by_bin = [], [np.ones(bins)]
+        for name, term in forward.terms.items():
+            if term.pattern.by_bin is not None:
+                by_ray += list((term.pattern.by_ray * sizes[forward.columns[name]]).T.reshape(-1, steps, rays))
+                by_bin += list(term.pattern.by_bin)
+        weights = (np.array(by_bin)[:, None] * self._dimming).reshape(-1, bins)
+        sums, at_once = np.empty((len(weights), rows, rays)), max(_VALUES_IN_CACHE // (rows * bins), 1)
+        for first in range(0, rays, at_once):
+            part = slice(first, first + at_once)
+            photons = spectra.take(pixel[part], axis=0)
+            photons *= self._passed(thickness[part])[:, None]
+            sums[..., part] = (weights @ photons.reshape(-1, bins).T).reshape(len(weights), -1, rows).swapaxes(1, 2)
+        sums = sums.reshape(-1, steps, rows, rays).swapaxes(1, 2)
+        return forward, sum((each * amounts for each, amounts in zip(sums[1:], by_ray, strict=True)), sums[0])
+
+    def _nudged(self, thickness: Array) -> Array:
+        return np.asarray(self._steps[:, None] + thickness).reshape(-1, len(self.bases))
+
+    def _is_separable(self, probes: Array) -> bool:
+        """Whether `_by_parts` will do. It cannot apply an effect on the path, nor one that reads `Rays.passed`."""
+        if any(self.model.effect_of(name).stage is Stage.PATH for name in self.model.sizes):
+            return False
+        signals, shape = [], (len(probes), len(self.models), self.model.energies.size)
+        for route in (self._by_parts, self._by_matrix):
+            with np.errstate(all="ignore"):
+                forward, arriving = route(np.full(shape, 1 / shape[2]), np.arange(len(probes)), probes)
+                signals.append(self.respond(forward, arriving.reshape(shape[1], 1, -1), {}))
+        return bool(np.allclose(signals[0], signals[1], rtol=1e-9, atol=0))
 
     def floor(self, rays: int, sizes: Mapping[str, Array]) -> Array:
         """Return the signals when no photon arrives, windows × rays."""
         forward, _ = self._on(np.zeros((rays, len(self.bases))), np.zeros((rays, self.model.energies.size)))
-        return self.respond(forward, np.zeros((len(self.windows), 1, rays)), sizes)
+        return self.respond(forward, np.zeros((len(self.models), 1, rays)), sizes)
 
     def respond(self, forward: ForwardModel, arriving: Array, of_pixels: Mapping[str, Array]) -> Array:
         """Return the signals, windows × rays. The sizes `of_pixels` replace the models'."""
         amounts = forward.amounts(np.array([[each.sizes.get(n, 0.0) for n in forward.terms] for each in self.models]))
-        amounts |= {name: sizes[self.windows] for name, sizes in of_pixels.items() if sizes.any()}
+        amounts |= {name: sizes[self.windows] for name, sizes in of_pixels.items()}
         return forward.respond(arriving, amounts)
 
     def _passed(self, thickness: Array) -> Array:
