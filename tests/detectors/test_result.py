@@ -102,7 +102,7 @@ def test_what_the_file_cannot_answer_is_refused(cli, detector, options, words):
 
 def test_damaged_draws_are_refused(detector, tmp_path):
     with h5py.File(shutil.copy(detector[0], tmp_path), "r+") as file:
-        del file["pool/2/draws"]
+        del file["pool_draws_2"]
     with pytest.raises(klspec.InputError, match="damaged"):
         klspec.load_detector(tmp_path / "spectra.h5")
 

@@ -54,7 +54,7 @@ class WindowPlan:
     Attributes:
         factors: by which the bench's errors, but for the background and the pixel's dead time, multiply each step.
         left_out: the steps that the pooled pixels show to be wrong.
-        scanner_terms: the sizes of those errors that recur behind any object.
+        scanner_terms: the sizes of those errors that recur behind other objects, the wedge's densities among them.
         open_beam: the mean pixel's, without dead time.
         misfit: the χ² that is usual among the pixels.
     """

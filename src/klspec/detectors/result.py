@@ -173,7 +173,7 @@ class DetectorResult:
             slices.insert(file.window_axis, slice(0, len(self.settings)))
         chunk = Chunk(tuple(slices), file.window_axis)
         block = file.block(chunk.block)
-        for setting, flag in zip(self.settings, block.flags.ravel(), strict=True):
+        for setting, flag in zip(self.settings, block.flags.ravel().tolist(), strict=True):
             if flag != Flag.OK:
                 raise InputError(
                     f"pixel {_in_words(place)} is flagged in {setting} ({Flag(flag).reason}), so it has no spectrum "

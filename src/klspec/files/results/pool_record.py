@@ -32,33 +32,38 @@ class PoolFit:
 
 
 def write_pool(file: h5py.File, fits: Sequence[PoolFit | None]) -> None:
-    """A model's spectrum, background and sizes are not written here: they are its window's prior and record."""
-    for window, fit in enumerate(fits, 1):
+    """A model's spectrum, background and sizes are not written here: they are its window's prior and record.
+
+    There is no group, since programs read a released file by taking each of its entries for a dataset.
+    """
+    records: dict[int, dict[str, Any]] = {}
+    for number, fit in enumerate(fits, 1):
         if fit is None or (draws := fit.model.draws) is None:
             continue
-        model, group = fit.model, file.create_group(f"pool/{window}")
-        record = {
+        model = fit.model
+        records[number] = {
             "drawn": list(draws.sizes),
             "effects": effects_record(model.effects),
             "materials": {label: each.record() for label, each in model.materials.items()},
             "misfit": model.misfit,
             "dispersion": fit.dispersion,
         }
-        group.attrs["record"] = json.dumps(record)
-        group["draws"] = np.column_stack([draws.spectra, *draws.sizes.values()])
-        group["variation"] = fit.variation
+        file[f"pool_draws_{number}"] = np.column_stack([draws.spectra, *draws.sizes.values()])
+        file[f"pool_variation_{number}"] = fit.variation
         if model.summed is not None:
-            group["summed"] = model.summed
+            file[f"pool_summed_{number}"] = model.summed
+    file.attrs["pool"] = json.dumps(records)
 
 
 def read_pool(file: h5py.File, window: int, model: FittedModel, own: Sequence[Effect]) -> PoolFit | None:
     """Complete the `model` of a window, counted from 0. None if the pool was not fitted, or the format is older."""
-    if (group := file.get(f"pool/{window + 1}")) is None:
+    number = window + 1
+    if (record := json.loads(file.attrs.get("pool", "{}")).get(str(number))) is None:
         return None
-    record: dict[str, Any] = json.loads(group.attrs["record"])
-    bins, columns = model.energies.size, group["draws"][()]
+    bins, columns = model.energies.size, file[f"pool_draws_{number}"][()]
     draws = Draws(columns[:, :bins], dict(zip(record["drawn"], columns[:, bins:].T, strict=True)))
-    summed, variation = group["summed"][()] if "summed" in group else None, group["variation"][()]
+    summed = file[f"pool_summed_{number}"][()] if f"pool_summed_{number}" in file else None
+    variation = file[f"pool_variation_{number}"][()]
     if not (draws.sizes.keys() >= {*model.sizes, Background.name} and np.isfinite(columns).all()):
         raise ValueError("the pool's draws do not match its sizes")
     if variation.shape[1:] != (bins,) or (summed is not None and summed.shape != (bins,)):

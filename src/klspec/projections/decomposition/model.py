@@ -87,14 +87,14 @@ class Readout:
         """Return the counts of each ray (rays × windows), and the slopes of their logs with the thicknesses."""
         if not thickness.any() and len(pixel) > len(pixels.spectra):  # a search's start, alike in all views
             counts, slopes = self.expected(pixels, thickness[: len(pixels.spectra)], np.arange(len(pixels.spectra)))
-            return counts[pixel], slopes[pixel]
+            return counts.take(pixel, axis=0), slopes.take(pixel, axis=0)
         # An effect may set in abruptly where a material does. No difference must straddle that, so a thickness at
         # or just below zero is taken a little lower, and the counts are carried back along their slopes.
         lowered = np.where((thickness <= 0) & (thickness >= -self._nudges), 2 * self._nudges, 0.0)
         with np.errstate(all="ignore"):  # a trial that leaves no signal is rejected
             signals = self._signals(pixels, thickness - lowered, pixel).reshape(len(self.models), -1, len(pixel))
-            slopes = np.log(signals[:, 1:] / signals[:, :1]).transpose(2, 0, 1) / self._nudges
-        counts = signals[:, 0].T * pixels.open_beam.take(pixel, axis=0)
+            slopes = (np.log(signals[:, 1:] / signals[:, :1]) / self._nudges[:, None]).transpose(2, 0, 1).copy()
+        counts = np.multiply(signals[:, 0].T, pixels.open_beam.take(pixel, axis=0), order="C")
         if lowered.any():
             counts *= 1 + np.einsum("rwm,rm->rw", slopes, lowered)
         return counts, slopes
@@ -176,7 +176,7 @@ class _Windows:
         return forward, (spectra[pixel] @ matrix.transpose(1, 2, 0)).transpose(1, 2, 0)
 
     def _by_parts(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
-        """The same in one matrix product, and twice as quickly, since a pattern is a sum of parts by ray and by bin."""
+        """The same without the matrix, which is quicker: a pattern is a sum of parts by ray and by bin."""
         steps, rays, (rows, bins) = len(self._steps), len(pixel), spectra.shape[1:]
         forward, sizes = self._on(self._nudged(thickness), np.broadcast_to(np.nan, (steps * rays, bins)))
         by_ray, by_bin = [], [np.ones(bins)]
@@ -191,8 +191,8 @@ class _Windows:
             photons = spectra.take(pixel[part], axis=0)
             photons *= self._passed(thickness[part])[:, None]
             sums[..., part] = (weights @ photons.reshape(-1, bins).T).reshape(len(weights), -1, rows).swapaxes(1, 2)
-        sums = sums.reshape(-1, steps, rows, rays).swapaxes(1, 2)
-        return forward, sum((each * amounts for each, amounts in zip(sums[1:], by_ray, strict=True)), sums[0])
+        parts = sums.reshape(-1, steps, rows, rays).swapaxes(1, 2)
+        return forward, sum((each * amounts for each, amounts in zip(parts[1:], by_ray, strict=True)), parts[0])
 
     def _nudged(self, thickness: Array) -> Array:
         return np.asarray(self._steps[:, None] + thickness).reshape(-1, len(self.bases))

@@ -56,7 +56,9 @@ class RayFitter:
             counted = (flags[rays] == RayFlag.OK) & (counts[rays] % 1 == 0).all(axis=1)
             found = fits.parameters.copy()
             if counted.any():
-                found[counted] -= bias(model, found[counted], fits.covariance[counted], pixel[counted])
+                shift = bias(model, found[counted], fits.covariance[counted], pixel[counted])
+                # A larger one is no first-order term: it comes from an effect that sets in abruptly there.
+                found[counted] -= np.where((np.abs(shift) < fits.sd[counted]).all(axis=1, keepdims=True), shift, 0.0)
             thickness[rays[fits.converged]] = found[fits.converged]
             sd[rays[fits.converged]] = fits.sd[fits.converged]
 

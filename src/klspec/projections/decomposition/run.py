@@ -132,7 +132,7 @@ def decompose(
 
     twins = work.fitter.search.false_peaks and rays.windows == len(materials)
     warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(spectra.settings, counts)
-    series = ()
+    series: tuple[str, ...] = ()
     if isinstance(spectra, SeriesSpectra):
         warnings, series = warnings + _result_warnings(models, flat), tuple(spectra.labels)
     notes = tuple(dict.fromkeys(note for each in models for note in material_notes(each, materials)))
