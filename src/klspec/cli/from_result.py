@@ -62,7 +62,8 @@ def predict(
     _caution(stored, used, rays.phantom.materials, stated_density)
     added = ["predicted", "predicted_lower", "predicted_upper"]
     header = [f"{name}_before" if name in added else name for name in rays.header]
-    lines = [cells + more for cells, more in zip(rays.cells, values.tolist(), strict=True)]
+    known = [["" if np.isnan(each) else each for each in row] for row in values.tolist()]
+    lines = [cells + more for cells, more in zip(rays.cells, known, strict=True)]
     emit(csv_text(header + added, lines), out, force)
 
 
