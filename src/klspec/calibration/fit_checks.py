@@ -11,7 +11,7 @@ from klspec.base.arrays import Array, Indices
 from klspec.base.background import with_background
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit, Finding
-from klspec.inference.noise import SYSTEMATIC, best_fit
+from klspec.inference.noise import SYSTEMATIC, best_fit, noise_variance
 from klspec.problem import Problem
 
 _CHANCE = 1e-4
@@ -62,7 +62,7 @@ class FitChecks:
         """The scatter about the best fit of any spectrum is more than noise can be."""
         best = self.noise.best_fit
         if self.noise.source == "stated":
-            ratio = np.sqrt(self.least / self.spare)
+            ratio = np.sqrt(noise_variance(self.least, self.spare))
             failed = ratio > 1.5 and chdtrc(self.spare, self.least) < _CHANCE
             size = f"{ratio:.1f} times the stated standard deviations"
         else:
@@ -90,7 +90,7 @@ class FitChecks:
     def underfit(self, floored: bool, bench: BenchFit) -> str:
         """Other spectra fit far better than the answer."""
         chi_square, error = self.chi_square(self.fitted), self.relative_error(self.fitted)
-        level = max(self.least / self.spare, 1.0)
+        level = max(noise_variance(self.least, self.spare), 1.0)
         if chi_square < 3 * self.counts.size * level + 20 or error < MATTERS:
             return ""
         if not floored and (self.inferred.background_probability or 0) > 0.9:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import Array, Mask
+from klspec.inference.noise import noise_variance
 from klspec.solvers.newton.screening import Flag, Flags, screen
 
 # Far worse than the others: this many times the upper quartile's χ², and a relative miss that matters.
@@ -76,7 +77,7 @@ class Health:
             self._scale = np.sqrt((self.usual + self.few) / self.usual.sum())
             self._explained = self._healthy_directions(transmission, prior)
             misfits = self._misfits(readings[:, :-1], readings[:, -1], totals)
-            self.dispersion = float(np.median(misfits)) / (self.usual.size - self._explained.shape[1])
+            self.dispersion = noise_variance(misfits, self.usual.size - self._explained.shape[1])
         self._misfit = max(usual_misfit(misfits), self.dispersion)
 
     def _healthy_directions(self, transmission: Array, prior: Array) -> Array:

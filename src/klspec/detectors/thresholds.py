@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import Array, Mask
+from klspec.inference.noise import noise_variance
 from klspec.physics.deviations import Deviations, log_response
 from klspec.physics.scanner import Scanner, Setting
 
@@ -183,6 +184,4 @@ def _add_window(
 
 def _dispersion(counts: Array, fitted: Array) -> float:
     misfits = ((counts - fitted) ** 2 / np.maximum(fitted, 1e-300)).sum(axis=1)
-    return max(
-        float(np.median(misfits)) / max(counts.shape[1] - 2.5, 0.5), 1e-12 * float(np.median(fitted.max(axis=1)))
-    )
+    return max(noise_variance(misfits, max(counts.shape[1] - 2.5, 0.5)), 1e-12 * float(np.median(fitted.max(axis=1))))
