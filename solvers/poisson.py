@@ -142,10 +142,17 @@ def _half_deviance(counts: Array, expected: Array) -> tuple[Array, Array, Array]
 
 def _covariance(slopes: Array, weights: Array) -> Array:
     """The inverse of each fit's information; NaN where a parameter has none."""
-    information = (slopes * weights[:, :, None]).transpose(0, 2, 1) @ slopes
-    root = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
-    scale = root[:, :, None] * root[:, None, :]
-    correlation, identity = information / scale, np.eye(slopes.shape[2])
-    usable = np.isfinite(correlation).all(axis=(1, 2), keepdims=True)
-    inverse = np.linalg.inv(np.where(usable, correlation, identity) + _RIDGE * identity)
-    return np.where(usable, inverse / scale, np.nan)
+    # The fits are the last axis, since there are many of them and few parameters.
+    by_parameter = np.ascontiguousarray(slopes.transpose(2, 1, 0))
+    information = np.einsum("pcf,qcf->pqf", by_parameter * weights.T, by_parameter)
+    root = np.sqrt(np.einsum("ppf->pf", information))
+    scale = root[:, None] * root
+    inverse = information / scale + _RIDGE * np.eye(len(root))[:, :, None]
+    # Gauss-Jordan in place. A positive definite matrix needs no pivoting.
+    for pivot in range(len(root)):
+        column = inverse[:, pivot].copy()
+        inverse[:, pivot] = np.eye(len(root))[pivot, :, None]
+        row = inverse[pivot] / column[pivot]
+        inverse -= column[:, None] * row
+        inverse[pivot] = row
+    return np.asarray(inverse / scale).transpose(2, 0, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _DENSEST = 25.0
 _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _LONGEST_NAME = 400
 _SHOWN_ELEMENTS = 6
+_MOST_CACHED_ENERGIES = 5000
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,19 @@ class Material:
                 f"attenuation is tabulated from {LOWEST_KEV:g} to {HIGHEST_KEV:g} keV, but the energies run from "
                 f"{grid.min():g} to {grid.max():g}; are they in keV?"
             )
-        total = np.sum([share * element_attenuation(symbol, grid, process) for symbol, share in self.fractions], axis=0)
-        return total.reshape(np.shape(energies))
+        look_up = _mass_attenuation if grid.size <= _MOST_CACHED_ENERGIES else _mass_attenuation.__wrapped__
+        return look_up(tuple(self.fractions), grid.tobytes(), process).reshape(np.shape(energies)).copy()
 
     def attenuation(self, energies: ArrayLike, process: Process = "total") -> Array:
         """Linear attenuation in 1/cm."""
         return self.density * self.mass_attenuation(energies, process)
+
+
+@lru_cache(maxsize=256)
+def _mass_attenuation(fractions: tuple[tuple[str, float], ...], kev: bytes, process: Process) -> Array:
+    """Cached, since the forward model asks again for each set of rays that it is put on."""
+    energies = np.frombuffer(kev)
+    return np.sum([share * element_attenuation(symbol, energies, process) for symbol, share in fractions], axis=0)
 
 
 def material(what: str | Mapping[str, float] | Material, density: float | None = None) -> Material:
