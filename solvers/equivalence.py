@@ -69,8 +69,15 @@ def convert(
     return Parameters(radius=solution.radius, misfit=solution.misfit, lam=solution.lam)
 
 
-def sweep(problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: bool = True) -> list[Solution]:
-    """Newton's solution at each of `lams`, in their order. Each starts from that of the next larger λ."""
+def sweep(
+    problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: bool = True, extras: Extras | None = None
+) -> list[Solution]:
+    """Solve (7), or (11), at each of `lams`, in their order. Each starts from the answer at the next larger λ.
+
+    A solve that fails raises nothing: check each solution's `converged`.
+    """
+    if extras:
+        return _sweep_with(problem, lams, weighted, extras)
     values = checked_array("lams", lams, positive=True)
     tilt = np.zeros((1, problem.counts.size))
     solutions = {
@@ -114,6 +121,6 @@ def path(
 
     lams = np.geomspace(1, 1e6, 61) if lams is None else lams
     extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence)
-    solutions = _sweep_with(problem, lams, weighted, extras) if extras else sweep(problem, lams, weighted, compiled)
+    solutions = sweep(problem, lams, weighted, compiled, extras)
     names = ("lam", "radius", "misfit", "objective", "gap", "converged", "iterations", "background", "spectrum")
     return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in names})
