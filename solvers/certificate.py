@@ -8,27 +8,32 @@ import math
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.forms import Constrained, Form, MaxEntropy, Penalised
+from klspec.forms import Constrained, Form, MaxEntropy, Penalised, require_normalised
 from klspec.problem import Packed
 from klspec.solution import Certificate
 from klspec.solvers.newton.dual import Dual
-from klspec.solvers.newton.search import Witness, slack
+from klspec.solvers.newton.search import Witness, slack_at
 
 _INACTIVE_GAP = 1e-6
 
 
 def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: float) -> Certificate:
+    if dual.normalised:
+        require_normalised(form, "this solver")
     packed, point = dual.packed, witness.point
     distance = float(np.abs(shares - witness.shares).sum())
-    unused = slack(packed, form, shares)
+    unused = slack_at(dual, form, shares, point)
     violation = max(0.0, -unused)
     gap = packed.radius(shares) if point is None else form_gap(form, dual.gap(shares, point), point.lam, unused)
     if witness.error_bound is None:
         return _certify_inactive(dual, shares, witness, violation=violation, close=distance <= tolerance)
-    bound = min(distance + witness.error_bound, 2.0)
+    bound = distance + witness.error_bound
     if point is not None and isinstance(form, Penalised):
         bound = min(bound, dual.error_bound(shares, point))
-    bound = spectrum_bound(packed, shares, bound)
+    bound = spectrum_bound(packed, shares, bound, dual.normalised)
+    if dual.nuisance is not None and not math.isfinite(dual.misfit(shares, point)):
+        remark = "no sizes of the nuisance terms were found that make the mean counts valid"
+        return Certificate(converged=False, gap=math.inf, error_bound=bound, violation=violation, remark=remark)
     return Certificate(converged=bound <= tolerance, gap=gap, error_bound=bound, violation=violation)
 
 
@@ -41,8 +46,12 @@ def form_gap(form: Form, lagrangian_gap: float, lam: float, unused: float) -> fl
     return lagrangian_gap
 
 
-def spectrum_bound(packed: Packed, shares: Array, bound: float) -> float:
+def spectrum_bound(packed: Packed, shares: Array, bound: float, normalised: bool = True) -> float:
     """A bound on the shares, as a bound on the spectrum once the background is divided out."""
+    if not normalised:
+        floor = packed.background(shares)
+        rest = float(shares.sum()) - floor
+        return bound * (1 + 2 * floor / rest) if rest > 0 else math.inf
     primary = 1 - packed.background(shares)
     return min(bound / primary, 2.0) if primary > 0 else 2.0
 
@@ -51,11 +60,16 @@ def _certify_inactive(dual: Dual, shares: Array, witness: Witness, violation: fl
     """With λ = 0 nothing is strongly convex, so the gap bounds the misfit and not the spectrum."""
     assert witness.point is not None
     packed = dual.packed
-    misfit = packed.misfit(shares)
+    misfit = dual.misfit(shares, witness.point)
     gap = max(misfit - dual.misfit_floor(witness.point), 0.0)
     allowed = _INACTIVE_GAP + 1e-10 * dual.flat_lam()
     columns = np.vstack([packed.matrix / packed.matrix.max(initial=1e-300), np.ones(shares.size)])
     support = columns[:, witness.shares > 1e-9]
+    if dual.nuisance is not None:
+        # An unpenalised term can stand in for a change of the spectrum.
+        shapes = dual.nuisance.shapes[:, np.isinf(dual.nuisance.spreads)]
+        shapes = shapes / np.abs(shapes).max(axis=0, initial=1e-300)
+        support = np.column_stack([support, np.pad(shapes, ((0, 1), (0, 0)))])
     unique = np.linalg.matrix_rank(support) == support.shape[1]
     converged = gap <= allowed and violation <= math.sqrt(np.finfo(float).eps) and (close or not unique)
     remark = "the radius is not reached, so the fit is certified and the spectrum is not"

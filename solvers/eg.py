@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from klspec.base.arrays import Array, checked_count, checked_number
+from klspec.base.arrays import Array, checked_count, checked_number, checked_vector
+from klspec.base.limits import MAX_MATRIX_ENTRIES
 from klspec.errors import InputError
-from klspec.forms import Form, Penalised, share_weights, single_lam
-from klspec.problem import Packed, Problem
+from klspec.forms import Form, Penalised, single_lam
+from klspec.nuisance import Nuisance
+from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.certificate import certify
-from klspec.solvers.newton.dual import Dual
+from klspec.solvers.em import wanted_iterations
+from klspec.solvers.newton.dual import Dual, DualPoint
 from klspec.solvers.newton.search import find_witness
+from klspec.solvers.newton.sizes import dual_of, fit_sizes
 
 PAPER_STEP = 1.3e-5
 PAPER_THRESHOLD = 1e-8
@@ -33,44 +39,68 @@ class _Iterate:
     shares: Array
     gradient: Array
     objective: float
-
-    @property
-    def slackness(self) -> float:
-        """Appendix A's Σ νᵢ sᵢ."""
-        return float(self.shares @ self.gradient)
+    slackness: float  # Appendix A's Σ νᵢ sᵢ
 
 
 class _Objective:
-    def __init__(self, packed: Packed, lam: float, weights: Array) -> None:
-        lit = packed.counts > 0
-        self.matrix, self.counts = packed.matrix[lit], packed.counts[lit]
-        self.dark = packed.matrix[~lit].sum(axis=0)
-        self.log_prior, self.penalty = packed.log_prior, lam * weights
+    def __init__(self, dual: Dual, lam: float) -> None:
+        self.packed, self.nuisance, self.normalised = dual.packed, dual.nuisance, dual.normalised
+        lit = self.packed.counts > 0
+        self.matrix, self.counts = self.packed.matrix[lit], self.packed.counts[lit]
+        self.dark = self.packed.matrix[~lit].sum(axis=0)
+        self.log_prior, self.penalty = self.packed.log_prior, lam * dual.weights
+        self.constant = float(self.penalty @ self.packed.prior)
+        self._last_sizes: DualPoint | None = None
 
     def at(self, logs: Array) -> _Iterate:
-        """Normalise, and evaluate. The gradient is shifted to a minimum of 0, which leaves (8) unchanged."""
-        logs = logs - logs.max()
+        """Normalise, and evaluate. The gradient is then shifted to a minimum of 0, which leaves (8) unchanged."""
+        if self.normalised:
+            logs = logs - logs.max()
         shares = np.exp(logs)
-        total = shares.sum()
-        shares /= total
-        logs -= math.log(total)
-        fitted = self.matrix @ shares
-        excess, ratio = fitted - self.counts, logs - self.log_prior
-        gradient = (excess / fitted) @ self.matrix + self.dark + self.penalty * ratio
-        misfit = (excess - self.counts * np.log1p(excess / self.counts)).sum() + self.dark @ shares
-        return _Iterate(logs, shares, gradient - gradient.min(), misfit + self.penalty @ (shares * (ratio - 1)))
+        if self.normalised:
+            total = shares.sum()
+            shares /= total
+            logs -= math.log(total)
+        ratio = logs - self.log_prior
+        misfit, gradient = self._misfit(shares)
+        gradient += self.penalty * ratio
+        if self.normalised:
+            gradient -= gradient.min()
+        objective = misfit + self.penalty @ (shares * (ratio - 1))
+        return _Iterate(logs, shares, gradient, objective, slackness=float(shares @ np.abs(gradient)))
+
+    def _misfit(self, shares: Array) -> tuple[float, Array]:
+        """The data term and its gradient."""
+        if self.nuisance is None:
+            fitted = self.matrix @ shares
+            excess = fitted - self.counts
+            misfit = (excess - self.counts * np.log1p(excess / self.counts)).sum() + self.dark @ shares
+            return misfit, (excess / fitted) @ self.matrix + self.dark
+        counts, primary = self.packed.counts, self.packed.matrix @ shares
+        by_ray, point = fit_sizes(counts, primary, self.nuisance, self._last_sizes)
+        if not point.settled:
+            return math.inf, np.full(shares.size, np.nan)
+        self._last_sizes = point
+        return self.nuisance.misfit(counts, primary, point.sizes), by_ray @ self.packed.matrix
+
+
+_Watch = Callable[[int, _Iterate], None]
 
 
 def solve_eg(
     problem: Problem,
     form: Form,
     *,
+    nuisance: Nuisance | None = None,
     tolerance: float = TOLERANCE,
     step: float | None = None,
     threshold: float | None = None,
     max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+    keep: bool | ArrayLike = False,
+    trace: bool = False,
 ) -> Solution:
-    """Solve (7) or (11) by s ← s · exp(-η g) / Σ, where g is the objective's gradient, starting at the prior.
+    """Solve (7) or (11) by s ← s · exp(-η g) / Σ, where g is the objective's gradient.
 
     Choose it to follow the paper, or as a first-order check on the other solvers.
 
@@ -79,6 +109,9 @@ def solve_eg(
             from the last two iterates (Barzilai and Borwein's rule) under a line search.
         threshold: stop when Σ sᵢ (gᵢ - min g) is below it. Default: the paper's 1e-8 with a fixed step, and
             otherwise 1e-8 λ or the gradient's rounding error, whichever is larger.
+        start: the first spectrum, positive wherever the prior is. Default: the prior.
+        keep: the iteration numbers whose spectra go into `iterates` if they are reached, or True for all from 0.
+        trace: record every iterate's objective and duality gap in `trace`.
 
     >>> import klspec
     >>> problem = klspec.Problem([[100, 100], [20, 60]], [100, 50], [1, 1])
@@ -87,8 +120,8 @@ def solve_eg(
     """
     if not isinstance(form, Penalised):
         raise InputError(f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert")
-    packed, lam, weights = problem.packed, single_lam(form), share_weights(problem, form)
-    dual, objective = Dual(packed, weights), _Objective(packed, lam, weights)
+    packed, lam, dual = problem.packed, single_lam(form), dual_of(problem, form, nuisance)
+    objective = _Objective(dual, lam)
     rounding = _EPSILON * float(max(packed.matrix.sum(axis=0).max(), packed.counts.sum()))
     if threshold is None:
         threshold = max(1e-2 * tolerance * lam, 4 * rounding) if step is None else PAPER_THRESHOLD
@@ -96,13 +129,30 @@ def solve_eg(
     if max_iterations is None:
         max_iterations = _MAX_ADAPTIVE_STEPS if step is None else _MAX_FIXED_STEPS
     max_iterations = checked_count("max_iterations", max_iterations)
+    bins = problem.prior.size
+    wanted = range(max_iterations + 1) if keep is True else wanted_iterations(keep, max_iterations, bins)
+    witness = find_witness(dual, form)
+    kept, objectives, gaps = [], [], []
+
+    def watch(iteration: int, current: _Iterate) -> None:
+        if iteration in wanted:
+            kept.append(packed.spectrum(current.shares))
+            if len(kept) * bins > MAX_MATRIX_ENTRIES:
+                raise InputError(f"{len(kept):,} iterates are too many to keep; give keep a list of the ones you need")
+        if trace and witness.point is not None:
+            objectives.append(current.objective + objective.constant)
+            gaps.append(dual.gap(current.shares, witness.point))
+
     with np.errstate(all="ignore"):
-        if step is None:
-            shares, iterations, status = _adaptive(objective, threshold, max_iterations, rounding)
+        first = objective.at(packed.log_prior if start is None else _log_start(problem, start))
+        if not math.isfinite(first.slackness):
+            shares, iterations, status = first.shares, 0, "the misfit is not finite at the start; give another start"
+        elif step is None:
+            shares, iterations, status = _adaptive(objective, first, watch, threshold, max_iterations, rounding)
         else:
             step = checked_number("step", step, positive=True)
-            shares, iterations, status = _fixed(objective, threshold, max_iterations, step)
-    certificate = certify(dual, form, shares, find_witness(dual, form), tolerance)
+            shares, iterations, status = _fixed(objective, first, watch, threshold, max_iterations, step)
+    certificate = certify(dual, form, shares, witness, tolerance)
     return Solution(
         problem,
         form,
@@ -112,11 +162,28 @@ def solve_eg(
         certificate=certificate,
         iterations=iterations,
         status=status,
+        nuisance=dual.sizes(shares),
+        terms=nuisance,
+        iterates=np.array(kept) if kept else None,
+        trace={"objective": np.array(objectives), "gap": np.array(gaps)} if trace else None,
     )
 
 
-def _fixed(objective: _Objective, threshold: float, limit: int, step: float) -> tuple[Array, int, str]:
-    current = objective.at(objective.log_prior)
+def _log_start(problem: Problem, start: ArrayLike) -> Array:
+    """The logarithms of the first shares. A background starts at its prior."""
+    spectrum = checked_vector("start", start, problem.prior.size, "bins")
+    if (empty := (spectrum == 0) & problem.packed.kept).any():
+        raise InputError(f"start is zero in bin {int(np.argmax(empty))}, where the prior is not; EG cannot leave zero")
+    shares = spectrum[problem.packed.kept]
+    if problem.background:
+        shares = np.append(shares * (1 - problem.background), shares.sum() * problem.background)
+    return np.log(shares)
+
+
+def _fixed(
+    objective: _Objective, current: _Iterate, watch: _Watch, threshold: float, limit: int, step: float
+) -> tuple[Array, int, str]:
+    watch(0, current)
     checkpoint = current.objective
     for iteration in range(limit):
         if current.slackness < threshold:
@@ -125,6 +192,7 @@ def _fixed(objective: _Objective, threshold: float, limit: int, step: float) -> 
         if not math.isfinite(following.slackness):
             return current.shares, iteration, "diverged: the step is too large"
         current = following
+        watch(iteration + 1, current)
         if iteration % 1000 == 999:
             if current.objective > checkpoint + 1e-6 * (1 + abs(checkpoint)):
                 return current.shares, iteration + 1, "oscillating: the step is too large"
@@ -132,11 +200,14 @@ def _fixed(objective: _Objective, threshold: float, limit: int, step: float) -> 
     return current.shares, limit, "iteration limit"
 
 
-def _adaptive(objective: _Objective, threshold: float, limit: int, rounding: float) -> tuple[Array, int, str]:
-    current = best = objective.at(objective.log_prior)
+def _adaptive(
+    objective: _Objective, current: _Iterate, watch: _Watch, threshold: float, limit: int, rounding: float
+) -> tuple[Array, int, str]:
+    best = current
+    watch(0, current)
     recent = deque([current.objective], maxlen=_MEMORY)
     longest = 1 / objective.penalty.min()
-    step = min(1 / max(current.gradient.max(), 1e-300), longest)
+    step = min(1 / max(np.abs(current.gradient).max(), 1e-300), longest)
     for iteration in range(limit):
         if current.slackness < threshold:
             return current.shares, iteration, "threshold met"
@@ -148,18 +219,20 @@ def _adaptive(objective: _Objective, threshold: float, limit: int, rounding: flo
             step /= 4
         else:
             return best.shares, iteration, "line search failed"
-        step = min(_secant_step(current, following) or 2 * step, longest)
+        step = min(_secant_step(current, following, objective.normalised) or 2 * step, longest)
         current = following
+        watch(iteration + 1, current)
         recent.append(current.objective)
         best = current if current.slackness < best.slackness else best
     return best.shares, limit, "iteration limit"
 
 
-def _secant_step(old: _Iterate, new: _Iterate) -> float:
+def _secant_step(old: _Iterate, new: _Iterate, normalised: bool) -> float:
     """The inverse curvature along the last move, in the metric of the shares; 0 if it is lost in rounding."""
     move, change = new.logs - old.logs, new.gradient - old.gradient
-    move -= new.shares @ move
-    change -= new.shares @ change
+    if normalised:
+        move -= new.shares @ move
+        change -= new.shares @ change
     curvature = float(new.shares @ (move * change))
     if not curvature > 0:
         return 0.0

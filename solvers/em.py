@@ -41,7 +41,7 @@ def em(
     packed = problem.packed
     iterations = checked_count("iterations", iterations, smallest=0)
     target = None if misfit is None else checked_number("misfit", misfit)
-    wanted = _wanted_iterations(keep, iterations, problem.prior.size)
+    wanted = wanted_iterations(keep, iterations, problem.prior.size)
     lit = packed.counts > 0
     matrix, counts, sums = packed.matrix[lit], packed.counts[lit], packed.matrix.sum(axis=0)
     # A bin that no ray sees has 0 / 0 in (2); it keeps its prior.
@@ -75,7 +75,7 @@ def em(
     )
 
 
-def _wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> range | set[int]:
+def wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> range | set[int]:
     wanted: range | set[int]
     if isinstance(keep, bool):
         wanted = range(iterations + 1 if keep else 0)

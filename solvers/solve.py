@@ -8,6 +8,7 @@ from typing import Any
 from klspec.base.arrays import checked_number
 from klspec.errors import InputError, SolveError
 from klspec.forms import Extras, Form, describe, require_form
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.table import AUTO, AUTO_CONIC, SOLVERS
@@ -21,6 +22,7 @@ def solve(
     form: Form,
     solver: str | Callable[[Problem, Form], Any] = "auto",
     *,
+    nuisance: Nuisance | None = None,
     constraints: Sequence[Function] = (),
     penalties: Sequence[Function] = (),
     data_term: Callable[[Problem, Any], Any] | None = None,
@@ -34,17 +36,19 @@ def solve(
     Args:
         solver: "newton", "eg", "clarabel", "ecos" or "scs"; or a function of the problem and the form that returns
             a spectrum. "auto" is Newton; with extras that it cannot take or certify, Clarabel and then ECOS.
+        nuisance: terms whose sizes are fitted beside the spectrum.
         constraints: functions from the spectrum, a CVXPY expression over all bins, to one or more constraints.
         penalties: functions from the spectrum to a convex expression, which is added to the objective.
         data_term: a function of the problem and the fitted counts, in place of KL(c, Xs).
         divergence: a function of the spectrum and the prior, in place of KL(s, prior).
         tolerance: the L1 distance from the optimum that must be proven. Default 1e-6; conic solvers 1e-3.
         check: if False, return an answer that is not converged instead of raising `SolveError`.
-        options: `encoding` for conic solvers; `step`, `threshold`, `max_iterations` for EG; `compiled` for Newton.
+        options: `encoding` for conic solvers; `step`, `threshold`, `max_iterations`, `start`, `keep` and
+            `trace` for EG; `compiled` for Newton.
     """
     require_problem(problem)
     require_form(form)
-    extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence)
+    extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence, nuisance=nuisance)
     if tolerance is not None:
         options["tolerance"] = checked_number("tolerance", tolerance, positive=True)
     if callable(solver):
@@ -79,7 +83,7 @@ def _candidates(solver: str, problem: Problem, extras: Extras, options: dict[str
     names: Sequence[str]
     if name == "auto":
         first = [each for each in AUTO if "encoding" not in options and SOLVERS[each].accepts(problem, extras)]
-        names = [*first, *AUTO_CONIC] if extras or not first else first
+        names = [*first, *AUTO_CONIC] if extras.in_cvxpy or not first else first
     elif name not in SOLVERS:
         raise InputError(f"unknown solver {solver!r}; choose from auto, {', '.join(SOLVERS)}")
     elif SOLVERS[name].accepts(problem, extras):

@@ -43,26 +43,25 @@ class Solver:
 
 
 def _newton(problem: Problem, form: Form, extras: Extras, compiled: bool = True, **options: Any) -> Solution:
-    if not extras:
-        return solve_newton(problem, form, compiled=compiled, **options)
+    if not extras.in_cvxpy:
+        return solve_newton(problem, form, nuisance=extras.nuisance, compiled=compiled, **options)
     # Imported here, so that Newton loads CVXPY only to read constraints that are written in it.
     from klspec.formulations.linear import linear_rows
 
-    return solve_linear(problem, form, linear_rows(problem, extras), **options)
+    return solve_linear(problem, form, linear_rows(problem, extras), nuisance=extras.nuisance, **options)
 
 
 def _why_not_linear(problem: Problem, extras: Extras) -> str:
+    if not extras.in_cvxpy:
+        return ""
     from klspec.formulations.linear import why_not_linear
 
     return why_not_linear(problem, extras)
 
 
-def _without_extras(function: Callable[..., Solution]) -> Algorithm:
-    def run(problem: Problem, form: Form, extras: Extras, **options: Any) -> Solution:
-        assert not extras, "ignoring them would certify the answer to another problem"
-        return function(problem, form, **options)
-
-    return run
+def _eg(problem: Problem, form: Form, extras: Extras, **options: Any) -> Solution:
+    assert not extras.in_cvxpy, "ignoring them would certify the answer to another problem"
+    return solve_eg(problem, form, nuisance=extras.nuisance, **options)
 
 
 def _conic(backend: str) -> Solver:
@@ -89,10 +88,10 @@ SOLVERS = {
         advice="a larger λ or misfit, a smaller radius or a looser tolerance",
     ),
     "eg": Solver(
-        run=_without_extras(solve_eg),
-        objection=lambda problem, extras: "it takes none",
+        run=_eg,
+        objection=lambda problem, extras: "it takes none but nuisance terms" if extras.in_cvxpy else "",
         equations=(7, 11),
-        options=("step", "threshold", "max_iterations"),
+        options=("step", "threshold", "max_iterations", "start", "keep", "trace"),
         advice="the default step, more iterations or solver='newton'",
     ),
     "clarabel": _conic("clarabel"),

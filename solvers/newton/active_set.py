@@ -1,42 +1,48 @@
-"""Newton's step for multipliers that must not turn negative."""
+"""Newton's step for unknowns with bounds."""
 
 import numpy as np
 
-from klspec.base.arrays import Array, Mask
+from klspec.base.arrays import Array
 
 # Rows may repeat or depend on one another, which leaves their multipliers, but not the spectrum, undecided.
 _RIDGE = 1e-13
 
 
-def bounded_step(factor: Array, slope: Array, start: Array, unsigned: Mask, allowance: Array) -> Array:
-    """The step d that maximises slope·d - ½ |factor d|², with start + d ≥ 0 except where `unsigned`.
+def boxed_step(factor: Array, slope: Array, lowest: Array, highest: Array, allowance: Array | float = 0.0) -> Array:
+    """Return the step d that maximises slope·d - ½ |factor d|², with lowest ≤ d ≤ highest, which 0 satisfies.
 
-    Lawson and Hanson's active-set method, begun from the multipliers in use, so that it mostly takes one pass.
-    A multiplier leaves zero only if its slope exceeds `allowance`.
+    Lawson and Hanson's active-set method, begun from the unknowns off their bounds, so that it mostly takes one pass.
+    An unknown leaves its bound only if its slope exceeds `allowance`.
     """
     curvature = np.einsum("ij,ij->j", factor, factor)
-    movable = curvature > 0
+    movable = (curvature > 0) & (lowest < highest)
     norms = np.sqrt(np.where(movable, curvature, 1.0))
-    factor, slope, lowest, allowance = factor / norms, slope / norms, -start * norms, allowance / norms
-    free = movable & (unsigned | (start > 0))
-    step = np.zeros(start.size)
-    for _ in range(4 * start.size + 4):
+    factor, slope, allowance = factor / norms, slope / norms, allowance / norms
+    low, high = lowest * norms, highest * norms
+    free = movable & (low < 0) & (high > 0)
+    step, freed = np.zeros(slope.size), -1
+    for _ in range(4 * slope.size + 4):
         if free.any():
             columns = factor[:, free]
             gram = columns.T @ columns + _RIDGE * np.eye(columns.shape[1])
-            move = np.zeros(start.size)
+            move = np.zeros(slope.size)
             move[free] = np.linalg.solve(gram, slope[free] - (factor @ step) @ columns - _RIDGE * step[free])
-            blocked = np.flatnonzero(free & ~unsigned & (step + move < lowest))
+            blocked = np.flatnonzero(free & ((step + move < low) | (step + move > high)))
             if blocked.size:
-                lengths = (lowest - step)[blocked] / move[blocked]
+                limits = np.where(move < 0, low, high)
+                lengths = (limits - step)[blocked] / move[blocked]
                 first = blocked[lengths.argmin()]
                 step += lengths.min() * move
-                step[first], free[first] = lowest[first], False
+                step[first], free[first] = limits[first], False
+                # One that turns back as soon as it is freed was freed by rounding.
+                movable[first] = first != freed or lengths.min() > 0
                 continue
             step += move
         remaining = slope - (factor @ step) @ factor - _RIDGE * step
-        wanting = movable & ~free & (remaining > allowance)
+        inward = np.where(step >= high, -remaining, remaining)
+        wanting = movable & ~free & (inward > allowance)
         if not wanting.any():
             break
-        free[np.where(wanting, remaining, -np.inf).argmax()] = True
-    return np.where(unsigned | (step > lowest), step / norms, -start)
+        freed = int(np.where(wanting, inward, -np.inf).argmax())
+        free[freed] = True
+    return np.where(step <= low, lowest, np.where(step >= high, highest, step / norms))

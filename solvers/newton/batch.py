@@ -14,7 +14,7 @@ from klspec.base.arrays import Array, Indices, Mask, as_floats, checked_array, c
 from klspec.base.display import Displayable
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
-from klspec.forms import Penalised, share_weights
+from klspec.forms import Penalised, require_normalised, share_weights
 from klspec.problem import Problem
 from klspec.solvers.newton import kernel
 from klspec.solvers.newton.dual import Dual
@@ -99,6 +99,7 @@ def solve_batch(
     """
     if not isinstance(form, Penalised):
         raise InputError("solve_batch solves (7) and (11): pass klspec.Lagrangian or klspec.Weighted")
+    require_normalised(form, "solve_batch")
     matrix = checked_array("matrix", matrix, ndim=2)
     ceiling = ceiling_of(getattr(counts, "dtype", np.dtype(float))) if saturation is None else saturation
     ceiling = ceiling if ceiling == np.inf else checked_number("saturation", ceiling, positive=True)

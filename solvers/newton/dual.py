@@ -6,12 +6,14 @@ With one multiplier u < 1 per ray, weights w and a shift ν that makes the share
     gap(s, u) = KL(c, (1 - u) Xs) + λ KL_w(s, s(u))
 
 The gap bounds how far any s on the simplex is above the optimum, for any u. A ray without counts has u = 1.
+Without the normalisation, ν = 0 and the gap holds for any s ≥ 0.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +21,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve, svd
 
 from klspec.base.arrays import Array
 from klspec.base.divergence import kl_terms_from_logs, log1p_remainder
+from klspec.nuisance import Nuisance
 from klspec.problem import Packed
 
 _AIM = 1e-11
@@ -34,6 +37,7 @@ class DualPoint:
     log_shares: Array
     steps: int = 0
     settled: bool = False
+    sizes: Array = field(default_factory=lambda: np.zeros(0))  # of the nuisance terms
 
     @property
     def shares(self) -> Array:
@@ -59,8 +63,10 @@ class Dual:
     """The dual problem of one set of data, for any λ."""
 
     steps_per_attempt = 40
+    nuisance: Nuisance | None = None
 
-    def __init__(self, packed: Packed, weights: Array, log_prior: Array | None = None) -> None:
+    def __init__(self, packed: Packed, weights: Array, log_prior: Array | None = None, normalised: bool = True) -> None:
+        self.normalised = normalised
         self.packed = packed
         self.weights = weights
         self.log_prior = packed.log_prior if log_prior is None else log_prior
@@ -75,20 +81,34 @@ class Dual:
         """The point with multipliers `u` (default 0) on the rays that have counts."""
         u = np.zeros(len(self._stacked)) if u is None else u
         gradient = u @ self._stacked + self._dark_gradient
-        gradient -= gradient.min()
+        if self.normalised:
+            gradient -= gradient.min()
         return DualPoint(lam, u, self._normalise(self.log_prior - gradient / (lam * self.weights)))
+
+    def sizes(self, shares: Array, point: DualPoint | None = None) -> Array | None:
+        """The best sizes of the nuisance terms, if there are any. `point` spares the work if `shares` are its own."""
+        return None
+
+    def misfit(self, shares: Array, point: DualPoint | None = None) -> float:
+        """The data term, with the nuisance terms at their best sizes."""
+        return self.packed.misfit(shares)
 
     def gap(self, shares: Array, point: DualPoint) -> float:
         """The duality gap between `shares` and the multipliers of `point`, recomputed from u alone."""
         exact = self.point(point.lam, point.u).log_shares
         log_shares = np.log(shares, out=np.minimum(exact, -750.0), where=shares > 0)
         entropy = point.lam * float(self.weights @ kl_terms_from_logs(log_shares, exact))
-        return self._data_gap(self._matrix @ shares, point.u) + entropy
+        return self._fit_gap(shares, point) + entropy
 
     def error_bound(self, shares: Array, point: DualPoint) -> float:
         """How far `shares` can be from the optimum at the point's λ, since gap ≥ λ KL_w(shares, optimum)."""
         spread = float((shares / self.weights).sum())
-        return l1_bound(self.gap(shares, point) / point.lam, spread, float(self.weights.min()))
+        divergence, lightest = self.gap(shares, point) / point.lam, float(self.weights.min())
+        if self.normalised:
+            return l1_bound(divergence, spread, lightest)
+        # Pinsker's inequality, and the limit of 2, hold only on the simplex.
+        bound = math.sqrt(2 * divergence * spread) + 2 * divergence / lightest
+        return math.inf if math.isnan(bound) else bound
 
     def misfit_floor(self, point: DualPoint) -> float:
         """A misfit that no spectrum can beat."""
@@ -120,12 +140,17 @@ class Dual:
         if lam >= start.lam or not start.settled:
             return self.point(lam, start.u * min(lam / start.lam, 1.0))
         shares = start.shares
-        centred = centred_rows(self._matrix, shares / self.weights)
+        centred = self._centred(self._matrix, shares)
         pull = centred @ (shares * (start.log_shares - self.log_prior)) * (1 - lam / start.lam)
         change = self._divide_by_curvature(start, shares, centred, pull)
         return self.point(lam, start.u + length_inside(start.u, change) * change)
 
+    def _centred(self, matrix: Array, shares: Array) -> Array:
+        return centred_rows(matrix, shares / self.weights) if self.normalised else matrix
+
     def _normalise(self, logs: Array) -> Array:
+        if not self.normalised:
+            return logs
         if self._uniform:
             logs = logs - logs.max()
             return logs - math.log(np.exp(logs).sum())
@@ -140,7 +165,12 @@ class Dual:
                 break
         return logs
 
-    def _data_gap(self, fitted: Array, u: Array) -> float:
+    def _fitted(self, shares: Array, point: DualPoint) -> Array:
+        """The means of the rays that have counts."""
+        return self._matrix @ shares
+
+    def _fit_gap(self, shares: Array, point: DualPoint) -> float:
+        fitted, u = self._fitted(shares, point), point.u
         excess = (fitted - self._counts - u[: self._rays] * fitted) / self._counts
         return float(self._counts @ log1p_remainder(excess)) if excess.min(initial=0) > -1 else math.inf
 
@@ -154,26 +184,31 @@ class Dual:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for step in range(self.steps_per_attempt):
                 shares = point.shares
-                fitted = self._matrix @ shares
-                gap = self._data_gap(fitted, point.u) if self._rows_met(shares, point) else math.inf
+                gap = self._fit_gap(shares, point) if self._rows_met(shares, point) else math.inf
                 stalled = gap > 0.5 * best_gap and best_gap < max(1e-14 * point.lam, 1e6 * rounding)
                 if gap < best_gap:
                     best, best_gap = point, gap
                 if stalled or 2 * gap <= max(_AIM**2 * point.lam * self.weights.min(), rounding):
                     return replace(best, steps=step, settled=True)
-                following = self._step(point, shares, fitted)
+                following = self._step(point, shares)
                 if following is None:
                     break
                 point = following
         return replace(best, steps=step, settled=best_gap < max(1e-14 * point.lam, 1e6 * rounding))
 
-    def _step(self, point: DualPoint, shares: Array, fitted: Array) -> DualPoint | None:
+    def _step(self, point: DualPoint, shares: Array) -> DualPoint | None:
+        slope = self._slope(point, shares, self._fitted(shares, point))
+        centred = self._centred(self._stacked, shares)
+        direction = self._divide_by_curvature(point, shares, centred, slope)
+        found = self._line_search(point, direction, centred, rise=float(slope @ direction))
+        return None if found is None else found[0]
+
+    def _line_search(
+        self, point: DualPoint, direction: Array, centred: Array, rise: float
+    ) -> tuple[DualPoint, float] | None:
+        """The next point and the step's length, halved until the dual gains a tenth of what `rise` promises."""
         rays = self._rays
         room = 1 - point.u[:rays]
-        slope = self._slope(point, shares, fitted)
-        centred = centred_rows(self._stacked, shares / self.weights)
-        direction = self._divide_by_curvature(point, shares, centred, slope)
-        rise = float(slope @ direction)
         tilt = direction @ centred / (point.lam * self.weights)
         length = length_inside(point.u[:rays], direction[:rays])
         for _ in range(60):
@@ -182,7 +217,7 @@ class Dual:
             bend = self._counts @ log1p_remainder(-length * direction[:rays] / room)
             bend += point.lam * self.weights @ kl_terms_from_logs(point.log_shares, logs)
             if bend <= 0.9 * length * rise:
-                return DualPoint(point.lam, point.u + length * direction, logs)
+                return DualPoint(point.lam, point.u + length * direction, logs), length
             length /= 2
         return None
 
@@ -193,7 +228,7 @@ class Dual:
     def _ray_scale(self, point: DualPoint, shares: Array) -> Array:
         # Linearising (1 - u) Xs = c gives curvature Xs / (1 - u): Newton's at the optimum, and better far away.
         room = 1 - point.u[: self._rays]
-        return np.sqrt(room / np.maximum(self._matrix @ shares, 1e-3 * self._counts / room))
+        return np.sqrt(room / np.maximum(self._fitted(shares, point), 1e-3 * self._counts / room))
 
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
         scale = self._ray_scale(point, shares)
@@ -222,11 +257,23 @@ def solve_identity_plus_gram(factor: Array, right: Array) -> Array:
         rough = right - factor @ divide(factor.T @ right)
         rest = right - rough - factor @ (factor.T @ rough)
         return rough + rest - factor @ divide(factor.T @ rest)
+    return whitener(factor, power=1.0)(right)
+
+
+def whitener(factor: Array, power: float = 0.5) -> Callable[[Array], Array]:
+    """Return the function that divides a vector, or several columns, by (I + F Fᵀ) to this power."""
+    if not factor.any():
+        return lambda right: right
     try:
         vectors, values, _ = svd(factor, full_matrices=False, check_finite=False)
     except LinAlgError:
         vectors, values, _ = svd(factor, full_matrices=False, lapack_driver="gesvd")
-    inside = vectors.T @ right
-    outside = right - vectors @ inside
-    outside -= vectors @ (vectors.T @ outside)
-    return outside + (vectors / (1 + values**2)) @ inside
+    shrunk = vectors / (1 + values**2) ** power
+
+    def divide(right: Array) -> Array:
+        inside = vectors.T @ right
+        outside = right - vectors @ inside
+        outside -= vectors @ (vectors.T @ outside)
+        return outside + shrunk @ inside
+
+    return divide

@@ -9,13 +9,15 @@ import numpy as np
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InfeasibleError
-from klspec.forms import Constrained, Form, MaxEntropy, Penalised, share_weights
+from klspec.forms import Constrained, Form, MaxEntropy, Penalised, require_normalised, share_weights
 from klspec.linear_constraints import LinearConstraints
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 from klspec.solution import Certificate, ConstraintReport, Solution
 from klspec.solvers.certificate import certify, spectrum_bound
 from klspec.solvers.newton.dual import DualPoint
-from klspec.solvers.newton.search import Search, Witness, find_witness, slack
+from klspec.solvers.newton.search import Search, Witness, find_witness, slack, slack_at
+from klspec.solvers.newton.sizes import NuisanceDual
 from klspec.solvers.newton.solver import TOLERANCE
 from klspec.solvers.newton.tilted import TiltedDual
 
@@ -23,22 +25,37 @@ from klspec.solvers.newton.tilted import TiltedDual
 _FELT_TILT = 1e-5
 
 
-def solve_linear(problem: Problem, form: Form, rows: LinearConstraints, *, tolerance: float = TOLERANCE) -> Solution:
+def solve_linear(
+    problem: Problem,
+    form: Form,
+    rows: LinearConstraints,
+    *,
+    nuisance: Nuisance | None = None,
+    tolerance: float = TOLERANCE,
+) -> Solution:
     """Solve `form` subject to `rows`, with one more multiplier for each of them."""
-    dual = TiltedDual(problem.packed, share_weights(problem, form), rows)
+    dual = _dual(problem, form, rows, nuisance)
     witness = find_witness(dual, form) if isinstance(form, Penalised) else _Search(dual, form).run()
     return _solution(problem, form, dual, witness, tolerance)
 
 
-def follow_linear(problem: Problem, forms: list[Penalised], rows: LinearConstraints) -> list[Solution]:
+def follow_linear(
+    problem: Problem, forms: list[Penalised], rows: LinearConstraints, nuisance: Nuisance | None = None
+) -> list[Solution]:
     """Solve `forms`, which differ in λ alone, each from the answer to the one before."""
     solutions: list[Solution] = []
-    dual, start = TiltedDual(problem.packed, share_weights(problem, forms[0]), rows), None
+    dual, start = _dual(problem, forms[0], rows, nuisance), None
     for form in forms:
         witness = find_witness(dual, form, start)
         solutions.append(_solution(problem, form, dual, witness, TOLERANCE))
         start = witness.point
     return solutions
+
+
+def _dual(problem: Problem, form: Form, rows: LinearConstraints, nuisance: Nuisance | None) -> TiltedDual:
+    require_normalised(form, "Newton with constraints")
+    packed, weights = problem.packed, share_weights(problem, form)
+    return TiltedDual(packed, weights, rows) if nuisance is None else NuisanceDual(packed, weights, nuisance, rows)
 
 
 class _Search(Search):
@@ -101,6 +118,8 @@ def _solution(problem: Problem, form: Form, dual: TiltedDual, witness: Witness, 
         certificate=certificate,
         iterations=witness.steps,
         constraints=reports,
+        nuisance=dual.sizes(shares, witness.point),
+        terms=dual.nuisance,
     )
 
 
@@ -112,9 +131,13 @@ def _certify_nearest(dual: TiltedDual, form: Form, witness: Witness, tolerance: 
     assert witness.error_bound is not None
     blind, point = dual.nearest
     bound = spectrum_bound(dual.packed, witness.shares, witness.error_bound)
-    violation = max(0.0, -slack(dual.packed, form, witness.shares))
+    violation = max(0.0, -slack_at(dual, form, witness.shares))
+    valid = dual.nuisance is None or math.isfinite(dual.misfit(witness.shares))
     return Certificate(
-        converged=bound <= tolerance, gap=blind.gap(witness.shares, point), error_bound=bound, violation=violation
+        converged=valid and bound <= tolerance,
+        gap=blind.gap(witness.shares, point),
+        error_bound=bound,
+        violation=violation,
     )
 
 

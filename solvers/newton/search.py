@@ -45,6 +45,11 @@ def slack(packed: Packed, form: Form, shares: Array, misfit: float | None = None
     return 0.0
 
 
+def slack_at(dual: Dual, form: Form, shares: Array, point: DualPoint | None = None) -> float:
+    """`slack`, with the dual's nuisance terms in the misfit."""
+    return slack(dual.packed, form, shares, dual.misfit(shares, point) if isinstance(form, MaxEntropy) else None)
+
+
 def find_witness(dual: Dual, form: Form, start: DualPoint | None = None) -> Witness:
     if isinstance(form, Penalised):
         point = dual.maximise(single_lam(form), start)
@@ -77,7 +82,8 @@ class Search:
 
     def overshoot(self, log_lam: float) -> float:
         """Increases with λ, and is zero where the bound is met exactly."""
-        unused = slack(self.dual.packed, self.form, self.at(log_lam).shares)
+        point = self.at(log_lam)
+        unused = slack_at(self.dual, self.form, point.shares, point)
         return unused if isinstance(self.form, Constrained) else -unused
 
     def witness(self, lam: float, point: DualPoint, error_bound: float | None) -> Witness:
@@ -95,11 +101,11 @@ class Search:
 
     def best_fit(self, last: DualPoint) -> Array:
         """Where the path ends, at λ = 0."""
-        return _best_fit_from(self.dual.packed, last.shares)
+        return _best_fit_from(self.dual.packed, last.shares) if self.dual.nuisance is None else last.shares
 
     def run(self) -> Witness:
         packed, form, origin = self.dual.packed, self.form, self.origin()
-        unused = slack(packed, form, origin.shares)
+        unused = slack_at(self.dual, form, origin.shares)
         if unused >= 0 if isinstance(form, MaxEntropy) else unused <= 0:
             return origin
         flat = high = math.log(self.dual.flat_lam())
@@ -141,7 +147,7 @@ class Search:
             best = self.best_fit(last)
             inside = slack(self.dual.packed, self.form, best) >= 0
             return replace(self.witness(0.0, last, None), shares=best if inside else last.shares)
-        smallest, floor = self.dual.packed.misfit(last.shares), self.dual.misfit_floor(last)
+        smallest, floor = self.dual.misfit(last.shares, last), self.dual.misfit_floor(last)
         if floor > self.form.misfit or smallest - floor <= 1e-3 * max(smallest, 1.0):
             raise unattainable(self.form, smallest, self.condition)
         return self.witness(last.lam, last, 2.0)

@@ -1,28 +1,39 @@
 """Dual Newton: the default solver, for all four forms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.forms import Form, Penalised, share_weights, single_lam
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
 from klspec.solvers.certificate import certify, spectrum_bound
 from klspec.solvers.newton.dual import Dual
-from klspec.solvers.newton.search import find_witness
+from klspec.solvers.newton.readiness import kernel_repays
+from klspec.solvers.newton.search import Witness, find_witness
+from klspec.solvers.newton.sizes import dual_of
 
 TOLERANCE = 1e-6
 _KERNEL_AIM = 1e-8
 
 
 def solve_newton(
-    problem: Problem, form: Form, *, tolerance: float = TOLERANCE, compiled: bool = True, tilt: Array | None = None
+    problem: Problem,
+    form: Form,
+    *,
+    nuisance: Nuisance | None = None,
+    tolerance: float = TOLERANCE,
+    compiled: bool = True,
+    tilt: Array | None = None,
 ) -> Solution:
     """Maximise the dual of
 
         minimise KL(c, Xs) + λ KL_w(s, prior)  over the simplex
 
     by damped Newton steps in one multiplier per ray; for (5) and (6), search for the λ that meets the bound.
-    `solve_linear` adds linear constraints. With `compiled`, (7) and (11) try the batch kernel first.
+    `solve_linear` adds linear constraints. With `compiled`, (7) and (11) try the batch kernel, if it repays.
     `tilt` (1 × rays) is that kernel's starting u / λ; it is updated in place, to warm-start the next solve.
 
     >>> import klspec
@@ -30,13 +41,31 @@ def solve_newton(
     >>> solve_newton(problem, klspec.Lagrangian(1e-6)).spectrum.round(4)
     array([0.25, 0.75])
     """
-    weights = share_weights(problem, form)
-    if compiled and isinstance(form, Penalised):
-        solution = _try_kernel(problem, form, weights, tolerance, tilt)
+    if compiled and nuisance is None and isinstance(form, Penalised) and form.normalised and kernel_repays(fits=1):
+        solution = _try_kernel(problem, form, share_weights(problem, form), tolerance, tilt)
         if solution is not None:
             return solution
-    dual = Dual(problem.packed, weights)
-    witness = find_witness(dual, form)
+    dual = dual_of(problem, form, nuisance)
+    return _solution(problem, form, dual, find_witness(dual, form), tolerance)
+
+
+def follow_newton(
+    problem: Problem, forms: Sequence[Penalised], nuisance: Nuisance | None = None, compiled: bool = True
+) -> list[Solution]:
+    """Solve `forms`, which differ in λ alone, each from the answer to the one before. Falling λ is quickest."""
+    if compiled and nuisance is None and forms[0].normalised and kernel_repays(fits=len(forms)):
+        tilt = np.zeros((1, problem.counts.size))
+        return [solve_newton(problem, form, tilt=tilt) for form in forms]
+    solutions: list[Solution] = []
+    dual, start = dual_of(problem, forms[0], nuisance), None
+    for form in forms:
+        witness = find_witness(dual, form, start)
+        solutions.append(_solution(problem, form, dual, witness, TOLERANCE))
+        start = witness.point
+    return solutions
+
+
+def _solution(problem: Problem, form: Form, dual: Dual, witness: Witness, tolerance: float) -> Solution:
     certificate = certify(dual, form, witness.shares, witness, tolerance)
     return Solution(
         problem,
@@ -46,6 +75,8 @@ def solve_newton(
         lam=witness.lam,
         certificate=certificate,
         iterations=witness.steps,
+        nuisance=dual.sizes(witness.shares, witness.point),
+        terms=dual.nuisance,
     )
 
 

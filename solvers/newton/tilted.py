@@ -19,7 +19,7 @@ from klspec.base.arrays import Array
 from klspec.errors import InfeasibleError
 from klspec.linear_constraints import LinearConstraints
 from klspec.problem import Packed
-from klspec.solvers.newton.active_set import bounded_step
+from klspec.solvers.newton.active_set import boxed_step
 from klspec.solvers.newton.dual import Dual, DualPoint, centred_rows, length_inside, solve_identity_plus_gram
 
 # An all but empty bin has no curvature. Lending it this share of the worst violation keeps its step finite.
@@ -38,7 +38,7 @@ class TiltedDual(Dual):
         self._stacked = np.vstack([self._matrix, rows.matrix])
 
     def multipliers(self, point: DualPoint) -> Array:
-        return point.u[self._rays :]
+        return point.u[point.u.size - self.rows.equal.size :]
 
     def gap(self, shares: Array, point: DualPoint) -> float:
         """The gap of the problem whose rows are moved by at most their allowance; inf if `shares` violate those."""
@@ -54,7 +54,7 @@ class TiltedDual(Dual):
         return dual, dual.maximise(1.0)
 
     def require_feasible(self) -> None:
-        if self._contradictory:
+        if self.rows.equal.size and self._contradictory:
             names = "; ".join(self.rows.names)
             raise InfeasibleError(f"infeasible: no spectrum in the prior's bins satisfies the constraints ({names})")
 
@@ -81,9 +81,14 @@ class TiltedDual(Dual):
 
     def _unmet(self, shares: Array, point: DualPoint) -> Array:
         """How far each row is, beyond its allowance, from holding, or from being tight if it has a multiplier."""
+        if not self.rows.equal.size:
+            return np.zeros(0)
         values = self.rows.matrix @ shares
         tight = self.rows.equal | (self.multipliers(point) != 0)
         return np.maximum(np.where(tight, np.abs(values), values) - self.rows.allowance(shares), 0.0)
+
+    def _lent_share(self, shares: Array, point: DualPoint) -> float:
+        return _LENT_SHARE * float(self._unmet(shares, point).max(initial=0.0))
 
     def _rows_met(self, shares: Array, point: DualPoint) -> bool:
         return not self._unmet(shares, point).any()
@@ -110,7 +115,7 @@ class TiltedDual(Dual):
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
         """Eliminate the rays' multipliers, step in the rows', and let the rays' follow."""
         rays, scale = self._rays, self._ray_scale(point, shares)
-        lent = _LENT_SHARE * self._unmet(shares, point).max(initial=0.0)
+        lent = self._lent_share(shares, point)
         factor = centred * np.sqrt((shares + lent) / (self.weights * point.lam))
         of_rays, of_rows = scale[:, None] * factor[:rays], factor[rays:].T
         if not np.isfinite(of_rays).all():
@@ -118,11 +123,11 @@ class TiltedDual(Dual):
         ray_slope = scale * vector[:rays]
         solved = solve_identity_plus_gram(of_rays, np.column_stack([ray_slope, of_rays @ of_rows]))
         alone, response = solved[:, 0], solved[:, 1:]
-        row_step = bounded_step(
+        row_step = boxed_step(
             factor=np.vstack([of_rows - of_rays.T @ response, response]),
             slope=vector[rays:] - ray_slope @ response,
-            start=self.multipliers(point),
-            unsigned=self.rows.equal,
+            lowest=np.where(self.rows.equal, -np.inf, -self.multipliers(point)),
+            highest=np.full(self.rows.equal.size, np.inf),
             allowance=0.5 * self.rows.allowance(shares),
         )
         return np.concatenate([scale * (alone - response @ row_step), row_step])

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from klspec.forms import MaxEntropy as MaxEntropy
     from klspec.forms import Weighted as Weighted
     from klspec.inference.stated import Within as Within
+    from klspec.nuisance import Nuisance as Nuisance
     from klspec.planning.design import Plan as Plan
     from klspec.planning.design import design as design
     from klspec.problem import Problem as Problem
@@ -62,6 +63,7 @@ _MODULES = {
     "files.tables.reader": ("read_series", "read_table"),
     "forms": ("Constrained", "Lagrangian", "MaxEntropy", "Weighted"),
     "inference.stated": ("Within",),
+    "nuisance": ("Nuisance",),
     "problem": ("Problem",),
     "solution": ("Solution",),
     "solvers.newton.batch": ("Batch", "solve_batch"),

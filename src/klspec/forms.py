@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from klspec.base.arrays import Array, as_floats, checked_array, checked_number, checked_vector
 from klspec.errors import InputError
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 
 
@@ -43,9 +44,13 @@ def _checked_lam(lam: float | Array) -> float | Array:
 
 @dataclass(frozen=True)
 class Lagrangian:
-    """(7): misfit plus `lam` times the divergence from the prior. `solve_batch` takes a `lam` per fit too."""
+    """(7): misfit plus `lam` times the divergence from the prior. `solve_batch` takes a `lam` per fit too.
+
+    With `normalised=False` the spectrum need not sum to 1, as the paper's section 2.5 allows.
+    """
 
     lam: float | Array
+    normalised: bool = field(default=True, kw_only=True)
     equation: ClassVar[int] = 7
 
     def __post_init__(self) -> None:
@@ -58,6 +63,7 @@ class Weighted:
 
     lam: float | Array
     weights: Array | None = None
+    normalised: bool = field(default=True, kw_only=True)
     equation: ClassVar[int] = 11
 
     def __post_init__(self) -> None:
@@ -78,13 +84,18 @@ class Extras:
     penalties: Sequence[Callable[[Any], Any]] = ()
     data_term: Callable[[Problem, Any], Any] | None = None
     divergence: Callable[[Any, Array], Any] | None = None
+    nuisance: Nuisance | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nuisance, Nuisance | None):
+            raise InputError(f"nuisance must be a klspec.Nuisance, not {type(self.nuisance).__name__}")
 
     @classmethod
     def of(cls, constraints: Any = (), penalties: Any = (), **others: Any) -> Extras:
         """From `solve`'s keywords, where one function may stand for a list of them."""
-        if unknown := others.keys() - {"data_term", "divergence"}:
+        if unknown := others.keys() - {"data_term", "divergence", "nuisance"}:
             raise InputError(
-                f"unknown extra {min(unknown)!r}; choose from constraints, penalties, data_term, divergence"
+                f"unknown extra {min(unknown)!r}; choose from constraints, penalties, data_term, divergence, nuisance"
             )
         return cls(constraints=_as_list(constraints), penalties=_as_list(penalties), **others)
 
@@ -92,8 +103,13 @@ class Extras:
         """For `solve`: those that are in use."""
         return {name: value for name, value in vars(self).items() if value}
 
-    def __bool__(self) -> bool:
+    @property
+    def in_cvxpy(self) -> bool:
+        """Whether any of them is written in CVXPY, as all but the nuisance terms are."""
         return bool(self.constraints or self.penalties or self.data_term or self.divergence)
+
+    def __bool__(self) -> bool:
+        return self.in_cvxpy or self.nuisance is not None
 
 
 def _as_list(functions: Any) -> list[Callable[[Any], Any]]:
@@ -105,6 +121,15 @@ def _as_list(functions: Any) -> list[Callable[[Any], Any]]:
 def require_form(form: object) -> None:
     if not isinstance(form, Form):
         raise InputError(f"form must be a Constrained, MaxEntropy, Lagrangian or Weighted, not {form!r}")
+
+
+def is_normalised(form: Form | None) -> bool:
+    return not isinstance(form, Penalised) or bool(form.normalised)
+
+
+def require_normalised(form: Form, who: str) -> None:
+    if not is_normalised(form):
+        raise InputError(f"{who} cannot take normalised=False; klspec.solve can, with the solver newton or eg")
 
 
 def penalised(lam: float, weighted: bool) -> Penalised:
@@ -137,4 +162,4 @@ def describe(form: Form) -> str:
         return f"(5) with radius = {form.radius:.6g}"
     if isinstance(form, MaxEntropy):
         return f"(6) with misfit = {form.misfit:.6g}"
-    return f"({form.equation}) with λ = {single_lam(form):.6g}"
+    return f"({form.equation}) with λ = {single_lam(form):.6g}{'' if form.normalised else ', not normalised'}"

@@ -40,6 +40,10 @@ class LinearConstraints:
         matrix = np.pad(matrix / units[:, None], ((0, 0), (0, int(packed.has_background))))
         return cls(matrix, units, equal, owners, names)
 
+    @classmethod
+    def none(cls, shares: int) -> LinearConstraints:
+        return cls(np.zeros((0, shares)), np.zeros(0), np.zeros(0, bool), np.zeros(0, np.intp), ())
+
     @cached_property
     def _precision(self) -> Array:
         sizes = np.abs(self.matrix)
@@ -60,4 +64,4 @@ class LinearConstraints:
 
     @property
     def condition(self) -> str:
-        return f" under the constraints ({'; '.join(self.names)})"
+        return f" under the constraints ({'; '.join(self.names)})" if self.names else ""

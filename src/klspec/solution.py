@@ -12,6 +12,7 @@ from klspec.base.arrays import Array
 from klspec.base.display import Displayable
 from klspec.base.divergence import kl_terms
 from klspec.forms import Form, MaxEntropy, Penalised, describe, share_weights
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 
 if TYPE_CHECKING:
@@ -98,12 +99,15 @@ class Solution(Certified):
         shares: the solver's unknowns (see `Problem.packed`); read `spectrum` and `background` instead.
         lam: the λ at which (7) has this answer: inf for the prior itself, 0 where nothing regularises.
         status: the solver's own word, which `converged` does not depend on.
-        iterates: EM's spectra, one row for each iteration kept.
+        iterates: the spectra of EM or EG, one row for each iteration kept.
         misfits: EM's objective at every iteration, if it was traced.
-        custom_misfit: the data term's value, where it is not Poisson's.
+        trace: EG's objective and duality gap at every iteration, by those names, if it was traced.
+        custom_misfit: the data term's value, where it is not Poisson's, without the nuisance terms' penalty.
         penalty: the value of the extra penalties.
         custom_radius: the divergence's value, where it is not KL.
         custom_divergence: the same with the weights of (11).
+        nuisance: the fitted sizes of the nuisance terms; None without any.
+        terms: those terms.
     """
 
     problem: Problem
@@ -121,6 +125,9 @@ class Solution(Certified):
     penalty: float = 0.0
     custom_radius: float | None = None
     custom_divergence: float | None = None
+    nuisance: Array | None = None
+    terms: Nuisance | None = None
+    trace: dict[str, Array] | None = None
 
     @cached_property
     def spectrum(self) -> Array:
@@ -134,16 +141,22 @@ class Solution(Certified):
 
     @cached_property
     def fitted(self) -> Array:
-        """The counts that the answer predicts."""
-        return self.problem.packed.matrix @ self.shares
+        """The counts that the answer predicts, with the nuisance terms."""
+        primary = self.problem.packed.matrix @ self.shares
+        return primary if self.terms is None or self.nuisance is None else self.terms.fitted(primary, self.nuisance)
+
+    @property
+    def nuisance_penalty(self) -> float:
+        """The part of `misfit` that the sizes of the nuisance terms cost."""
+        return 0.0 if self.terms is None or self.nuisance is None else self.terms.penalty(self.nuisance)
 
     @property
     def ray_misfits(self) -> Array:
-        """Each ray's term of KL(c, Xs)."""
+        """Each ray's term of KL(c, fitted)."""
         return kl_terms(self.problem.counts, self.fitted)
 
     def predict(self, other: Problem) -> Array:
-        """The counts that the answer predicts for another problem's rays, on the same bins."""
+        """The counts that the answer predicts for another problem's rays, on the same bins, without nuisance terms."""
         total = float(self.shares.sum())
         return (1 - self.background / total) * other.matrix @ self.spectrum + self.background * other.open_beam
 
@@ -154,8 +167,9 @@ class Solution(Certified):
 
     @cached_property
     def misfit(self) -> float:
-        """The data term, which (6) bounds."""
-        return self.problem.packed.misfit(self.shares) if self.custom_misfit is None else self.custom_misfit
+        """The data term, with the nuisance terms' penalty, which (6) bounds."""
+        data_term = float(self.ray_misfits.sum()) if self.custom_misfit is None else self.custom_misfit
+        return data_term + self.nuisance_penalty
 
     @cached_property
     def objective(self) -> float:
@@ -175,6 +189,9 @@ class Solution(Certified):
         ]
         if self.problem.background:
             rows.append(("Background", f"{self.background:.2%} of the open beam"))
+        if self.terms is not None and self.nuisance is not None:
+            sizes = zip(self.terms.names, self.nuisance, strict=True)
+            rows += [("Nuisance", f"{name}: {size:.4g}") for name, size in sizes]
         rows += [("Constraint", str(report)) for report in self.constraints]
         return [*rows, ("Certificate", str(self.certificate))]
 

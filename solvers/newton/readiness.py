@@ -1,0 +1,33 @@
+"""Whether the compiled kernel is worth waiting for."""
+
+from functools import cache
+
+# NumPy solves about this many problems in the time that compiling takes. A count, unlike a clock, is repeatable.
+_FITS_THAT_REPAY = 5000
+
+_fits_asked = 0
+
+
+def kernel_repays(fits: int) -> bool:
+    """Count `fits` more, and say whether to use the kernel: it is compiled already, or enough work has added up."""
+    global _fits_asked
+    from klspec.solvers.newton import kernel
+
+    _fits_asked += fits
+    return _fits_asked >= _FITS_THAT_REPAY or bool(getattr(kernel.fit, "signatures", True)) or _is_on_disk()
+
+
+def compile_kernel() -> None:
+    """Use the kernel from now on, whatever the work."""
+    kernel_repays(_FITS_THAT_REPAY)
+
+
+@cache
+def _is_on_disk() -> bool:
+    from klspec.solvers.newton import kernel
+
+    # Numba has no public way to ask. Its index is empty if the source or Numba has changed since.
+    try:
+        return bool(kernel.fit._cache._cache_file._load_index())  # type: ignore[attr-defined]
+    except (AttributeError, OSError):
+        return False
