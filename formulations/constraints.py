@@ -4,13 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from klspec.base.arrays import as_floats, checked_array, checked_energies, checked_number, checked_vector, normalised
+from klspec.base.arrays import (
+    Array,
+    Indices,
+    as_floats,
+    checked_array,
+    checked_energies,
+    checked_number,
+    checked_vector,
+    normalised,
+)
 from klspec.base.continuum import continuum_bins
 from klspec.errors import InputError
 
@@ -35,20 +45,14 @@ def support(energies: ArrayLike, low: float | None = None, high: float | None = 
     grid = checked_energies(energies)
     low, high = _range("support", low, high)
     outside = ((grid < low) | (grid > high)).astype(float)
-    return Named(f"support {_worded(low, high)}", lambda s: [outside @ s <= _NOTHING])
+    return Named(f"support {_worded(low, high)}", partial(_between, outside, None, _NOTHING))
 
 
 def bounds(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Named:
     """Each bin's share lies between `lower` and `upper`, which are numbers or one per bin."""
     low, high = (np.atleast_1d(as_floats("lower", lower)), np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0))
     low, high = checked_array("lower", low), checked_array("upper", high)
-
-    def between(s: cp.Expression) -> list[cp.Constraint]:
-        # A lower bound of 0 says nothing new, and would seem to bind wherever the spectrum vanishes.
-        floor = np.broadcast_to(np.where(low > 0, low, -1.0), s.shape)
-        return [s >= floor, s <= np.broadcast_to(np.maximum(high, _NOTHING), s.shape)]
-
-    return Named("bounds per bin", between)
+    return Named("bounds per bin", partial(_each_between, low, high))
 
 
 def mean_energy(energies: ArrayLike, low: float | None = None, high: float | None = None) -> Named:
@@ -56,7 +60,7 @@ def mean_energy(energies: ArrayLike, low: float | None = None, high: float | Non
     grid = checked_energies(energies)
     low, high = _range("mean energy", low, high)
     ceiling = min(high, 2 * grid[-1])
-    return Named(f"mean energy {_worded(low, high)}", lambda s: [grid @ s >= low, grid @ s <= ceiling])
+    return Named(f"mean energy {_worded(low, high)}", partial(_between, grid, low, ceiling))
 
 
 def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float = 0.0) -> Named:
@@ -66,7 +70,7 @@ def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float 
     tolerance = checked_number("tolerance", tolerance)
     thin, thick = np.exp(-mu * max(thickness - tolerance, 0.0)), np.exp(-mu * (thickness + tolerance))
     name = f"half-value layer {thickness:g} ± {tolerance:g} cm"
-    return Named(name, lambda s: [thin @ s >= 0.5, thick @ s <= 0.5] if tolerance else [thin @ s == 0.5])
+    return Named(name, partial(_halved, thin, thick if tolerance else None))
 
 
 def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
@@ -79,11 +83,9 @@ def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
     continuum, per_kev = continuum_bins(shape, grid)
     top = int(np.argmin(np.abs(grid[continuum] - peak)))
     sign = np.where(np.arange(continuum.size - 1) < top, 1.0, -1.0)
-
-    def rise_then_fall(s: cp.Expression) -> list[cp.Constraint]:
-        return [cp.multiply(sign, cp.diff(cp.multiply(per_kev, s[continuum]))) >= 0]
-
-    return Named(f"unimodal about {peak:g} keV", rise_then_fall)
+    rise = sparse.diags_array([-sign, sign], offsets=[0, 1], shape=(sign.size, continuum.size))
+    slopes = rise @ _picked(continuum, per_kev, grid.size)
+    return Named(f"unimodal about {peak:g} keV", partial(_between, slopes, 0.0, None))
 
 
 def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
@@ -94,13 +96,39 @@ def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
     used = np.flatnonzero(shape > _NEGLIGIBLE_PRIOR * shape.max())
     if used.size < 3:
         raise InputError("smoothness needs at least 3 bins in which the prior has signal")
-    curvature = sparse.diags_array(2 / shape[used])
+    curvature = _picked(used, 2 / shape[used], grid.size)
     for order in (1, 2):  # divided differences
         inverse = 1 / (grid[used][order:] - grid[used][:-order])
         difference = sparse.diags_array([-inverse, inverse], offsets=[0, 1], shape=(inverse.size, inverse.size + 1))
         curvature = difference @ curvature
     name = f"ratio to the prior smooth to {limit:g} per keV²"
-    return Named(name, lambda s: [curvature @ s[used] <= limit, curvature @ s[used] >= -limit])
+    return Named(name, partial(_within, curvature, limit))
+
+
+# The constraints themselves are functions of the module, and no closures, so that they can be pickled.
+
+
+def _between(rows: Array, low: float | None, high: float | None, s: cp.Expression) -> list[cp.Constraint]:
+    return ([] if low is None else [rows @ s >= low]) + ([] if high is None else [rows @ s <= high])
+
+
+def _within(rows: Array, limit: float, s: cp.Expression) -> list[cp.Constraint]:
+    return [rows @ s <= limit, rows @ s >= -limit]
+
+
+def _each_between(low: Array, high: Array, s: cp.Expression) -> list[cp.Constraint]:
+    # A lower bound of 0 says nothing new, and would seem to bind wherever the spectrum vanishes.
+    floor = np.broadcast_to(np.where(low > 0, low, -1.0), s.shape)
+    return [s >= floor, s <= np.broadcast_to(np.maximum(high, _NOTHING), s.shape)]
+
+
+def _halved(thin: Array, thick: Array | None, s: cp.Expression) -> list[cp.Constraint]:
+    return [thin @ s == 0.5] if thick is None else [thin @ s >= 0.5, thick @ s <= 0.5]
+
+
+def _picked(bins: Indices, factors: Array, size: int) -> sparse.csr_array:
+    """Return the matrix that takes some `bins` of a spectrum, each times its factor."""
+    return sparse.csr_array((factors, (np.arange(bins.size), bins)), shape=(bins.size, size))
 
 
 def _worded(low: float, high: float) -> str:

@@ -13,18 +13,23 @@ that into a few second-order cones. Their relative error is of order x⁶, so it
 answer: the conic solver re-centres on its own last answer until that stops moving.
 
 "taylor" keeps only r² / 2 of that last part. It is right only at its centre, and serves to check an answer.
+
+Nuisance terms only add Ga to the fitted counts y, and their penalty to the misfit: see `nuisance.py`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, Indices
 from klspec.base.divergence import kl
 from klspec.errors import InputError
+from klspec.formulations.nuisance import Sizes, encode_sizes
+from klspec.nuisance import Nuisance
 from klspec.problem import Packed
 
 ENCODINGS = ("quadrature", "textbook")
@@ -36,14 +41,18 @@ class Centre:
     """Packed shares to expand about, or None to start from the prior and the counts.
 
     Steps are measured relative to each share, but never to less than `floor`, so that empty bins can fill.
+    `sizes` are those of the nuisance terms.
     """
 
     shares: Array | None = None
     floor: float = 1e-3
+    sizes: Array | None = None
 
-    def origin(self, packed: Packed) -> Array:
-        """The shares, summing to 1."""
-        return packed.prior if self.shares is None else self.shares / self.shares.sum()
+    def origin(self, packed: Packed, normalised: bool = True) -> Array:
+        """The shares, summing to 1 if they are `normalised`."""
+        if self.shares is None:
+            return packed.prior
+        return self.shares / self.shares.sum() if normalised else self.shares
 
     def scale(self, packed: Packed) -> Array:
         return np.maximum(self.origin(packed), self.floor)
@@ -51,12 +60,32 @@ class Centre:
 
 @dataclass(frozen=True)
 class Terms:
-    """The unknown shares, the two divergences, and the cones that `misfit` needs to mean what it says."""
+    """The unknown shares, the two divergences, and the cones that `misfit` needs to mean what it says.
+
+    The shares are `origin` + `scale` × a variable. `fitted` and `misfit` include the `nuisance` terms.
+    `residuals` is r, in the encodings that have it.
+    """
 
     shares: cp.Expression
     misfit: cp.Expression
     divergence: cp.Expression
     misfit_cones: list[cp.Constraint] = field(default_factory=list)
+    fitted: cp.Expression | None = None
+    nuisance: Sizes | None = None
+    residuals: cp.Variable | None = None
+    origin: Array | float = 0.0
+    scale: Array | float = 1.0
+
+    def place(self, shares: Array) -> None:
+        """Give the shares a value, which rounding does not take below zero."""
+        (variable,) = self.shares.variables()
+        variable.save_value((np.maximum(shares, 1e-15 * self.origin) - self.origin) / self.scale)
+
+    def with_data_term(self, misfit: cp.Expression, cones: Sequence[cp.Constraint] = ()) -> Terms:
+        """Return the terms whose misfit is this function of `fitted`, plus the nuisance terms' penalty."""
+        if self.nuisance is None:
+            return replace(self, misfit=misfit, misfit_cones=list(cones))
+        return replace(self, misfit=misfit + self.nuisance.penalty, misfit_cones=[*cones, *self.nuisance.bounds])
 
 
 def encode(
@@ -65,23 +94,59 @@ def encode(
     encoding: str = "quadrature",
     centre: Centre | None = None,
     normalised: bool = True,
+    nuisance: Nuisance | None = None,
 ) -> Terms:
     """The terms of `packed`. With `normalised`, they need only be right where the shares sum to 1."""
+    if encoding not in (*ENCODINGS, "taylor"):
+        raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
     weights = np.ones(packed.prior.size) if weights is None else weights
+    centre = centre or Centre()
+    sizes = None if nuisance is None else encode_sizes(nuisance, packed.counts, centre.sizes)
+
+    def fitted(s: cp.Expression) -> cp.Expression:
+        return packed.matrix @ s if sizes is None else packed.matrix @ s + sizes.counts + sizes.change
+
     if encoding == "textbook":
         s = cp.Variable(packed.prior.size, nonneg=True)
-        return Terms(s, cp.sum(cp.kl_div(packed.counts, packed.matrix @ s)), weights @ cp.kl_div(s, packed.prior))
-    if encoding not in ("quadrature", "taylor"):
-        raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
-    centre = centre or Centre()
-    origin = centre.origin(packed) if normalised or centre.shares is None else centre.shares
+        terms = Terms(s, cp.Constant(0.0), weights @ cp.kl_div(s, packed.prior), fitted=fitted(s), nuisance=sizes)
+        return terms.with_data_term(cp.sum(cp.kl_div(packed.counts, terms.fitted)))
+
+    origin = centre.origin(packed, normalised)
     scale = np.maximum(origin, centre.floor)
     step = cp.multiply(scale, cp.Variable(origin.size))
+    shares = origin + step
+    counts = _Counts(packed, origin, step, sizes, normalised)
     if encoding == "taylor":
-        misfit, cones = _second_order_misfit(packed, origin, step)
+        misfit, r, cones = _second_order_misfit(counts)
     else:
-        misfit, cones = _misfit(packed, origin, step, centre.shares is not None, normalised)
-    return Terms(origin + step, misfit, _divergence(packed, weights, origin + step, scale), cones)
+        misfit, r, cones = _misfit(counts, centred=centre.shares is not None)
+    if sizes is not None and (dark := np.flatnonzero(packed.counts == 0)).size:
+        # Nothing else keeps a term from taking the mean of a ray without counts below zero.
+        cones.append(fitted(shares)[dark] >= 0)
+    divergence = _divergence(packed, weights, shares, scale)
+    terms = Terms(shares, misfit, divergence, [], fitted(shares), sizes, r, origin, scale)
+    return terms.with_data_term(misfit, cones)
+
+
+class _Counts:
+    """The fitted counts, as their value `at_origin` plus a change that is linear in the unknowns."""
+
+    def __init__(self, packed: Packed, origin: Array, step: cp.Expression, sizes: Sizes | None, normalised: bool):
+        self.packed, self._step, self._sizes = packed, step, sizes
+        primary = packed.matrix @ origin
+        self.at_origin = primary if sizes is None else primary + sizes.counts
+        # A step that sums to zero lets a constant be taken out of each row, where it costs no accuracy.
+        self._matrix = packed.matrix - primary[:, None] if normalised else packed.matrix
+
+    def total_change(self, weights: Array) -> cp.Expression:
+        """Σ weights × change, over the rays."""
+        total = (weights @ self._matrix) @ self._step
+        return total if self._sizes is None else total + weights @ self._sizes.change
+
+    def change(self, rays: Indices, factors: Array) -> cp.Expression:
+        """The change of some rays, each times its factor."""
+        change = (factors[:, None] * self._matrix[rays]) @ self._step
+        return change if self._sizes is None else change + cp.multiply(factors, self._sizes.change[rays])
 
 
 def _divergence(packed: Packed, weights: Array, s: cp.Expression, scale: Array) -> cp.Expression:
@@ -90,44 +155,36 @@ def _divergence(packed: Packed, weights: Array, s: cp.Expression, scale: Array) 
     return -(weights * scale) @ cp.entr(s / scale) + (weights * tilt) @ s + weights @ packed.prior
 
 
-def _misfit(
-    packed: Packed, origin: Array, step: cp.Expression, centred: bool, normalised: bool
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """KL(c, X (origin + step)), about the origin's fitted counts if `centred` and otherwise as near c as can be."""
-    lit = packed.counts > 0
-    matrix, counts = packed.matrix[lit], packed.counts[lit]
-    at_origin = matrix @ origin
-    about = _off_zero(at_origin, matrix) if centred else np.minimum(counts, matrix.max(axis=1))
-    slope = (1 - counts / about) @ matrix + packed.matrix[~lit].sum(axis=0)
-    constant = kl(counts, about) + (1 - counts / about) @ (at_origin - about) + (packed.matrix[~lit] @ origin).sum()
-    if normalised:
-        # The step sums to zero, so constants can be taken out here, where it costs no accuracy.
-        slope, matrix = slope - slope @ origin, matrix - at_origin[:, None]
-    if not lit.any():
-        return constant + slope @ step, []
+def _misfit(fitted: _Counts, centred: bool) -> tuple[cp.Expression, cp.Variable | None, list[cp.Constraint]]:
+    """KL(c, y), about the origin's fitted counts if `centred` and otherwise as near c as can be; r; and the cones."""
+    packed = fitted.packed
+    lit = np.flatnonzero(packed.counts > 0)
+    counts, at_origin, largest = packed.counts[lit], fitted.at_origin[lit], packed.matrix[lit].max(axis=1)
+    about = np.minimum(counts, largest)
+    if centred:
+        # A rough answer may empty every bin that a ray sees. Any larger floor would shift a badly fitting optimum.
+        about = np.where(at_origin < 0, about, np.maximum(at_origin, 1e-14 * largest))
+    slope = np.ones(packed.counts.size)
+    slope[lit] -= counts / about
+    constant = kl(counts, about) + slope[lit] @ (at_origin - about) + fitted.at_origin[packed.counts == 0].sum()
+    linear = constant + fitted.total_change(slope)
+    if not lit.size:
+        return linear, None, []
     root = np.sqrt(counts)
     r = cp.Variable(counts.size)
-    cones = [r == (matrix * (root / about)[:, None]) @ step + root * (at_origin / about - 1)]
+    cones = [r == fitted.change(lit, root / about) + root * (at_origin / about - 1)]
     nodes, node_weights = np.polynomial.legendre.leggauss(_NODES)
     remainder = 0.0
     for t, weight in zip((nodes + 1) / 2, node_weights / 2, strict=True):
         quotient, denominator = cp.Variable(counts.size), 1 + cp.multiply(t / root, r)
         cones.append(cp.SOC(quotient + denominator, cp.vstack([2 * r, quotient - denominator]), axis=0))
         remainder += weight * t * cp.sum(quotient)
-    return constant + slope @ step + remainder, cones
+    return linear + remainder, r, cones
 
 
-def _second_order_misfit(
-    packed: Packed, origin: Array, step: cp.Expression
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """KL(c, X (origin + step)) from its value, gradient and Hessian at the origin, for steps that sum to zero."""
-    fitted = np.maximum(packed.matrix @ origin, 1e-300)
-    relative = packed.matrix / fitted[:, None] - 1
-    r = cp.Variable(fitted.size)
-    misfit = kl(packed.counts, fitted) + ((fitted - packed.counts) @ relative) @ step + cp.sum_squares(r) / 2
-    return misfit, [r == (np.sqrt(packed.counts)[:, None] * relative) @ step]
-
-
-def _off_zero(fitted: Array, matrix: Array) -> Array:
-    """A rough answer may empty every bin that a ray sees. Any larger floor would shift a badly fitting optimum."""
-    return np.maximum(fitted, 1e-14 * matrix.max(axis=1))
+def _second_order_misfit(fitted: _Counts) -> tuple[cp.Expression, cp.Variable, list[cp.Constraint]]:
+    """KL(c, y) from its value, gradient and Hessian at the origin; r; and the equation that defines r."""
+    counts, about = fitted.packed.counts, np.maximum(fitted.at_origin, 1e-300)
+    r = cp.Variable(counts.size)
+    misfit = kl(counts, about) + fitted.total_change(1 - counts / about) + cp.sum_squares(r) / 2
+    return misfit, r, [r == fitted.change(np.arange(counts.size), np.sqrt(counts) / about)]

@@ -8,12 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from klspec.base.arrays import Array
-from klspec.base.divergence import kl
 from klspec.errors import InputError, KlspecError
 from klspec.forms import Extras
 from klspec.formulations.scaling import value_of
-from klspec.problem import Problem
 
 
 def named_constraints(extras: Extras, spectrum: cp.Variable) -> Iterator[tuple[str, list[cp.Constraint]]]:
@@ -53,39 +50,6 @@ def convex(name: str, function: Callable[..., Any], *arguments: Any) -> cp.Expre
     _require_values(name, expression)
     _require_numbers(name, expression)
     return cp.sum(expression) if expression.ndim else expression
-
-
-def misfit_at(problem: Problem, extras: Extras, shares: Array) -> float:
-    """The data term at packed `shares`: the user's, or else Poisson's."""
-    if extras.data_term is None:
-        return problem.packed.misfit(shares)
-    fitted = _variable_at(problem.packed.matrix @ shares)
-    return _number("the data term", convex("the data term", extras.data_term, problem, fitted), fitted)
-
-
-def divergence_at(problem: Problem, extras: Extras, shares: Array, weights: Array | float = 1.0) -> float:
-    """The divergence of packed `shares` from the prior: the user's, or else KL."""
-    s, prior = weights * shares, weights * problem.packed.prior
-    if extras.divergence is None:
-        return kl(s, prior)
-    variable = _variable_at(s)
-    return _number("the divergence", convex("the divergence", extras.divergence, variable, prior), variable)
-
-
-def _variable_at(value: Array) -> cp.Variable:
-    variable = cp.Variable(value.size)
-    variable.save_value(value)
-    return variable
-
-
-def _number(name: str, expression: cp.Expression, argument: cp.Variable) -> float:
-    """Its value. Variables of its own take their best values, as they do in the model."""
-    if all(variable is argument for variable in expression.variables()):
-        return float(value_of(expression))
-    try:
-        return float(cp.Problem(cp.Minimize(expression), [argument == argument.value]).solve(solver="CLARABEL"))
-    except cp.SolverError as error:
-        raise InputError(f"{name} could not be minimised over its own variables; write it without them") from error
 
 
 def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:

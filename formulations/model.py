@@ -8,11 +8,11 @@ with spectrum s₀ and total t₀, the user's functions are given
 This sums to 1, is x / t itself while the background stays at the centre's, and has the slope of x / t there. So each
 solve is also a step in the search over the background, and a centre that no longer moves meets the true problem's
 optimality conditions. Linear constraints are multiplied through by t, which is exact at any background.
+Where (7) drops the normalisation, s is T x / t for the total T of all shares, and T / T₀ takes the place of the 1.
 """
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -26,8 +26,10 @@ from klspec.errors import InputError, SolveError
 from klspec.forms import Constrained, Extras, Form, Penalised, share_weights, single_lam
 from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.formulations.extras import convex, written_constraints
+from klspec.formulations.quiet import solve_quietly
 from klspec.formulations.scaling import balanced, unit_of, value_of
-from klspec.formulations.statements import BestFit, state
+from klspec.formulations.statements import BestFit, state, sums_to_one
+from klspec.nuisance import Nuisance
 from klspec.problem import Packed, Problem
 
 _BACKGROUND_STEPS = 12
@@ -59,6 +61,18 @@ class Model:
     penalties: list[cp.Expression]
     unit: float
 
+    @property
+    def sizes(self) -> cp.Expression | None:
+        """The sizes of the nuisance terms."""
+        return None if self.terms.nuisance is None else self.terms.nuisance.sizes
+
+    def centre(self, floor: float = Centre.floor) -> Centre | None:
+        """Return the solved unknowns, without the shares like -3e-11 that solvers leave; None if there are none."""
+        shares = self.terms.shares.value
+        if shares is None or not np.isfinite(shares).all() or shares.max() <= 0:
+            return None
+        return Centre(np.maximum(shares, 0.0), floor, None if self.sizes is None else value_of(self.sizes))
+
 
 def build(
     problem: Problem,
@@ -68,6 +82,7 @@ def build(
     centre: Centre | None = None,
     *,
     background: float | None = None,
+    nuisance: Nuisance | None = None,
 ) -> Model:
     """The CVXPY model of `form`, to inspect or extend. None is short for `BestFit()`.
 
@@ -75,12 +90,17 @@ def build(
     `background`, by default the best one for the model as built. `klspec.solve` fits it under any constraint.
     """
     form, extras, centre = BestFit() if form is None else form, extras or Extras(), centre or Centre()
+    if nuisance is not None:
+        extras = replace(extras, nuisance=nuisance)
     if background is not None and not (problem.background and 0 <= background < 1):
         raise InputError("background must be from 0 to below 1, and needs a Problem(..., background=True)")
     if problem.background and background is None:
         centre = _settled_centre(problem, form, extras, centre)
-        background = problem.packed.background(centre.origin(problem.packed))
-    return build_about(problem, form, extras, encoding, centre, background)
+        background = problem.packed.background(centre.origin(problem.packed, sums_to_one(form)))
+    model = build_about(problem, form, extras, encoding, centre, background)
+    # KL implies it, but the user may put another objective in its place.
+    not_negative = model.terms.shares / centre.scale(problem.packed) >= 0
+    return replace(model, problem=cp.Problem(model.problem.objective, [*model.problem.constraints, not_negative]))
 
 
 def build_about(
@@ -92,9 +112,10 @@ def build_about(
     background: float | None = None,
 ) -> Model:
     """The model about `centre`. Unless `background` holds it, the background is free to take one step."""
-    packed = problem.packed
+    packed, normalised = problem.packed, sums_to_one(form)
+    origin = centre.origin(packed, normalised)
     terms = _terms(problem, form, extras, encoding, centre)
-    rules = [cp.sum(terms.shares) == 1, *terms.misfit_cones]
+    rules = [cp.sum(terms.shares) == 1, *terms.misfit_cones] if normalised else [*terms.misfit_cones]
     if isinstance(form, BestFit) or extras.divergence is not None:
         # KL sees to this itself, and saying it twice troubles the solvers.
         rules.append(terms.shares / centre.scale(packed) >= 0)
@@ -107,11 +128,11 @@ def build_about(
     if background is not None:
         rules.append(terms.shares[-1] == background)
 
-    spectrum, growth = _spectrum(packed, terms.shares, centre, background)
+    spectrum, growth = _spectrum(packed, terms.shares, origin, background, normalised)
     added, penalties = [], []
     if extras.constraints or extras.penalties:
         variable = cp.Variable(spectrum.size, name="s")
-        variable.save_value(packed.spectrum(centre.origin(packed)))
+        variable.save_value(packed.spectrum(origin))
         added = [_added(name, written, variable, growth) for name, written in written_constraints(extras, variable)]
         penalties = [convex(f"penalty {n}", function, variable) for n, function in enumerate(extras.penalties, 1)]
         rules += [variable == spectrum, *(constraint for each in added for constraint in each.imposed)]
@@ -119,7 +140,7 @@ def build_about(
     if bound is not None:
         rules.append(bound)
     # Constraints' multipliers grow with λ, and solvers lose feasibility when they dwarf the variables.
-    unit = max(single_lam(form), 1.0) if extras and isinstance(form, Penalised) else 1.0
+    unit = max(single_lam(form), 1.0) if extras.in_cvxpy and isinstance(form, Penalised) else 1.0
     conic = cp.Problem(cp.Minimize((statement.objective + sum(map(balanced, penalties))) / unit), rules)
     if conic.is_mixed_integer():
         raise InputError("integer and boolean variables make the problem not convex")
@@ -131,10 +152,11 @@ def build_about(
 def _terms(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str, centre: Centre) -> Terms:
     packed = problem.packed
     weights = np.ones(packed.prior.size) if isinstance(form, BestFit) else share_weights(problem, form)
-    terms = encode(packed, weights, encoding, centre)
+    if extras.nuisance is not None:
+        extras.nuisance.require_rays(packed.counts.size)
+    terms = encode(packed, weights, encoding, centre, sums_to_one(form), extras.nuisance)
     if extras.data_term is not None:
-        misfit = convex("the data term", extras.data_term, problem, packed.matrix @ terms.shares)
-        terms = replace(terms, misfit=misfit, misfit_cones=[])
+        terms = terms.with_data_term(convex("the data term", extras.data_term, problem, terms.fitted))
     if extras.divergence is not None:
         # KL_w(s, prior) is KL(w s, w prior), which gives the weights a meaning for any divergence.
         weighted = cp.multiply(weights, terms.shares)
@@ -143,17 +165,17 @@ def _terms(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str
 
 
 def _spectrum(
-    packed: Packed, shares: cp.Expression, centre: Centre, background: float | None
+    packed: Packed, shares: cp.Expression, origin: Array, background: float | None, normalised: bool
 ) -> tuple[cp.Expression, cp.Expression | None]:
     """The spectrum s over all bins, and t / t₀ - 1 if the background is free."""
     kept = np.flatnonzero(packed.kept)
     spread = sparse.csr_array((np.ones(kept.size), (kept, np.arange(kept.size))), shape=(packed.kept.size, shares.size))
-    if not packed.has_background or background is not None:
+    if not packed.has_background or (background is not None and normalised):
         return spread @ shares / (1 - (background or 0.0)), None
-    origin = centre.origin(packed)
-    total = max(origin[:-1].sum(), 1e-12)
-    growth = (1 - shares[-1]) / total - 1
-    return spread @ shares / total - packed.spectrum(origin) * growth, growth
+    primary = max(origin[:-1].sum(), 1e-12)
+    total = 1.0 if normalised else cp.sum(shares)
+    growth = (total - shares[-1]) / primary - total / origin.sum()
+    return spread @ shares * (origin.sum() / primary) - packed.spectrum(origin) * growth, growth
 
 
 def is_linear(constraint: cp.Constraint, spectrum: cp.Expression) -> bool:
@@ -188,14 +210,13 @@ def _settled_centre(problem: Problem, form: Form | BestFit, extras: Extras, cent
     """A centre whose background is the best for the model."""
     for _ in range(_BACKGROUND_STEPS):
         model, before = build_about(problem, form, extras, "quadrature", centre), centre.origin(problem.packed)[-1]
-        with warnings.catch_warnings(), suppress(cp.SolverError):
-            warnings.simplefilter("ignore")
-            model.problem.solve(solver="CLARABEL", accept_unknown=True)
+        with suppress(cp.SolverError):
+            solve_quietly(model.problem, "clarabel", {"accept_unknown": True})
         if model.problem.status in cp.settings.INF_OR_UNB:
             return centre
-        if model.terms.shares.value is None:
+        if (found := model.centre(centre.floor)) is None:
             break
-        centre = replace(centre, shares=np.maximum(model.terms.shares.value, 0.0))
+        centre = found
         if abs(centre.origin(problem.packed)[-1] - before) < _BACKGROUND_SETTLED:
             return centre
     raise SolveError("the best background was not found; pass one, as in build(..., background=0.02)")

@@ -1,4 +1,7 @@
-"""The paper's problems, as it writes them. How the two divergences become cones is in `encodings.py`."""
+"""The paper's problems, as it writes them. How the two divergences become cones is in `encodings.py`.
+
+With nuisance terms, KL(c, Xs) stands for KL(c, Xs + Ga) plus the penalty on their sizes a: see `nuisance.py`.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 
-from klspec.forms import Constrained, Form, MaxEntropy, single_lam
+from klspec.forms import Constrained, Form, MaxEntropy, is_normalised, single_lam
 from klspec.formulations.encodings import Centre, Terms, encode
 from klspec.problem import Packed
 
@@ -53,6 +56,11 @@ def state(terms: Terms, form: Form | BestFit) -> Statement:
     if isinstance(form, MaxEntropy):
         return max_entropy(terms, form.misfit)
     return lagrangian(terms, single_lam(form))
+
+
+def sums_to_one(form: Form | BestFit) -> bool:
+    """Whether the shares must sum to 1, as they do unless (7) or (11) drops that."""
+    return isinstance(form, BestFit) or is_normalised(form)
 
 
 def likelihood(packed: Packed, centre: Centre | None = None) -> tuple[cp.Problem, cp.Expression]:

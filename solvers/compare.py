@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ import pandas as pd
 from klspec.base.activity import activity
 from klspec.base.divergence import kl
 from klspec.errors import InputError, SolveError
-from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, Weighted, describe
+from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, Weighted, describe, is_normalised
 from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.conic.solver import maximum_likelihood
 from klspec.solvers.em import em
+from klspec.solvers.equivalence import solve_matching
 from klspec.solvers.solve import solve
-from klspec.solvers.table import SOLVERS
+from klspec.solvers.table import SOLVERS, solver_named
 from klspec.solvers.user_solvers import OwnSolver
 
 AGREEMENT = 1e-3
@@ -47,30 +49,44 @@ def compare(
     *,
     solvers: Sequence[str | OwnSolver] = (*SOLVERS, "em"),
     encodings: Sequence[str] = ("quadrature",),
+    options: Mapping[str, Mapping[str, Any]] | None = None,
     **extras: Any,
 ) -> pd.DataFrame:
     """Solve (5), (6), (7) and (11), at the parameters that correspond to `form` (default: λ = 300), by all `solvers`.
 
     `distance` is the L1 distance from the form's best-certified spectrum, and a row `agrees` if that is at most
-    1e-3. EM's row is against the maximum-likelihood problem in CVXPY: see `check_em`. A solver may be your own
-    function, as in `solve`. `extras` are `solve`'s `constraints`, `penalties`, `data_term` and `divergence`, and leave
-    only the solvers that take them.
+    1e-3. EM's row is against the maximum-likelihood problem in CVXPY: see `check_em`. A solver may be any that
+    `solve` takes, and `options` has the options of each by its name. `extras` are those of `solve`, and leave only the
+    solvers that take them. Penalties are in the units of (7), as in `convert`, so (6) gets them divided by λ.
     """
-    known = [*SOLVERS, *_LIKELIHOOD_CHECKS]
     solvers = [solvers] if isinstance(solvers, str) or callable(solvers) else solvers
-    if unknown := {str(each) for each in solvers if not callable(each)} - set(known):
-        raise InputError(f"unknown solver {min(unknown)!r}; choose from {', '.join(known)}")
+    solvers = [each if callable(each) else str(each).lower() for each in solvers]
+    named = {
+        each: solver_named(each, also=tuple(_LIKELIHOOD_CHECKS))
+        for each in solvers
+        if not callable(each) and each not in _LIKELIHOOD_CHECKS
+    }
+    options = {name.lower(): own for name, own in (options or {}).items()}
+    if unused := options.keys() - named.keys():
+        raise InputError(f"options has an entry for {min(unused)!r}, which is not among the solvers that take any")
     added = Extras.of(**extras)
     extras = added.keywords()
     form = Lagrangian(300.0) if form is None else form
-    anchor = solve(problem, Lagrangian(form.lam) if isinstance(form, Weighted) else form, **extras)
-    forms: list[Form] = [Constrained(anchor.radius)]
-    if anchor.lam > 0 and anchor.misfit > 0:
+    anchor = solve_matching(problem, Lagrangian(form.lam) if isinstance(form, Weighted) else form, **extras)
+    # The equivalence is that of the normalised forms.
+    unnormalised = not is_normalised(form)
+    forms: list[Form] = [form if unnormalised else Constrained(anchor.radius)]
+    if anchor.lam > 0 and anchor.misfit > 0 and not unnormalised:
         forms.append(MaxEntropy(anchor.misfit))
-    if 0 < anchor.lam < np.inf:
+    if 0 < anchor.lam < np.inf and not unnormalised:
         forms += [Lagrangian(anchor.lam), form if isinstance(form, Weighted) else Weighted(anchor.lam)]
-    usable = [each for each in solvers if callable(each) or (each in SOLVERS and SOLVERS[each].accepts(problem, added))]
-    rows = [row for each in forms for row in compare_form(problem, each, usable, encodings, **extras)]
+    usable = [each for each in solvers if callable(each) or (each in named and named[each].accepts(problem, added))]
+    rows = []
+    for each in forms:
+        matching = dict(extras)
+        if isinstance(each, MaxEntropy) and added.penalties:
+            matching["penalties"] = [partial(_scaled, 1 / anchor.lam, penalty) for penalty in added.penalties]
+        rows += compare_form(problem, each, usable, encodings, options, **matching)
     if not extras:
         rows += [check(problem) for name, check in _LIKELIHOOD_CHECKS.items() if name in solvers]
     if not rows:
@@ -83,20 +99,30 @@ def compare(
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
+def _scaled(factor: float, penalty: Callable[[Any], Any], spectrum: Any) -> Any:
+    return factor * penalty(spectrum)
+
+
 def compare_form(
-    problem: Problem, form: Form, solvers: Sequence[str | OwnSolver], encodings: Sequence[str], **extras: Any
+    problem: Problem,
+    form: Form,
+    solvers: Sequence[str | OwnSolver],
+    encodings: Sequence[str],
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    **extras: Any,
 ) -> list[dict[str, Any]]:
     """The rows of one form. A solver that fails keeps its row; one that raises NotImplementedError has none."""
     runs: list[tuple[str, Solution, float]] = []
     for solver in solvers:
-        if not callable(solver) and form.equation not in SOLVERS[solver].equations:
+        if not callable(solver) and form.equation not in solver_named(solver).equations:
             continue
-        encoded = not callable(solver) and "encoding" in SOLVERS[solver].options
+        encoded = not callable(solver) and "encoding" in solver_named(solver).options
         for encoding in encodings if encoded else [""]:
-            options: dict[str, Any] = {"encoding": encoding} if encoding else {}
+            own = {} if callable(solver) else dict((options or {}).get(solver, {}))
+            own |= {"encoding": encoding} if encoding else {}
             started = time.perf_counter()
             try:
-                solution = solve(problem, form, solver, check=False, **options, **extras)
+                solution = solve(problem, form, solver, check=False, **own, **extras)
             except NotImplementedError:
                 continue
             runs.append((encoding, solution, time.perf_counter() - started))

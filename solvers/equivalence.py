@@ -5,23 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from klspec.base.arrays import checked_array
-from klspec.errors import InputError
-from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, penalised, single_lam
+from klspec.errors import InfeasibleError, InputError, SolveError
+from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, Penalised, penalised, single_lam
+from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.newton.linear import follow_linear
-from klspec.solvers.newton.solver import solve_newton
+from klspec.solvers.newton.solver import follow_newton
 from klspec.solvers.solve import Function, first_certified, solve
 from klspec.solvers.table import AUTO_CONIC, SOLVERS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SMALLEST_LAM = 1e-3
+_SEARCH_STEP = math.log(10) / 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,11 @@ class Parameters:
     radius: float
     misfit: float
     lam: float
+
+    @property
+    def penalty_factor(self) -> float:
+        """What a penalty of (5) and (7) is multiplied by in (6), whose objective is that of (7) divided by λ."""
+        return 1 / self.lam if self.lam else math.inf
 
 
 def convert(
@@ -45,7 +55,8 @@ def convert(
     """From one of the three parameters to all three. A conic `solver` gives λ through its dual variable.
 
     A bound that is not reached comes back as the value that is: the best fit's radius, or the prior's misfit.
-    `extras` are those of `solve`.
+    `extras` are the extras and options of `solve`. Penalties are in the units of (7), whichever parameter is given:
+    (6) has the same solution when they are multiplied by the result's `penalty_factor`.
     """
     if [radius, misfit, lam].count(None) != 2:
         raise InputError("give exactly one of radius, misfit and lam")
@@ -55,7 +66,7 @@ def convert(
     elif misfit is not None:
         form = MaxEntropy(misfit)
     elif lam == math.inf:
-        if any(extras.values()):
+        if any(extras.get(name) for name in ("constraints", "penalties", "data_term", "divergence")):
             raise InputError("with extras, lam must be finite")
         form = Constrained(0.0)
     elif lam:
@@ -65,8 +76,57 @@ def convert(
     else:
         # No spectrum is further from the prior than the one in its faintest bin.
         form = Constrained(1.0 - float(problem.packed.log_prior.min()))
-    solution = solve(problem, form, solver, **extras)
+    solution = solve_matching(problem, form, solver, **extras)
     return Parameters(radius=solution.radius, misfit=solution.misfit, lam=solution.lam)
+
+
+def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras: Any) -> Solution:
+    """Solve as `solve` does, but with penalties in the units of (7) even in (6). That takes a search for λ.
+
+    A penalty can make the misfit fall as λ rises, so that several λ give one misfit. The largest is taken.
+    """
+    if not (isinstance(form, MaxEntropy) and extras.get("penalties")):
+        return solve(problem, form, solver, **extras)
+    from scipy.optimize import brentq, minimize_scalar
+
+    # Without the penalties: it raises if no spectrum fits so well, and it is the limit of a large λ.
+    unpenalised = solve(problem, form, solver, **extras | {"penalties": ()})
+
+    @cache
+    def at(log_lam: float) -> Solution:
+        return solve(problem, Lagrangian(math.exp(log_lam)), solver, **extras)
+
+    def excess(log_lam: float) -> float:
+        return at(log_lam).misfit / form.misfit - 1
+
+    def root(low: float, high: float) -> Solution:
+        return at(brentq(excess, low, high, xtol=1e-6))
+
+    # A penalty is at its weakest for a large λ, so the search goes down from far above the λ that has none.
+    top = 1e3 * (unpenalised.lam if unpenalised.lam < math.inf else problem.counts.sum())
+    grid = np.arange(math.log(max(top, 1e6)), math.log(_SMALLEST_LAM), -_SEARCH_STEP).tolist()
+    side, tried = (1.0 if unpenalised.lam < math.inf else -1.0), []
+    for log_lam in grid:
+        try:
+            crossed = side * excess(log_lam) <= 0
+        except SolveError:
+            continue
+        if crossed and tried:
+            return root(log_lam, tried[-1])
+        side = -side if crossed else side
+        tried.append(log_lam)
+    if not tried:
+        raise SolveError("(7) was not solved at any λ under these penalties; try another solver")
+    nearest = min(tried, key=lambda log_lam: side * excess(log_lam))
+    reach = (nearest - _SEARCH_STEP, nearest + _SEARCH_STEP)
+    turn = minimize_scalar(lambda log_lam: side * excess(log_lam), bounds=reach, options={"xatol": 1e-2}).x
+    if side * excess(turn) <= 0:
+        return root(turn, reach[1])
+    if unpenalised.lam == math.inf:
+        return unpenalised
+    raise InfeasibleError(
+        f"no λ gives misfit = {form.misfit:g} under these penalties: the nearest is {at(turn).misfit:.6g}"
+    )
 
 
 def sweep(
@@ -76,30 +136,29 @@ def sweep(
 
     A solve that fails raises nothing: check each solution's `converged`.
     """
-    if extras:
-        return _sweep_with(problem, lams, weighted, extras)
-    values = checked_array("lams", lams, positive=True)
-    tilt = np.zeros((1, problem.counts.size))
-    solutions = {
-        lam: solve_newton(problem, penalised(lam, weighted), tilt=tilt, compiled=compiled)
-        for lam in np.unique(values)[::-1].tolist()
-    }
-    return [solutions[lam] for lam in values.tolist()]
-
-
-def _sweep_with(problem: Problem, lams: ArrayLike, weighted: bool, extras: Extras) -> list[Solution]:
-    """Like `sweep`. What Newton cannot take, or does not certify, goes to the conic solvers."""
-    from klspec.formulations.linear import linear_rows
-
-    values = checked_array("lams", lams, positive=True)
+    values, extras = checked_array("lams", lams, positive=True), extras or Extras()
     forms = [penalised(lam, weighted) for lam in np.unique(values)[::-1].tolist()]
-    solutions: dict[float, Solution] = {}
-    if SOLVERS["newton"].accepts(problem, extras):
-        solutions = {each.lam: each for each in follow_linear(problem, forms, linear_rows(problem, extras))}
-    for form in forms:
-        if (lam := single_lam(form)) not in solutions or not solutions[lam].converged:
-            solutions[lam] = first_certified(problem, form, AUTO_CONIC, extras, {})
+    if not forms:
+        return []
+    found = (
+        _follow(problem, forms, extras) if extras.in_cvxpy else follow_newton(problem, forms, extras.nuisance, compiled)
+    )
+    solutions = {single_lam(form): solution for form, solution in zip(forms, found, strict=True)}
     return [solutions[lam] for lam in values.tolist()]
+
+
+def _follow(problem: Problem, forms: list[Penalised], extras: Extras) -> list[Solution]:
+    """What Newton cannot take, or does not certify, goes to the conic solvers."""
+    from klspec.formulations.linear import linear_rows
+    from klspec.solvers.conic.path import follow_conic
+
+    def afresh(form: Penalised) -> Solution:
+        return first_certified(problem, form, AUTO_CONIC, extras, {})
+
+    if not SOLVERS["newton"].accepts(problem, extras):
+        return list(follow_conic(problem, forms, extras, afresh))
+    found = follow_linear(problem, forms, linear_rows(problem, extras), extras.nuisance)
+    return [each if each.converged else afresh(form) for form, each in zip(forms, found, strict=True)]
 
 
 def path(
@@ -108,6 +167,7 @@ def path(
     *,
     weighted: bool = False,
     compiled: bool = True,
+    nuisance: Nuisance | None = None,
     constraints: Sequence[Function] = (),
     penalties: Sequence[Function] = (),
     data_term: Callable[[Problem, Any], Any] | None = None,
@@ -115,12 +175,13 @@ def path(
 ) -> pd.DataFrame:
     """(7), or (11), over `lams` (default: 61 from 1 to 1e6): a row for each, with its spectrum in one cell.
 
-    The extras are those of `solve`.
+    The extras are those of `solve`. With nuisance terms, the column `nuisance` has their sizes.
     """
     import pandas as pd
 
     lams = np.geomspace(1, 1e6, 61) if lams is None else lams
-    extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence)
+    extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence, nuisance=nuisance)
     solutions = sweep(problem, lams, weighted, compiled, extras)
     names = ("lam", "radius", "misfit", "objective", "gap", "converged", "iterations", "background", "spectrum")
-    return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in names})
+    columns = names if nuisance is None else (*names, "nuisance")
+    return pd.DataFrame({name: [getattr(solution, name) for solution in solutions] for name in columns})

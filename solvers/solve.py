@@ -11,7 +11,7 @@ from klspec.forms import Extras, Form, describe, require_form
 from klspec.nuisance import Nuisance
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
-from klspec.solvers.table import AUTO, AUTO_CONIC, SOLVERS
+from klspec.solvers.table import AUTO, AUTO_CONIC, SOLVERS, solver_named
 from klspec.solvers.user_solvers import solve_own
 
 Function = Callable[[Any], Any]
@@ -34,8 +34,9 @@ def solve(
     """Solve `form` on `problem`, and certify the answer.
 
     Args:
-        solver: "newton", "eg", "clarabel", "ecos" or "scs"; or a function of the problem and the form that returns
-            a spectrum. "auto" is Newton; with extras that it cannot take or certify, Clarabel and then ECOS.
+        solver: "newton", "eg", "clarabel", "ecos", "scs" or another installed CVXPY solver, such as "mosek"; or a
+            function of the problem and the form that returns a spectrum.
+            "auto" is Newton; with extras that it cannot take or certify, Clarabel and then ECOS.
         nuisance: terms whose sizes are fitted beside the spectrum.
         constraints: functions from the spectrum, a CVXPY expression over all bins, to one or more constraints.
         penalties: functions from the spectrum to a convex expression, which is added to the objective.
@@ -44,7 +45,7 @@ def solve(
         tolerance: the L1 distance from the optimum that must be proven. Default 1e-6; conic solvers 1e-3.
         check: if False, return an answer that is not converged instead of raising `SolveError`.
         options: `encoding` for conic solvers; `step`, `threshold`, `max_iterations`, `start`, `keep` and
-            `trace` for EG; `compiled` for Newton.
+            `trace` for EG; `compiled` for Newton. A conic solver that is named gets all others, as in CVXPY.
     """
     require_problem(problem)
     require_form(form)
@@ -56,7 +57,7 @@ def solve(
         solution, advice = solve_own(problem, form, solver, extras, **options), "more iterations or a looser tolerance"
     else:
         solution = first_certified(problem, form, _candidates(solver, problem, extras, options), extras, options)
-        advice = SOLVERS[solution.solver].advice
+        advice = solver_named(solution.solver).advice
     if check and not solution.converged:
         raise SolveError(
             f"{solution.solver} did not solve {describe(form)} ({solution.status}; {solution.certificate}). "
@@ -70,8 +71,10 @@ def first_certified(
 ) -> Solution:
     """The first answer that is converged, or else the last."""
     for name in names:
-        solver = SOLVERS[name]
-        own = {key: value for key, value in options.items() if key in ("tolerance", *solver.options)}
+        solver = solver_named(name)
+        own = {
+            key: value for key, value in options.items() if solver.passes_on or key in ("tolerance", *solver.options)
+        }
         solution = solver.run(problem, form, extras, **own)
         if solution.converged:
             break
@@ -84,9 +87,7 @@ def _candidates(solver: str, problem: Problem, extras: Extras, options: dict[str
     if name == "auto":
         first = [each for each in AUTO if "encoding" not in options and SOLVERS[each].accepts(problem, extras)]
         names = [*first, *AUTO_CONIC] if extras.in_cvxpy or not first else first
-    elif name not in SOLVERS:
-        raise InputError(f"unknown solver {solver!r}; choose from auto, {', '.join(SOLVERS)}")
-    elif SOLVERS[name].accepts(problem, extras):
+    elif solver_named(name).accepts(problem, extras):
         names = [name]
     else:
         *others, last = (other for other, entry in SOLVERS.items() if entry.accepts(problem, extras))
@@ -94,7 +95,8 @@ def _candidates(solver: str, problem: Problem, extras: Extras, options: dict[str
             f"{name} cannot honour these extras: {SOLVERS[name].objection(problem, extras)}. "
             f"Use the solver {', '.join(others)} or {last}"
         )
-    _check_options(names[0], ("tolerance", *SOLVERS[names[0]].options), options)
+    if name == "auto" or not solver_named(name).passes_on:
+        _check_options(names[0], ("tolerance", *SOLVERS[names[0]].options), options)
     return names
 
 

@@ -27,6 +27,7 @@ class Solver:
     Attributes:
         equations: the forms it solves, by their numbers in the paper.
         options: the keywords it takes besides `tolerance`, which all take.
+        passes_on: whether it hands all other keywords to a CVXPY solver, as that solver's own options.
         advice: what to try when it fails.
         objection: why it cannot take given extras; empty if it can.
     """
@@ -35,6 +36,7 @@ class Solver:
     equations: tuple[int, ...]
     options: tuple[str, ...]
     advice: str
+    passes_on: bool = False
     objection: Callable[[Problem, Extras], str] = lambda problem, extras: ""
 
     def accepts(self, problem: Problem, extras: Extras) -> bool:
@@ -75,6 +77,7 @@ def _conic(backend: str) -> Solver:
         run=run,
         equations=(5, 6, 7, 11),
         options=("encoding",),
+        passes_on=True,
         advice="another conic solver, or solver='newton' if the only extras are linear constraints",
     )
 
@@ -98,6 +101,17 @@ SOLVERS = {
     "ecos": _conic("ecos"),
     "scs": _conic("scs"),
 }
+
+
+def solver_named(name: str, also: tuple[str, ...] = ("auto",)) -> Solver:
+    """Return the table's solver, or else the installed CVXPY solver. An error offers the names `also` too."""
+    if name in SOLVERS:
+        return SOLVERS[name]
+    from klspec.solvers.conic.backends import require_solver
+
+    require_solver(name, ", ".join((*also, *SOLVERS)))
+    return _conic(name)
+
 
 # What "auto" tries, in order: Newton where it applies, and the conic solvers for extras or an encoding.
 AUTO = ("newton",)

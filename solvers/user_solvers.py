@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from klspec.base.arrays import as_floats, checked_number
 from klspec.errors import InputError, KlspecError
-from klspec.forms import Extras, Form, require_form, share_weights
+from klspec.forms import Extras, Form, is_normalised, require_form
 from klspec.problem import Problem, require_problem
 from klspec.solution import Certificate, Solution
 from klspec.solvers import certificate
-from klspec.solvers.newton.dual import Dual
 from klspec.solvers.newton.search import find_witness
+from klspec.solvers.newton.sizes import dual_of
 
 OwnSolver = Callable[..., Any]
 
@@ -40,7 +40,7 @@ def certify(
 
     Args:
         background: the answer's own, if the problem has one. Default: the optimum's.
-        extras: `constraints`, `penalties`, `data_term` and `divergence`, as for `solve`.
+        extras: `nuisance`, `constraints`, `penalties`, `data_term` and `divergence`, as for `solve`.
     """
     require_problem(problem)
     require_form(form)
@@ -92,26 +92,36 @@ def _judged(
         remark = "the answer is not finite, or has nothing in the prior's bins, so the spectrum is the prior"
         failed = Certificate(converged=False, gap=None, error_bound=None, remark=remark)
         return Solution(problem, form, name, shares=packed.prior, lam=math.inf, certificate=failed, iterations=0)
-    feasible /= feasible.sum()
+    if is_normalised(form):
+        feasible /= feasible.sum()
     outside = float(np.abs(spectrum - feasible).sum())
 
     # Here, because `solve` imports this module.
     from klspec.solvers.solve import solve
 
-    optimum = solve(problem, form, check=False, **extras.keywords())
     shares = feasible[packed.kept]
     if packed.has_background:
-        floor = optimum.background if background is None else background
-        shares = np.append((1 - floor) * shares, floor)
-    if extras:
-        from klspec.solvers.conic.solver import certify_with_extras
+        floor = solve(problem, form, check=False, **extras.keywords()).background if background is None else background
+        shares = np.append(max(1 - floor / shares.sum(), 0.0) * shares, floor)
+    if extras.in_cvxpy:
+        from klspec.solvers.conic.solver import judge_shares
 
-        judged = certify_with_extras(problem, form, extras, shares, tolerance)
+        solution = judge_shares(problem, form, extras, shares, name, tolerance)
     else:
-        dual = Dual(packed, share_weights(problem, form))
-        judged = certificate.certify(dual, form, shares, find_witness(dual, form), tolerance)
-    judged = _counting(outside, judged, tolerance)
-    return Solution(problem, form, name, shares=shares, lam=optimum.lam, certificate=judged, iterations=0)
+        dual = dual_of(problem, form, extras.nuisance)
+        witness = find_witness(dual, form)
+        solution = Solution(
+            problem,
+            form,
+            name,
+            shares=shares,
+            lam=witness.lam,
+            certificate=certificate.certify(dual, form, shares, witness, tolerance),
+            iterations=0,
+            nuisance=dual.sizes(shares),
+            terms=extras.nuisance,
+        )
+    return replace(solution, certificate=_counting(outside, solution.certificate, tolerance))
 
 
 def _counting(outside: float, judged: Certificate, tolerance: float) -> Certificate:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from klspec.experiments.harness.context import Study, markdown
 from klspec.experiments.paper import bench
-from klspec.experiments.speed import commands, rays, solvers
+from klspec.experiments.speed import commands, path, rays, solvers
 
 
 def run(study: Study) -> str:
@@ -40,6 +40,8 @@ of {repeats}, taken in turn.
 ## Solvers
 
 {of_solvers}
+
+{path.under_a_penalty(study)}
 
 ## More rays
 

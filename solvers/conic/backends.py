@@ -1,65 +1,121 @@
-"""Running Clarabel, ECOS and SCS on a CVXPY model. Nothing here uses a hand-written solver."""
+"""Running a conic solver on a CVXPY model. Nothing here uses a hand-written solver."""
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from klspec.base.arrays import Array
+from klspec.errors import InputError
 from klspec.formulations.encodings import Centre
+from klspec.formulations.model import Model
+from klspec.formulations.quiet import solve_quietly
 from klspec.problem import Packed
 
 SETTLED = 1e-5
 _FLOORS = (1e-6, 1e-4, 1e-8, 1e-2, 1e-5, 1e-3, 1e-7, 1e-4, 1e-6)
 
-_Model = TypeVar("_Model")
-Maker = Callable[[Centre], tuple[_Model, cp.Problem, cp.Expression]]
+Maker = Callable[[Centre], Model]
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A CVXPY solver by its name in lower case, and the user's own options for it, which override ours."""
+
+    name: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+CLARABEL, ECOS = Backend("clarabel"), Backend("ecos")
+
+
+def require_solver(name: str, built_in: str) -> None:
+    """Refuse a name that is no installed CVXPY solver with the cones that KL needs."""
+    interface = SOLVER_MAP_CONIC.get(name.upper())
+    if interface is None and name.upper() not in cp.settings.SOLVERS:
+        raise InputError(
+            f"unknown solver {name!r}; choose from {built_in}, or name an installed CVXPY solver, such as mosek"
+        )
+    # This comes first, since CVXPY learns of MOSEK's exponential cone only by importing it.
+    if interface is not None and not interface.is_installed():
+        raise InputError(f"the solver {name} is not installed; install it for CVXPY, or choose from {built_in}")
+    if interface is None or not {cp.ExpCone, cp.SOC} <= set(interface.SUPPORTED_CONSTRAINTS):
+        raise InputError(
+            f"the solver {name} lacks the exponential and second-order cones that KL needs; choose from {built_in}"
+        )
 
 
 def _settings(solver: str, accuracy: float) -> dict[str, Any]:
     if solver == "clarabel":
-        return {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy, "accept_unknown": True}
+        # By default it changes its strategy at the first short step, and then stalls if there are many variables.
+        patient = {"min_switch_step_length": 1e-3, "accept_unknown": True}
+        return {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy} | patient
     if solver == "ecos":
         # Even a rough last iterate is a useful centre, so it must not be thrown away as an error.
         loose = dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-1)
         return {"abstol": accuracy, "reltol": accuracy, "feastol": accuracy, "max_iters": 200} | loose
-    return {"eps_abs": 10 * accuracy, "eps_rel": 10 * accuracy, "max_iters": 5_000}
+    if solver == "scs":
+        return {"eps_abs": 10 * accuracy, "eps_rel": 10 * accuracy, "max_iters": 5_000}
+    return {}
 
 
 @dataclass(frozen=True)
-class Run(Generic[_Model]):
-    """A pass, and how far it `moved` from its centre. `shares` is None if it failed, and `status` then says why."""
+class Run:
+    """A pass, and how far it `moved` from its centre. `answer` is None if it failed, and `status` then says why."""
 
-    model: _Model
-    shares: Array | None
+    model: Model
+    answer: Centre | None
     status: str
     iterations: int
     moved: float = math.inf
 
+    @property
+    def shares(self) -> Array | None:
+        return None if self.answer is None else self.answer.shares
 
-def run_once(problem: cp.Problem, solver: str) -> tuple[str, int]:
+    def restore(self) -> None:
+        """Put this pass's values back into the variables: the user's own are shared with every other model."""
+        self.model.problem.unpack(self.model.problem.solution)
+
+
+def run_once(problem: cp.Problem, solver: Backend) -> tuple[str, int]:
     """Solve at the tightest accuracy that the solver manages. Returns its status and its iterations."""
     for accuracy in (1e-10, 1e-7):
-        # Solvers' own doubts are noise here: the certificate judges the answer.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            try:
-                problem.solve(solver=solver.upper(), warm_start=False, **_settings(solver, accuracy))
-            except cp.SolverError:
-                continue
-        return problem.status, problem.solver_stats.num_iters or 0
+        settings = _settings(solver.name, accuracy)
+        try:
+            iterations = solve_quietly(problem, solver.name, settings | dict(solver.options))
+        except cp.SolverError as error:
+            if "cannot solve" in str(error):
+                raise InputError(f"the solver {solver.name} lacks a cone that the extras need; try clarabel") from error
+            if not settings:
+                break
+        except Exception as error:
+            # Each solver has errors of its own for a wrong option or a missing licence.
+            if settings and not solver.options:
+                raise
+            cause = f"has no option or value among {dict(solver.options)}, or " if solver.options else ""
+            raise InputError(f"{solver.name} {cause}could not run: {error}") from error
+        else:
+            return problem.status, iterations
     return "solver error", 0
 
 
-def passes(make: Maker[_Model], solver: str, start: Array | None = None) -> Iterator[Run[_Model]]:
+def run_model(model: Model, solver: Backend, start: Array | None = None) -> Run:
+    """Solve it, and measure the answer's distance from the shares `start`."""
+    status, iterations = run_once(model.problem, solver)
+    answer = model.centre() if status in cp.settings.SOLUTION_PRESENT else None
+    if start is None or answer is None or answer.shares is None:
+        return Run(model, answer, status, iterations)
+    return Run(model, answer, status, iterations, moved=float(np.abs(answer.shares - start).sum()))
+
+
+def passes(make: Maker, solver: Backend, start: Centre | None = None) -> Iterator[Run]:
     """Solve the model that `make` builds about a centre, move the centre to the answer, and so on.
 
     Each pass also scales the problem differently, so a solver that stumbles on one scaling gets another, and
@@ -67,18 +123,16 @@ def passes(make: Maker[_Model], solver: str, start: Array | None = None) -> Iter
     """
     iterations = 0
     for floor in _FLOORS if start is not None else (Centre().floor, *_FLOORS):
-        model, problem, shares = make(Centre(start, floor))
-        status, count = run_once(problem, solver)
-        iterations += count
-        answer = answer_of(shares)
-        moved = math.inf if start is None or answer is None else float(np.abs(answer - start).sum())
-        yield Run(model=model, shares=answer, status=status, iterations=iterations, moved=moved)
-        start = start if answer is None else answer
+        centre = replace(start or Centre(), floor=floor)
+        run = run_model(make(centre), solver, centre.shares)
+        iterations += run.iterations
+        yield replace(run, iterations=iterations)
+        start = run.answer or start
         if start is None:
             return
 
 
-def run_recentred(make: Maker[_Model], solver: str, start: Array | None = None) -> Run[_Model]:
+def run_recentred(make: Maker, solver: Backend, start: Centre | None = None) -> Run:
     """The first pass that settles, or else the one that moved least."""
     runs = []
     for run in passes(make, solver, start):
@@ -88,7 +142,7 @@ def run_recentred(make: Maker[_Model], solver: str, start: Array | None = None) 
     return replace(least_moved(runs), iterations=runs[-1].iterations)
 
 
-def least_moved(runs: list[Run[_Model]]) -> Run[_Model]:
+def least_moved(runs: list[Run]) -> Run:
     return min(runs, key=lambda run: (run.shares is None, run.moved))
 
 
@@ -96,9 +150,3 @@ def distance(packed: Packed, one: Array, other: Array) -> float:
     """The L1 distance between two answers: of their spectra or, if that is larger, of their shares."""
     spectra = np.abs(packed.spectrum(one) - packed.spectrum(other)).sum()
     return float(np.maximum(spectra, np.abs(one - other).sum()))
-
-
-def answer_of(shares: cp.Expression) -> Array | None:
-    """The solved shares, without the entries like -3e-11 that solvers leave."""
-    value = shares.value
-    return np.maximum(value, 0.0) if value is not None and np.isfinite(value).all() and value.max() > 0 else None

@@ -3,40 +3,47 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from klspec.base.arrays import Array
-from klspec.forms import Constrained, Extras, Form, MaxEntropy, Penalised, share_weights, single_lam
+from klspec.forms import Constrained, Extras, Form, MaxEntropy, Penalised, single_lam
 from klspec.formulations.encodings import Centre
-from klspec.formulations.extras import divergence_at, misfit_at
 from klspec.formulations.model import Model, build_about
 from klspec.formulations.scaling import value_of
+from klspec.formulations.statements import sums_to_one
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
-from klspec.solvers.conic.backends import Run, answer_of, distance, run_once
+from klspec.solvers.conic.backends import CLARABEL, ECOS, Backend, Run, distance, run_model
 from klspec.solvers.conic.multipliers import FEASIBLE, Linearised, certify_constrained
-from klspec.solvers.newton.dual import Dual
+from klspec.solvers.conic.scores import Score, read, refit, reported, score_run
+from klspec.solvers.newton.sizes import dual_of
 
 # A second-order model speaks for the Poisson term only while no ray's fitted counts change by more than this part.
 _TRUSTED_CHANGE = 0.01
 
+# Whether another model confirms an answer, and what was found.
+Check = Callable[[Score], tuple[bool, str]]
 
-def judge(problem: Problem, form: Form, extras: Extras, solver: str, run: Run[Model], tolerance: float) -> Solution:
+
+def judge(
+    problem: Problem, form: Form, extras: Extras, solver: str, run: Run, tolerance: float, check: Check | None = None
+) -> Solution:
     """The user's functions are evaluated on the answer. Then a duality gap decides, or failing one a second model."""
-    assert run.shares is not None
-    model, shares, weights = run.model, run.shares / run.shares.sum(), share_weights(problem, form)
-    unused = unused_bound(problem, form, extras, shares)
+    model, score = run.model, score_run(problem, form, extras, run)
+    shares, unused = score.shares, score.unused(form)
     lam = lam_of(form, model, unused)
-    if extras.constraints or extras.penalties:
-        model.spectrum.save_value(problem.packed.spectrum(shares))
     scale = 1.0 if isinstance(form, MaxEntropy) or not 0 < lam < math.inf else lam
     constraints = [Linearised(added, model, scale) for added in model.added]
     violation = max([0.0, -unused, *(constraint.violation for constraint in constraints)])
     broken = [constraint.name for constraint in constraints if not constraint.holds]
     if not bound_holds(form, unused, lam):
         broken.append("the form's own bound")
+    if not 0 < lam < math.inf:
+        score = _with_least_bounded_term(problem, form, extras, model, score)
+    values = [(variable, variable.value) for variable in model.problem.variables()]
     unjudged = Certificate(converged=False, gap=None, error_bound=None, violation=violation)
     solution = Solution(
         problem,
@@ -48,29 +55,34 @@ def judge(problem: Problem, form: Form, extras: Extras, solver: str, run: Run[Mo
         iterations=run.iterations,
         status=run.status,
         constraints=tuple(constraint.report() for constraint in constraints),
-        custom_misfit=None if extras.data_term is None else misfit_at(problem, extras, shares),
-        penalty=float(sum(value_of(penalty) for penalty in model.penalties)),
-        custom_radius=None if extras.divergence is None else divergence_at(problem, extras, shares),
-        custom_divergence=None if extras.divergence is None else divergence_at(problem, extras, shares, weights),
+        **reported(problem, form, extras, score),
     )
     if broken:
         return replace(solution, certificate=replace(unjudged, remark=f"{broken[0]} is violated"))
     if not math.isfinite(solution.objective) or not solution.spectrum.any():
         return replace(solution, certificate=replace(unjudged, remark="the objective is not finite at the answer"))
     certificate = None
-    if not (extras.penalties or extras.data_term or extras.divergence):
-        certificate = certify_constrained(Dual(problem.packed, weights), form, shares, lam, constraints, tolerance)
+    if sums_to_one(form) and not (extras.penalties or extras.data_term or extras.divergence):
+        certificate = certify_constrained(
+            dual_of(problem, form, extras.nuisance), form, shares, lam, constraints, tolerance
+        )
     if certificate is None:
-        agreed, remark = _second_model(problem, form, extras, solver, shares, tolerance / 10)
+        agreed, remark = (check or partial(_second_model, problem, form, extras, solver, tolerance / 10))(score)
         certificate = replace(unjudged, converged=agreed, remark=remark)
+    # The user's own variables end at the answer, and not at the check's.
+    for variable, value in values:
+        variable.save_value(value)
     return replace(solution, certificate=certificate)
 
 
-def unused_bound(problem: Problem, form: Form, extras: Extras, shares: Array) -> float:
-    """How much of the bound of (5) or (6) is unused, by the user's own terms; negative if it is exceeded."""
-    if isinstance(form, Constrained):
-        return form.radius - divergence_at(problem, extras, shares)
-    return form.misfit - misfit_at(problem, extras, shares) if isinstance(form, MaxEntropy) else 0.0
+def _with_least_bounded_term(problem: Problem, form: Form, extras: Extras, model: Model, score: Score) -> Score:
+    """A bound that is not reached leaves the variables of its term anywhere within it, so give them their best."""
+    terms = model.terms
+    if isinstance(form, MaxEntropy) and extras.data_term:
+        refit(model, [terms.misfit], held=[terms.divergence, *model.penalties])
+    elif isinstance(form, Constrained) and extras.divergence:
+        refit(model, [terms.divergence], held=[terms.misfit, *model.penalties])
+    return read(problem, extras, model, score.shares)
 
 
 def bound_holds(form: Form, unused: float, lam: float) -> bool:
@@ -97,22 +109,36 @@ def lam_of(form: Form, model: Model, unused: float) -> float:
     return multiplier if isinstance(form, Constrained) else 1 / multiplier
 
 
+def other_than(solver: str) -> Backend:
+    """Return the solver that checks this one's answers."""
+    return ECOS if solver == "clarabel" else CLARABEL
+
+
+def agreement(name: str, apart: float, extras: Extras) -> str:
+    held = ", and that the constraints hold" if extras.constraints else ""
+    return f"checked instead that {name} agrees to {apart:.1e} (L1) on another encoding{held}"
+
+
 def _second_model(
-    problem: Problem, form: Form, extras: Extras, solver: str, shares: Array, tolerance: float
+    problem: Problem, form: Form, extras: Extras, solver: str, tolerance: float, score: Score
 ) -> tuple[bool, str]:
     """Another solver must stay at the answer, in a model that is scaled anew and has no quadrature."""
     packed, remark = problem.packed, "no second solver gave an answer to compare with"
-    rays = packed.matrix[packed.counts > 0]
-    other = "ecos" if solver == "clarabel" else "clarabel"
-    for name, floor in ((other, 1e-3), (other, 1e-5), (solver, 3e-3)):
-        model = build_about(problem, form, extras, "taylor", Centre(shares, floor))
-        status, _ = run_once(model.problem, name)
-        if (second := answer_of(model.terms.shares)) is None or not status.startswith("optimal"):
+    other, lit = other_than(solver), packed.counts > 0
+    last = Backend(solver) if solver in ("clarabel", "ecos", "scs") else ECOS
+    for checker, floor in ((other, 1e-3), (other, 1e-5), (last, 3e-3)):
+        model = build_about(problem, form, extras, "taylor", Centre(score.shares, floor, score.sizes))
+        assert model.terms.fitted is not None
+        model.terms.place(score.shares)
+        before = value_of(model.terms.fitted)[lit]
+        run = run_model(model, checker)
+        if run.shares is None or not run.status.startswith("optimal"):
             continue
-        apart = distance(packed, second, shares)
-        trusted = extras.data_term or (abs(rays @ (second - shares)) <= _TRUSTED_CHANGE * (rays @ shares)).all()
-        if apart <= tolerance and trusted:
-            held = ", and that the constraints hold" if extras.constraints else ""
-            return True, f"checked instead that {name} agrees to {apart:.1e} (L1) on another encoding{held}"
-        remark = f"{name} differs by {apart:.1e} (L1) on another encoding, and the optimum may not be unique"
+        apart = distance(packed, run.shares, score.shares)
+        # Within a bound on the misfit that is not reached, nuisance terms may move the counts at no cost.
+        slack = isinstance(form, MaxEntropy) and score.unused(form) > 1e-3 * form.misfit
+        small = (abs(value_of(model.terms.fitted)[lit] - before) <= _TRUSTED_CHANGE * before).all()
+        if apart <= tolerance and (extras.data_term or slack or small):
+            return True, agreement(checker.name, apart, extras)
+        remark = f"{checker.name} differs by {apart:.1e} (L1) on another encoding, and the optimum may not be unique"
     return False, remark

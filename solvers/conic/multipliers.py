@@ -7,6 +7,7 @@ the prior, and the gap of (7) about the tilted prior then applies.
 from __future__ import annotations
 
 import math
+from copy import copy
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +21,7 @@ from klspec.formulations.scaling import moved, sensitivity, value_of
 from klspec.solution import Certificate, ConstraintReport
 from klspec.solvers.certificate import form_gap, spectrum_bound
 from klspec.solvers.newton.dual import Dual, l1_bound
-from klspec.solvers.newton.search import slack
+from klspec.solvers.newton.search import slack_at
 
 # By what part of themselves the shares may have to move to satisfy a constraint.
 FEASIBLE = 1e-6
@@ -112,10 +113,11 @@ def certify_constrained(
     tilt = np.zeros(shares.size)
     tilt[: packed.kept.sum()] = unit * sum(tilts, np.zeros(packed.kept.size))[packed.kept]
     tilt /= 1 - packed.background(shares)
-    tilted = Dual(packed, dual.weights, packed.log_prior - tilt / (lam * dual.weights))
+    tilted = copy(dual)
+    tilted.log_prior = packed.log_prior - tilt / (lam * dual.weights)
     point = tilted.maximise(lam)
     gap = tilted.gap(shares, point) + unit * sum(constraint.slackness for constraint in constraints)
-    unused = slack(packed, form, shares)
+    unused = slack_at(dual, form, shares)
     gap = form_gap(form, gap, lam, unused)
     # The optimum's own gap is no larger, so it is this close to s(u).
     reach = l1_bound(gap * unit / lam, float((point.shares / dual.weights).sum()), float(dual.weights.min()))

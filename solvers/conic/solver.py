@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -12,19 +13,30 @@ import cvxpy as cp
 
 from klspec.base.arrays import Array
 from klspec.errors import InfeasibleError, InputError, SolveError
-from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, share_weights
+from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, is_normalised
 from klspec.formulations import BestFit, Model, divergences, likelihood
-from klspec.formulations.encodings import ENCODINGS, Centre
-from klspec.formulations.extras import divergence_at, misfit_at, written_constraints
+from klspec.formulations.encodings import ENCODINGS, Centre, Terms
+from klspec.formulations.extras import written_constraints
 from klspec.formulations.model import build_about
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
 from klspec.solvers.certificate import certify
-from klspec.solvers.conic.backends import SETTLED, Maker, Run, distance, least_moved, passes, run_recentred
-from klspec.solvers.conic.judge import bound_holds, judge, lam_of, unused_bound
+from klspec.solvers.conic.backends import (
+    CLARABEL,
+    SETTLED,
+    Backend,
+    Maker,
+    Run,
+    distance,
+    least_moved,
+    passes,
+    run_recentred,
+)
+from klspec.solvers.conic.judge import bound_holds, judge, lam_of
 from klspec.solvers.conic.multipliers import FEASIBLE, Evaluated
-from klspec.solvers.newton.dual import Dual
-from klspec.solvers.newton.search import find_witness, unattainable
+from klspec.solvers.conic.scores import reported, score_run, score_shares
+from klspec.solvers.newton.search import find_witness, slack_at, unattainable
+from klspec.solvers.newton.sizes import dual_of
 
 TOLERANCE = 1e-3
 
@@ -40,8 +52,9 @@ def solve_conic(
     extras: Extras | None = None,
     encoding: str = "quadrature",
     tolerance: float = TOLERANCE,
+    **options: Any,
 ) -> Solution:
-    """Solve any form, with any convex extras, by "clarabel", "ecos" or "scs".
+    """Solve any form, with any convex extras, by "clarabel", "ecos" or another CVXPY solver, with its `options`.
 
     Choose it for new constraints, or as an independent check on Newton. For (5) and (6), `lam` comes from the
     solver's dual variable. `encoding` is "quadrature" or "textbook"; see `klspec.formulations.encodings`.
@@ -57,10 +70,10 @@ def solve_conic(
     if extras.divergence is divergences.kl:
         # The default is the same function, and has a duality gap.
         extras = replace(extras, divergence=None)
-    dual = Dual(problem.packed, share_weights(problem, form))
-    witness = None if extras else find_witness(dual, form)
+    dual = dual_of(problem, form, extras.nuisance)
+    witness = None if extras.in_cvxpy else find_witness(dual, form)
 
-    def judged(run: Run[Model]) -> Solution:
+    def judged(run: Run) -> Solution:
         if run.shares is None:
             remark = f"{solver} gave no answer, so the spectrum is the prior"
             shares, lam = problem.packed.prior, math.inf
@@ -68,8 +81,8 @@ def solve_conic(
         elif witness is None:
             return judge(problem, form, extras, solver, run, tolerance)
         else:
-            shares = run.shares / run.shares.sum()
-            lam = lam_of(form, run.model, unused_bound(problem, form, extras, shares))
+            shares = run.shares / run.shares.sum() if is_normalised(form) else run.shares
+            lam = lam_of(form, run.model, slack_at(dual, form, shares))
             certificate = certify(dual, form, shares, witness, tolerance)
         return Solution(
             problem,
@@ -80,15 +93,17 @@ def solve_conic(
             certificate=certificate,
             iterations=run.iterations,
             status=run.status,
+            nuisance=dual.sizes(shares),
+            terms=extras.nuisance,
         )
 
     runs = []
-    for run in _runs(problem, form, solver, extras, encoding):
+    for run in _runs(problem, form, Backend(solver, options), extras, encoding):
         runs.append(run)
         if run.moved < SETTLED and (solution := judged(run)).converged:
             return solution
     solution = judged(least_moved(runs))
-    if extras and not solution.converged:
+    if extras.in_cvxpy and not solution.converged:
         _raise_if_infeasible(problem, form, extras)
     return solution
 
@@ -97,6 +112,13 @@ def certify_with_extras(
     problem: Problem, form: Form, extras: Extras, shares: Array, tolerance: float = TOLERANCE
 ) -> Certificate:
     """Packed `shares` must meet the user's constraints, and lie within `tolerance` (L1) of a checked optimum."""
+    return judge_shares(problem, form, extras, shares, "given", tolerance).certificate
+
+
+def judge_shares(
+    problem: Problem, form: Form, extras: Extras, shares: Array, name: str, tolerance: float = TOLERANCE
+) -> Solution:
+    """Score anyone's packed `shares` under all the extras, and certify them as `certify_with_extras` says."""
     for solver in ("clarabel", "ecos"):
         optimum = solve_conic(problem, form, solver, extras=extras, tolerance=TOLERANCE / 2)
         if optimum.converged:
@@ -110,7 +132,8 @@ def certify_with_extras(
         for constraint in written
         if all(variable is spectrum for variable in constraint.variables())
     ]
-    unused = unused_bound(problem, form, extras, shares)
+    score = score_shares(problem, form, extras, Centre(shares, sizes=optimum.nuisance), optimum.lam)
+    unused = score.unused(form)
     violation = max([0.0, -unused, *(found.violation for _, found in evaluated)])
     broken = [name for name, found in evaluated if not found.holds]
     if not bound_holds(form, unused, optimum.lam):
@@ -125,43 +148,45 @@ def certify_with_extras(
     else:
         remark = f"no optimum was found to compare with ({optimum.certificate})"
     converged = optimum.converged and not broken and (apart if bound is None else bound) <= tolerance
-    return Certificate(converged=converged, gap=None, error_bound=bound, violation=violation, remark=remark)
+    certificate = Certificate(converged=converged, gap=None, error_bound=bound, violation=violation, remark=remark)
+    fields = reported(problem, form, extras, score)
+    return Solution(
+        problem, form, name, shares=shares, lam=optimum.lam, certificate=certificate, iterations=0, **fields
+    )
 
 
 def maximum_likelihood(problem: Problem, solver: str = "clarabel") -> Array:
     """The fitted counts at the minimum of KL(c, Xs) over s ≥ 0: the limit of EM's."""
 
-    def make(centre: Centre) -> tuple[None, cp.Problem, cp.Expression]:
-        return None, *likelihood(problem.packed, centre)
+    def make(centre: Centre) -> Model:
+        conic, shares = likelihood(problem.packed, centre)
+        terms = Terms(shares, conic.objective.expr, cp.Constant(0.0))
+        return Model(problem=conic, terms=terms, spectrum=shares, bound=None, added=[], penalties=[], unit=1.0)
 
-    run = run_recentred(make, solver)
+    run = run_recentred(make, Backend(solver))
     if run.shares is None:
         raise SolveError(f"{solver} could not solve the maximum-likelihood problem ({run.status}); try another")
     return problem.packed.matrix @ run.shares
 
 
-def _maker(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str = "quadrature") -> Maker[Model]:
-    def make(centre: Centre) -> tuple[Model, cp.Problem, cp.Expression]:
-        model = build_about(problem, form, extras, encoding, centre)
-        return model, model.problem, model.terms.shares
-
-    return make
+def _maker(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str = "quadrature") -> Maker:
+    return partial(build_about, problem, form, extras, encoding)
 
 
-def _magnified(make: Maker[Model], factor: float = 1e3) -> Maker[Model]:
+def _magnified(make: Maker, factor: float = 1e3) -> Maker:
     """With no divergence the objective is so flat that solvers stop short, unless it is in smaller units."""
 
-    def magnified(centre: Centre) -> tuple[Model, cp.Problem, cp.Expression]:
-        model, conic, shares = make(centre)
-        conic = cp.Problem(factor * conic.objective, conic.constraints)
-        return replace(model, problem=conic, unit=model.unit / factor), conic, shares
+    def magnified(centre: Centre) -> Model:
+        model = make(centre)
+        conic = cp.Problem(factor * model.problem.objective, model.problem.constraints)
+        return replace(model, problem=conic, unit=model.unit / factor)
 
     return magnified
 
 
 def _runs(
-    problem: Problem, form: Form | BestFit, solver: str, extras: Extras, encoding: str = "quadrature"
-) -> Iterator[Run[Model]]:
+    problem: Problem, form: Form | BestFit, solver: Backend, extras: Extras, encoding: str = "quadrature"
+) -> Iterator[Run]:
     """Every pass worth making, for as long as the caller is not content."""
     make = _maker(problem, form, extras, encoding)
     if encoding == "textbook":
@@ -170,31 +195,31 @@ def _runs(
         yield run_recentred(make, solver) if searched else next(passes(make, solver))
         return
     yield from takewhile(lambda run: not _well_inside(problem, form, extras, run), passes(make, solver))
-    start = run_recentred(_maker(problem, _RESTART, extras), solver).shares
+    start = run_recentred(_maker(problem, _RESTART, extras), solver).answer
     if isinstance(form, Constrained):
         # A radius that is never reached only adds cones whose multipliers vanish, which troubles the solvers.
         free = run_recentred(_magnified(_maker(problem, BestFit(), extras)), solver, start)
         if _well_inside(problem, form, extras, free):
             yield free
-    yield from passes(make, solver, problem.packed.prior if start is None else start)
+    yield from passes(make, solver, start or Centre(problem.packed.prior))
 
 
-def _well_inside(problem: Problem, form: Form | BestFit, extras: Extras, run: Run[Model]) -> bool:
+def _well_inside(problem: Problem, form: Form | BestFit, extras: Extras, run: Run) -> bool:
     """Whether the answer stays clear of the radius of (5)."""
     if not isinstance(form, Constrained) or run.shares is None:
         return False
-    return unused_bound(problem, form, extras, run.shares / run.shares.sum()) > 1e-3 * form.radius
+    return score_run(problem, form, extras, run).unused(form) > 1e-3 * form.radius
 
 
 def _raise_if_infeasible(problem: Problem, form: Form, extras: Extras) -> None:
     """Tell an empty feasible set from a solver's failure, by problems that leave out the form's own bound."""
 
-    def nearest(background: float, divergence: Any = None) -> Run[Model]:
+    def nearest(background: float, divergence: Any = None) -> Run:
         blind = problem.replace(
             counts=0 * problem.counts, matrix=0 * problem.matrix, background=background, open_beam=1e-300
         )
         alone = Extras(constraints=extras.constraints, divergence=divergence)
-        return run_recentred(_maker(blind, Lagrangian(1.0), alone), "clarabel")
+        return run_recentred(_maker(blind, Lagrangian(1.0), alone), CLARABEL)
 
     condition = ""
     if extras.constraints:
@@ -207,14 +232,14 @@ def _raise_if_infeasible(problem: Problem, form: Form, extras: Extras) -> None:
     if isinstance(form, Constrained):
         run = nearest(problem.background, extras.divergence)
         if run.shares is not None and run.moved < SETTLED:
-            radius = divergence_at(problem, extras, run.shares / run.shares.sum())
+            radius = score_run(problem, form, Extras(divergence=extras.divergence), run).divergence
             if radius > form.radius + FEASIBLE**2:
                 raise InfeasibleError(
                     f"radius = {form.radius:g} is infeasible{condition}: the smallest attainable is {radius:.6g}"
                 )
     if isinstance(form, MaxEntropy):
-        best = run_recentred(_maker(problem, BestFit(), replace(extras, penalties=())), "clarabel")
+        best = run_recentred(_maker(problem, BestFit(), replace(extras, penalties=())), CLARABEL)
         if best.shares is not None and best.status.startswith("optimal"):
-            smallest = misfit_at(problem, extras, best.shares / best.shares.sum())
+            smallest = score_run(problem, BestFit(), extras, best).misfit
             if form.misfit < smallest < math.inf:
                 raise unattainable(form, smallest, condition)

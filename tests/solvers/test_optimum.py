@@ -158,7 +158,7 @@ def test_the_background_is_recovered_and_reported_apart(solver):
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((LAM, "mosek"), {}, "unknown solver"),
+        ((LAM, "simplex"), {}, "unknown solver"),
         ((klspec.Constrained(0.1), "eg"), {}, r"not \(5\)"),
         ((LAM,), {"step": 1}, "no option 'step'"),
         ((300,), {}, "form must be"),

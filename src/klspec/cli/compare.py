@@ -19,7 +19,10 @@ def compare(
     constraint_options: ConstraintOptions,
     solver: Annotated[
         list[str] | None,
-        Option(help="newton, eg, clarabel, ecos, scs or em; repeatable. Default: all.", metavar="NAME"),
+        Option(
+            help="newton, eg, clarabel, ecos, scs, em or a CVXPY solver. Default: these six.",
+            metavar="NAME",
+        ),
     ] = None,
     encoding: Annotated[
         list[str] | None,
