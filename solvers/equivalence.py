@@ -130,7 +130,11 @@ def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras:
 
 
 def sweep(
-    problem: Problem, lams: ArrayLike, weighted: bool = False, compiled: bool = True, extras: Extras | None = None
+    problem: Problem,
+    lams: ArrayLike,
+    weighted: bool = False,
+    compiled: bool | None = None,
+    extras: Extras | None = None,
 ) -> list[Solution]:
     """Solve (7), or (11), at each of `lams`, in their order. Each starts from the answer at the next larger λ.
 
@@ -166,7 +170,7 @@ def path(
     lams: ArrayLike | None = None,
     *,
     weighted: bool = False,
-    compiled: bool = True,
+    compiled: bool | None = None,
     nuisance: Nuisance | None = None,
     constraints: Sequence[Function] = (),
     penalties: Sequence[Function] = (),

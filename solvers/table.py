@@ -44,7 +44,7 @@ class Solver:
         return not (extras and self.objection(problem, extras))
 
 
-def _newton(problem: Problem, form: Form, extras: Extras, compiled: bool = True, **options: Any) -> Solution:
+def _newton(problem: Problem, form: Form, extras: Extras, compiled: bool | None = None, **options: Any) -> Solution:
     if not extras.in_cvxpy:
         return solve_newton(problem, form, nuisance=extras.nuisance, compiled=compiled, **options)
     # Imported here, so that Newton loads CVXPY only to read constraints that are written in it.

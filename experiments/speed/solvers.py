@@ -31,11 +31,7 @@ from klspec.solvers.newton import kernel
 from klspec.solvers.newton.batch import solve_batch
 from klspec.solvers.solve import solve
 
-_FIRST_SOLVE = (
-    "import time, klspec, klspec.solvers.newton.kernel; solve = klspec.solve; started = time.perf_counter(); "
-    "solve(klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1)); "
-    "print(time.perf_counter() - started)"
-)
+_FIRST_SOLVE = "import klspec; klspec.solve(klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1){})"
 _FLOPS_PER_EXP = 34
 _PATH_LAMS = np.geomspace(10, 1e4, 30)
 _PATH_SHIFT_KEV = 0.5
@@ -66,7 +62,7 @@ def against_cvxpy(study: Study) -> tuple[str, float]:
     ways = baselines | {
         "the paper's EG": single("eg", step=PAPER_STEP, check=False),
         "`solve`, Clarabel with our encoding": single("clarabel"),
-        "`solve`": single(),
+        "`solve`": single(compiled=True),
         "`solve_batch`, one thread": batched(1),
         "`solve_batch`, two threads": batched(2),
     }
@@ -156,8 +152,13 @@ which would be {1e6 * flops / peak:.1f} µs a fit. One thread takes {seconds * p
 
 def _compile_time() -> str:
     with tempfile.TemporaryDirectory() as cache:
-        first_solve = partial(
-            subprocess.check_output, [sys.executable, "-c", _FIRST_SOLVE], env=os.environ | {"NUMBA_CACHE_DIR": cache}
-        )
-        cold, cached = float(first_solve()), float(first_solve())
-    return f"**Compile time.** The kernel compiles once, in {cold:.0f} s, and then loads in {cached:.1f} s."
+
+        def run(code: str, _: int = 0) -> None:
+            subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+
+        baseline, first = (_median_seconds(partial(run, code), 5) for code in ("import cvxpy", _FIRST_SOLVE.format("")))
+        compiling = seconds_of(run, _FIRST_SOLVE.format(", compiled=True"))
+        cached = _median_seconds(partial(run, _FIRST_SOLVE.format("")), 5)
+    return f"""**The first solve.** In a new installation, a whole process that calls `solve` once takes {first:.2f} s,
+which is {first / baseline:.2f} times as long as `python -c "import cvxpy"`. One that compiles the kernel takes
+{compiling:.0f} s. After that the kernel is loaded from disk, and the ratio is {cached / baseline:.2f}."""

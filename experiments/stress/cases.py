@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -11,8 +11,10 @@ from numpy.random import Generator
 
 from klspec.base.arrays import Array, Indices
 from klspec.forms import Constrained, Form, Lagrangian, MaxEntropy, Weighted
+from klspec.nuisance import Nuisance
 from klspec.physics import material
 from klspec.problem import Problem
+from klspec.solvers.newton.sizes import best_sizes
 
 LIGHT, HEAVY = ("water", "PMMA", "Al", "Ti"), ("Cu", "Sn", "Gd", "W", "Pb")
 # The standard deviation of the log error that the model cannot explain.
@@ -39,10 +41,11 @@ class Case:
     limits: list[Limit]
     feasible: Array
     fit: str
+    nuisance: Nuisance | None = None
 
 
-def draw_case(rng: Generator, limits: int) -> Case:
-    """A problem in one of the four forms, with so many linear constraints."""
+def draw_case(rng: Generator, limits: int, terms: int = 0) -> Case:
+    """A problem in one of the four forms, with so many linear constraints and nuisance terms."""
     bins = np.sort(rng.choice(_ENERGIES.size, rng.integers(6, 49), replace=False))
     energies = _ENERGIES[bins]
     filtered = (energies[-1] + 2 - energies) / energies * np.exp(-rng.uniform(0.05, 0.5) * _attenuation("Al")[bins])
@@ -60,8 +63,27 @@ def draw_case(rng: Generator, limits: int) -> Case:
     feasible = _distorted(rng, towards_truth * truth + (1 - towards_truth) * prior, 0.1)
     rows = [energies, matrix[0] / photons, 1.0 * (energies < np.median(energies))]
     drawn = [_limit(rng, rows[index], feasible) for index in rng.permutation(len(rows))[:limits]]
-    form = _form(rng, problem, feasible, mostly_quick=not limits)
-    return Case(problem, form, drawn, feasible, fit)
+    form = _form(rng, problem, feasible, mostly_quick=not (limits or terms))
+    case = Case(problem, form, drawn, feasible, fit)
+    return _with_terms(rng, case, terms) if terms else case
+
+
+def _with_terms(rng: Generator, case: Case, terms: int) -> Case:
+    """Sizes are free, penalised or fixed, with no bound, one or two. A shape may be zero, or drawn twice."""
+    problem, form = case.problem, case.form
+    signal, flat = problem.matrix @ case.feasible, problem.open_beam
+    gains = rng.normal(size=signal.size)
+    choices = [signal, 0.1 * flat, signal**2 / flat, signal * np.log(signal / flat), signal * gains, 0 * flat]
+    shapes = np.column_stack([choices[index] for index in rng.integers(len(choices), size=terms)])
+    typical = 10 ** rng.uniform(-3, -1, terms)
+    spreads = typical * rng.choice([np.inf, 1.0, 0.0], terms, p=(0.45, 0.45, 0.1))
+    lower, upper = typical * rng.choice([-np.inf, -1.0, 0.0], terms), typical * rng.choice([np.inf, 1.0], terms)
+    means = typical * rng.uniform(0, 1, terms) * (shapes >= 0).all(axis=0)
+    nuisance = Nuisance(shapes, spreads, lower=lower, upper=upper, means=means)
+    if isinstance(form, MaxEntropy):
+        primary = (1 - problem.background) * signal + problem.background * flat
+        form = MaxEntropy(rng.uniform(1.02, 1.5) * best_sizes(problem.counts, primary, nuisance)[1] + 0.01)
+    return replace(case, form=form, nuisance=nuisance)
 
 
 @cache

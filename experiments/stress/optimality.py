@@ -13,43 +13,67 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.experiments.stress.cases import Case
+from klspec.experiments.stress.reported import precisions
 from klspec.forms import Constrained, MaxEntropy, share_weights
+from klspec.nuisance import Nuisance
 
 _FAINTEST = 1e-250
 _ROUNDING = 1e-9
 
 
-def distance_from_optimum(case: Case, shares: Array, lam: float) -> float:
-    """In L1. `lam` is positive: the answer's own for (5) and (6), and infinite where the data do not count."""
-    packed, form = case.problem.packed, case.form
+def distance_from_optimum(case: Case, shares: Array, lam: float, sizes: Array | None = None) -> float:
+    """In L1. `lam` is positive: the answer's own for (5) and (6), and infinite where the data do not count.
+
+    The unknowns are the shares, and then the `sizes` of the case's nuisance terms.
+    """
+    packed, form, bins = case.problem.packed, case.form, shares.size
+    terms = case.nuisance
+    if terms is None or sizes is None or lam == math.inf:
+        terms, sizes = Nuisance(np.zeros((packed.counts.size, 0))), np.zeros(0)
     shares = np.maximum(shares, _FAINTEST)
-    fitted = packed.matrix @ shares
+    fitted = packed.matrix @ shares + terms.shapes @ sizes
+    means = np.where(packed.counts > 0, fitted, 1.0)
+    jacobian = np.column_stack([packed.matrix, terms.shapes * (terms.spreads > 0)])
     weights = share_weights(case.problem, form)
     log_ratio = np.log(shares / packed.prior)
-    misfit_gradient = (1 - packed.counts / fitted) @ packed.matrix
-    gradient = misfit_gradient / lam + weights * log_ratio
-    # The Hessian is rootᵀ root + diag(weights / shares).
-    root = (np.sqrt(packed.counts / lam) / fitted)[:, None] * packed.matrix
+    misfit_gradient = (1 - packed.counts / means) @ jacobian
+    misfit_gradient[bins:] += precisions(terms) * (sizes - terms.means)
+
+    def of_shares(row: Array) -> Array:
+        return np.append(row, np.zeros(jacobian.shape[1] - row.size))
+
+    gradient = misfit_gradient / lam + of_shares(weights * log_ratio)
+    # The Hessian is rootᵀ root + diag(1 / variances). Free sizes are held very loosely, since shapes may repeat.
+    root = (np.sqrt(packed.counts / lam) / means)[:, None] * jacobian
+    on_bound = (sizes <= terms.lower) | (sizes >= terms.upper)
+    loosely = np.where(on_bound, 1e-5, 1e-12) * ((root[:, bins:] ** 2).sum(axis=0) + 1 / lam)
+    variances = np.append(shares / weights, 1 / (precisions(terms) / lam + loosely))
 
     # Conditions on the step, each as (row, value): row · step = value, or ≤ value.
-    equalities = [(np.ones(shares.size), 1 - shares.sum())]
+    equalities = [(of_shares(np.ones(bins)), 1 - shares.sum())]
     if isinstance(form, Constrained):
-        equalities.append((log_ratio, form.radius - packed.radius(shares)))
+        equalities.append((of_shares(log_ratio), form.radius - packed.radius(shares)))
     if isinstance(form, MaxEntropy) and lam < math.inf:
-        equalities.append((misfit_gradient, form.misfit - packed.misfit(shares)))
+        equalities.append((misfit_gradient, form.misfit - terms.misfit(packed.counts, packed.matrix @ shares, sizes)))
     # A limit on the normalised spectrum is homogeneous in the shares, and leaves the background out.
-    rows = [np.append(limit.row - limit.level, np.zeros(int(packed.has_background))) for limit in case.limits]
-    inequalities = [(row, -float(row @ shares)) for row in rows]
+    rows = [of_shares(limit.row - limit.level) for limit in case.limits]
+    inequalities = [(row, -float(row[:bins] @ shares)) for row in rows]
+    # The sizes that are on a bound, and the mean counts that the terms have brought to zero.
+    of_sizes = np.eye(gradient.size)[bins:]
+    inequalities += [(-row, 0.0) for row in of_sizes[sizes <= terms.lower]]
+    inequalities += [(row, 0.0) for row in of_sizes[sizes >= terms.upper]]
+    emptied = (packed.counts == 0) & (fitted < _ROUNDING * packed.matrix @ shares)
+    inequalities += [(-row, 0.0) for row in jacobian[emptied]]
 
     # A set of active limits that is all but singular can pass by rounding, so the shortest step is taken.
     distances = []
-    for active in itertools.product((False, True), repeat=len(rows)):
+    for active in itertools.product((False, True), repeat=len(inequalities)):
         conditions = [*equalities, *itertools.compress(inequalities, active)]
-        step, multipliers = _newton_step(shares / weights, root, gradient, conditions)
+        step, multipliers = _newton_step(variances, root, gradient, conditions)
         pushing = (multipliers[len(equalities) :] >= -_ROUNDING).all()
         if pushing and all(row @ step <= value + _ROUNDING * np.ptp(row) for row, value in inequalities):
             # The step is taken in the logarithm, so that a bin which is wrongly empty shows.
-            moved = np.exp(np.minimum(np.log(shares) + step / shares, 1.0))
+            moved = np.exp(np.minimum(np.log(shares) + step[:bins] / shares, 1.0))
             distances.append(float(np.abs(moved - shares).sum()))
     return min(distances, default=math.inf)
 

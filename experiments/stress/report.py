@@ -10,22 +10,24 @@ import pandas as pd
 from klspec.experiments.harness.context import Study, markdown
 from klspec.experiments.stress import trials
 from klspec.experiments.stress.cases import HEAVY, LIGHT
-from klspec.experiments.stress.trials import REFUSED, RIGHT, WRONG, conic_trial, newton_trial
+from klspec.experiments.stress.trials import REFUSED, RIGHT, WRONG, conic_trial, newton_trial, nuisance_trial
 
 _Trial = Callable[[int, int], dict[str, object]]
-_FULL, _QUICK = (100_000, 2_000), (200, len(trials.CHECKS))
+_FULL, _QUICK = (100_000, 2_000, 2_000), (200, len(trials.CHECKS), trials.CONIC_EVERY)
 _CHUNKS, _MOST_LISTED = 100, 20
 
 
 def run(study: Study) -> str:
-    by_newton, by_conic = _QUICK if study.quick else _FULL
+    by_newton, by_conic, with_terms = _QUICK if study.quick else _FULL
     newton, conic = _run(study, newton_trial, by_newton, "Newton"), _run(study, conic_trial, by_conic, "Conic solvers")
-    both = pd.concat([newton, conic])
+    terms = _run(study, nuisance_trial, with_terms, "Nuisance terms")
+    both = pd.concat([newton, conic, terms])
     study.table("stress", both[both["verdict"] != RIGHT])
     study.page("stress", _page(both))
     return f"""## Random problems
 
-{_outcome(newton)} by Newton. {_outcome(conic)} with extras, by the conic solvers. [Method and tables](stress.md)."""
+{_outcome(newton)} by Newton. {_outcome(conic)} with extras, by the conic solvers.
+{_outcome(terms)} with nuisance terms. [Method and tables](stress.md)."""
 
 
 def _run(study: Study, trial: _Trial, count: int, label: str) -> pd.DataFrame:
@@ -54,7 +56,7 @@ def _tally(rows: pd.DataFrame, by: str) -> str:
 
 
 def _page(rows: pd.DataFrame) -> str:
-    wrong = rows.loc[rows["verdict"] == WRONG, ["solver", "seed", "number", "check", "reason"]]
+    wrong = rows.loc[rows["verdict"] == WRONG, ["solver", "seed", "number", "extras", "check", "reason"]]
     listed = f"\n\nThe first wrong answers:\n\n{markdown(wrong.head(_MOST_LISTED))}" if len(wrong) else ""
     tables = "\n\n".join(_tally(rows, by) for by in ("extras", "check", "form", "fit", "background"))
     return f"""# Random problems
@@ -67,7 +69,12 @@ any solve that it needs ends in another error.
 
 **Newton's answers** are judged by the optimality conditions, computed apart from the solvers: a step of Newton's method
 in the primal must move the answer by less than {trials.NEWTON_TOLERANCE:g} (L1). One problem in
-{trials.CONSTRAINED_EVERY} has one to three linear constraints.
+{trials.CONSTRAINED_EVERY} has one to three linear constraints. The fitted counts, misfit, radius and objective that
+come with the answer are computed again from their definitions.
+
+**Problems with nuisance terms** have one to four, whose sizes are free, penalised, bounded or fixed, and whose shapes
+may repeat or be zero. They are judged in the same way, and no other size may lower the misfit. One in
+{trials.CONIC_EVERY} goes to Clarabel, and the rest to Newton.
 
 **The conic solvers' problems** have a linear constraint and one more extra. Each is posed again in a way that must move
 the spectrum by less than {trials.CONIC_TOLERANCE:g} (L1), or has its multiplier set against the objective's slopes.
@@ -79,6 +86,6 @@ their objectives do.
 ## Results
 
 [Every problem that was wrong or refused](stress.csv) has its seed and number. To replay one, give them to
-`newton_trial` or `conic_trial` in `klspec.experiments.stress.trials`.{listed}
+`newton_trial`, `conic_trial` or `nuisance_trial` in `klspec.experiments.stress.trials`.{listed}
 
 {tables}"""

@@ -1,4 +1,4 @@
-"""One random problem, solved and judged. `newton_trial(seed, number)` and `conic_trial(seed, number)` replay it."""
+"""One random problem, solved and judged. Each trial is replayed by its seed and number."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from numpy.random import Generator
 from klspec.errors import InfeasibleError, KlspecError
 from klspec.experiments.stress.cases import Case, Limit, draw_case
 from klspec.experiments.stress.optimality import distance_from_optimum
+from klspec.experiments.stress.reported import numbers_fault
 from klspec.forms import Constrained, Lagrangian, MaxEntropy
 from klspec.solution import Solution
 from klspec.solvers.solve import solve
@@ -22,7 +23,7 @@ from klspec.solvers.solve import solve
 RIGHT, REFUSED, WRONG = "right", "refused", "wrong"
 # Twice the L1 distances that the solvers promise: two answers may err in opposite ways, and a step is an estimate.
 NEWTON_TOLERANCE, CONIC_TOLERANCE = 2e-6, 2e-3
-CONSTRAINED_EVERY = 40
+CONSTRAINED_EVERY, CONIC_EVERY = 40, 10
 _OBJECTIVE_TOLERANCE, _SLOPE_TOLERANCE = 1e-5, 0.02
 
 Function = Callable[[Any], Any]
@@ -48,6 +49,20 @@ def newton_trial(seed: int, number: int) -> dict[str, object]:
 
     extras = "linear constraints" if case.limits else "none"
     return {"solver": "Newton", "number": number, "extras": extras, "check": "optimality", **_judged(case, fault)}
+
+
+def nuisance_trial(seed: int, number: int) -> dict[str, object]:
+    rng = np.random.default_rng([seed, number, 2])
+    case = draw_case(rng, limits=int(rng.choice(3, p=(0.7, 0.2, 0.1))), terms=int(rng.integers(1, 5)))
+    by_newton = number % CONIC_EVERY != CONIC_EVERY - 1
+    solver, tolerance = ("newton", NEWTON_TOLERANCE) if by_newton else ("clarabel", CONIC_TOLERANCE)
+
+    def fault() -> str:
+        solution = solve(case.problem, case.form, solver, constraints=case.limits, nuisance=case.nuisance)
+        return optimality_fault(case, solution, tolerance)
+
+    about = {"solver": "Newton" if by_newton else "conic", "number": number, "extras": "nuisance terms"}
+    return {**about, "check": "optimality", **_judged(case, fault)}
 
 
 def conic_trial(seed: int, number: int) -> dict[str, object]:
@@ -81,19 +96,17 @@ def _judged(case: Case, fault: Callable[[], str]) -> dict[str, object]:
 
 def optimality_fault(case: Case, solution: Solution, tolerance: float) -> str:
     """What is wrong with an answer under the case's linear constraints, or nothing."""
-    form, packed, shares = case.form, case.problem.packed, solution.shares
+    form, shares = case.form, solution.shares
+    if fault := numbers_fault(solution, case.nuisance):
+        return fault
     if any(limit.row @ solution.spectrum - limit.level > tolerance * np.ptp(limit.row) for limit in case.limits):
         return "it breaks a constraint"
-    if (
-        isinstance(form, MaxEntropy)
-        and solution.lam == math.inf
-        and packed.misfit(shares) > form.misfit * (1 + tolerance)
-    ):
+    if isinstance(form, MaxEntropy) and solution.lam == math.inf and solution.misfit > form.misfit * (1 + tolerance):
         return "it exceeds the misfit"
     if isinstance(form, Constrained) and solution.lam == 0:
         return _best_fit_fault(case, form.radius, solution)
     lam = solution.lam if isinstance(form, Constrained | MaxEntropy) else float(form.lam)
-    distance = distance_from_optimum(case, shares, lam)
+    distance = distance_from_optimum(case, shares, lam, solution.nuisance)
     return "" if distance <= tolerance else f"the optimality conditions move it by {distance:.2g} (L1)"
 
 
@@ -102,7 +115,7 @@ def _best_fit_fault(case: Case, radius: float, solution: Solution) -> str:
     if solution.radius > radius * (1 + _OBJECTIVE_TOLERANCE):
         return "it exceeds the radius"
     faint = Lagrangian(1e-7 * float(case.problem.open_beam[0]))
-    rival = solve(case.problem, faint, "newton", constraints=case.limits, check=False)
+    rival = solve(case.problem, faint, "newton", constraints=case.limits, nuisance=case.nuisance, check=False)
     admissible = rival.converged and rival.radius <= radius
     beaten = admissible and rival.misfit < solution.misfit - _uncertainty(solution)
     return f"a misfit of {rival.misfit:.6g} is possible, against its {solution.misfit:.6g}" if beaten else ""

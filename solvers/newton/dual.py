@@ -63,6 +63,8 @@ class Dual:
     """The dual problem of one set of data, for any λ."""
 
     steps_per_attempt = 40
+    # Of a ray, as a share of Newton's; see `_ray_scale`.
+    least_curvature = 1e-3
     nuisance: Nuisance | None = None
 
     def __init__(self, packed: Packed, weights: Array, log_prior: Array | None = None, normalised: bool = True) -> None:
@@ -228,7 +230,7 @@ class Dual:
     def _ray_scale(self, point: DualPoint, shares: Array) -> Array:
         # Linearising (1 - u) Xs = c gives curvature Xs / (1 - u): Newton's at the optimum, and better far away.
         room = 1 - point.u[: self._rays]
-        return np.sqrt(room / np.maximum(self._fitted(shares, point), 1e-3 * self._counts / room))
+        return np.sqrt(room / np.maximum(self._fitted(shares, point), self.least_curvature * self._counts / room))
 
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
         scale = self._ray_scale(point, shares)

@@ -17,11 +17,6 @@ def kernel_repays(fits: int) -> bool:
     return _fits_asked >= _FITS_THAT_REPAY or bool(getattr(kernel.fit, "signatures", True)) or _is_on_disk()
 
 
-def compile_kernel() -> None:
-    """Use the kernel from now on, whatever the work."""
-    kernel_repays(_FITS_THAT_REPAY)
-
-
 @cache
 def _is_on_disk() -> bool:
     from klspec.solvers.newton import kernel

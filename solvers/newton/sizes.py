@@ -31,6 +31,7 @@ _SHARE_OF_TERMS = 1e-12
 _ROUNDING = 2.0**-50
 # The multipliers of inequalities have no curvature of their own. They are lent this share of what they get from others.
 _LENT_CURVATURE = 1e-9
+_RUNAWAY = 1e50
 
 
 def dual_of(
@@ -71,6 +72,8 @@ class NuisanceDual(TiltedDual):
     """The dual problem of one set of data, terms and rows, for any λ."""
 
     nuisance: Nuisance
+    # On the way, the terms can make a mean count negative, and it then says nothing of the curvature.
+    least_curvature = 0.5
 
     def __init__(
         self,
@@ -190,9 +193,14 @@ class NuisanceDual(TiltedDual):
         columns[slacked, np.arange(slacked.size)] = signs
 
         factor = centred * np.sqrt((shares + self._lent_share(shares, point)) / (self.weights * point.lam))
-        if not np.isfinite(factor).all() or not np.isfinite(slope).all():
-            return np.zeros(u.size), point.sizes, 0.0
+        # Where no sizes make the mean counts valid, the dual has no maximum, and the multipliers run away.
+        if not (
+            np.isfinite(factor).all() and np.isfinite(slope).all() and ((u[:rays] > -_RUNAWAY) & (u[:rays] < 1)).all()
+        ):
+            return np.zeros(u.size), point.sizes, math.nan
         scale = self._scale(point, shares, factor)
+        # An inequality that holds, and has no price, sits this step out: the rounding of its multiplier would show.
+        scale[slacked[slacks > 0]] = 0.0
         whitened = whitener(scale[:, None] * factor)
         columns = whitened(scale[:, None] * np.column_stack([self._shapes, columns]))
         residual = whitened(scale * (slope * shrink + pull))

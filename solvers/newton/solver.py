@@ -25,7 +25,7 @@ def solve_newton(
     *,
     nuisance: Nuisance | None = None,
     tolerance: float = TOLERANCE,
-    compiled: bool = True,
+    compiled: bool | None = None,
     tilt: Array | None = None,
 ) -> Solution:
     """Maximise the dual of
@@ -33,7 +33,8 @@ def solve_newton(
         minimise KL(c, Xs) + λ KL_w(s, prior)  over the simplex
 
     by damped Newton steps in one multiplier per ray; for (5) and (6), search for the λ that meets the bound.
-    `solve_linear` adds linear constraints. With `compiled`, (7) and (11) try the batch kernel, if it repays.
+    `solve_linear` adds linear constraints. With `compiled`, (7) and (11) try the batch kernel first. By default they
+    do so if it is compiled already, or once enough work has added up to repay compiling it.
     `tilt` (1 × rays) is that kernel's starting u / λ; it is updated in place, to warm-start the next solve.
 
     >>> import klspec
@@ -41,7 +42,7 @@ def solve_newton(
     >>> solve_newton(problem, klspec.Lagrangian(1e-6)).spectrum.round(4)
     array([0.25, 0.75])
     """
-    if compiled and nuisance is None and isinstance(form, Penalised) and form.normalised and kernel_repays(fits=1):
+    if isinstance(form, Penalised) and _by_kernel(form, nuisance, compiled, fits=1):
         solution = _try_kernel(problem, form, share_weights(problem, form), tolerance, tilt)
         if solution is not None:
             return solution
@@ -50,12 +51,12 @@ def solve_newton(
 
 
 def follow_newton(
-    problem: Problem, forms: Sequence[Penalised], nuisance: Nuisance | None = None, compiled: bool = True
+    problem: Problem, forms: Sequence[Penalised], nuisance: Nuisance | None = None, compiled: bool | None = None
 ) -> list[Solution]:
     """Solve `forms`, which differ in λ alone, each from the answer to the one before. Falling λ is quickest."""
-    if compiled and nuisance is None and forms[0].normalised and kernel_repays(fits=len(forms)):
+    if _by_kernel(forms[0], nuisance, compiled, fits=len(forms)):
         tilt = np.zeros((1, problem.counts.size))
-        return [solve_newton(problem, form, tilt=tilt) for form in forms]
+        return [solve_newton(problem, form, compiled=True, tilt=tilt) for form in forms]
     solutions: list[Solution] = []
     dual, start = dual_of(problem, forms[0], nuisance), None
     for form in forms:
@@ -63,6 +64,12 @@ def follow_newton(
         solutions.append(_solution(problem, form, dual, witness, TOLERANCE))
         start = witness.point
     return solutions
+
+
+def _by_kernel(form: Penalised, nuisance: Nuisance | None, compiled: bool | None, fits: int) -> bool:
+    if nuisance is not None or not form.normalised:
+        return False
+    return kernel_repays(fits) if compiled is None else compiled
 
 
 def _solution(problem: Problem, form: Form, dual: Dual, witness: Witness, tolerance: float) -> Solution:

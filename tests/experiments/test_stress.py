@@ -39,3 +39,16 @@ def test_a_solver_that_drops_a_faint_constraint_is_caught(monkeypatch):
 
 def test_a_large_misfit_that_is_only_just_reached_keeps_its_lam():
     assert trials.conic_trial(0, 399)["verdict"] == "right"
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_wrong_numbers_beside_a_right_spectrum_are_caught(number):
+    case = draw_case(np.random.default_rng(number), limits=number % 2, terms=3)
+    solution = klspec.solve(case.problem, case.form, constraints=case.limits, nuisance=case.nuisance)
+    assert not trials.optimality_fault(case, solution, trials.NEWTON_TOLERANCE)
+    for change in (
+        {"nuisance": solution.nuisance + 0.01},
+        {"custom_misfit": 1.001 * solution.misfit},
+        {"penalty": 1e3},
+    ):
+        assert trials.optimality_fault(case, replace(solution, **change), trials.NEWTON_TOLERANCE)

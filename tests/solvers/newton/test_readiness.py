@@ -1,0 +1,16 @@
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+import klspec
+from klspec.solvers.newton import kernel, readiness
+problem = klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1])
+klspec.solve(problem, klspec.Lagrangian(1)), klspec.path(problem, [1, 10])
+print(len(kernel.fit.signatures), readiness.kernel_repays(1), readiness.kernel_repays(10**5))
+"""
+
+
+def test_a_new_installation_compiles_only_once_the_work_repays_it(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=settings, text=True) == "0 False True\n"
