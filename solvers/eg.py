@@ -66,7 +66,7 @@ class _Objective:
         gradient += self.penalty * ratio
         if self.normalised:
             gradient -= gradient.min()
-        objective = misfit + self.penalty @ (shares * (ratio - 1))
+        objective = float(misfit + self.penalty @ (shares * (ratio - 1)))
         return _Iterate(logs, shares, gradient, objective, slackness=float(shares @ np.abs(gradient)))
 
     def _misfit(self, shares: Array) -> tuple[float, Array]:

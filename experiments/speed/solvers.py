@@ -47,7 +47,7 @@ def against_cvxpy(study: Study) -> tuple[str, float]:
         Lagrangian(LAM),
     )
     problems = [Problem(matrix, each, prior, bench.ENERGIES) for each in counts[: fits // 100]]
-    batch = solve_batch(matrix, counts, prior, form)
+    batch = solve_batch(matrix, counts, prior, form, compiled=True)
 
     def single(solver: str = "auto", **options: Any) -> Callable[[int], Any]:
         return lambda index: solve(problems[index], form, solver, **options)

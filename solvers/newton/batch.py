@@ -18,6 +18,7 @@ from klspec.forms import Penalised, require_normalised, share_weights
 from klspec.problem import Problem
 from klspec.solvers.newton import kernel
 from klspec.solvers.newton.dual import Dual
+from klspec.solvers.newton.readiness import kernel_repays
 from klspec.solvers.newton.screening import Flag, Flags, ceiling_of, screen, tally, tally_rows
 from klspec.solvers.newton.solver import TOLERANCE, solve_newton
 
@@ -84,6 +85,7 @@ def solve_batch(
     tolerance: float = TOLERANCE,
     threads: int | None = None,
     flags: ArrayLike | None = None,
+    compiled: bool | None = None,
 ) -> Batch:
     """Solve (7) or (11) for each row of `counts` (fits × rays), with a certificate per fit.
 
@@ -96,6 +98,7 @@ def solve_batch(
         saturation: a fit with a count this high is flagged. Default: the largest value of an integer type.
         threads: default, Numba's thread count, which is one per core.
         flags: one per fit, for counts that were screened before they were corrected. Flagged fits are skipped.
+        compiled: whether to use the kernel. Default: if it is compiled already, or the work repays compiling it.
     """
     if not isinstance(form, Penalised):
         raise InputError("solve_batch solves (7) and (11): pass klspec.Lagrangian or klspec.Weighted")
@@ -134,6 +137,7 @@ def solve_batch(
             saturation=ceiling,
             tolerance=tolerance,
             screened=None if flags is None else np.asarray(flags, np.uint8),
+            compiled=kernel_repays(fits) if compiled is None else compiled,
         )
         tasks = [slice(first, first + _FITS_PER_TASK) for first in range(0, fits, _FITS_PER_TASK)]
         with ThreadPoolExecutor(threads) as pool:
@@ -175,6 +179,7 @@ class _Run:
         saturation: float,
         tolerance: float,
         screened: Flags | None,
+        compiled: bool,
     ) -> None:
         self.template, self.form, self.counts, self.scales, self.priors = (template, form, counts, scales, priors)
         self.saturation, self.tolerance, self.screened = saturation, tolerance, screened
@@ -190,7 +195,9 @@ class _Run:
             iterations=np.empty(fits),
             flags=np.empty(fits, np.uint8),
         )
-        self._prepare_start()
+        self.compiled = compiled
+        if compiled:
+            self._prepare_start()
 
     def _screen(self, fits: slice | Indices) -> Flags:
         counts, scales = self.counts[fits], self.scales[fits]
@@ -231,21 +238,25 @@ class _Run:
         # A screened fit keeps its lane, with counts that the prior fits exactly.
         counts[bad], scales[bad] = self.expected, 1.0
         shares, record = np.empty((flags.size, self.weights.size)), np.empty((flags.size, 3))
-        left, right = self.basis
-        kernel.fit(
-            matrix=packed.matrix,
-            weights=self.weights,
-            left=left,
-            right=right,
-            counts=counts,
-            open_beam=scales,
-            lams=batch.lam[block],
-            log_priors=self._log_priors(block),
-            tilts=self.tilt.copy(),
-            aim=min(self.tolerance, _KERNEL_AIM),
-            spectra=shares,
-            record=record,
-        )
+        if self.compiled:
+            left, right = self.basis
+            kernel.fit(
+                matrix=packed.matrix,
+                weights=self.weights,
+                left=left,
+                right=right,
+                counts=counts,
+                open_beam=scales,
+                lams=batch.lam[block],
+                log_priors=self._log_priors(block),
+                tilts=self.tilt.copy(),
+                aim=min(self.tolerance, _KERNEL_AIM),
+                spectra=shares,
+                record=record,
+            )
+        else:
+            # No fit is certified, so each goes to the safeguarded solver.
+            shares[:], record[:] = np.nan, (np.inf, 2.0, 0)
         shares[bad] = record[bad] = np.nan
         batch.gap[block], batch.error_bound[block], batch.iterations[block] = record.T
         if packed.has_background:

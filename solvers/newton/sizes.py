@@ -189,7 +189,7 @@ class NuisanceDual(TiltedDual):
         prices = signs * u[slacked] + (signs < 0)
         slacks = np.where(prices > 0, 0.0, np.maximum(-signs * slope[slacked], 0.0))
         slope[slacked] += signs * slacks
-        columns = np.zeros((u.size, slacked.size))
+        columns: Array = np.zeros((u.size, slacked.size))
         columns[slacked, np.arange(slacked.size)] = signs
 
         factor = centred * np.sqrt((shares + self._lent_share(shares, point)) / (self.weights * point.lam))

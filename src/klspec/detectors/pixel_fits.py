@@ -143,6 +143,7 @@ class PixelFitter:
             saturation=self.settings.saturation,
             threads=self.threads,
             flags=flags,
+            compiled=True,  # so that a resumed run rounds as the first did
         )
 
     def _raise_lam_until_unimodal(self, batch: Batch, counts: Array, open_beam: Array) -> None:

@@ -10,6 +10,11 @@ TRANSMISSION = paper_wedge().matrix(ENERGIES)
 LAM = klspec.Lagrangian(300)
 
 
+@pytest.fixture(autouse=True)
+def _by_the_kernel(monkeypatch):
+    monkeypatch.setattr("klspec.solvers.newton.batch.kernel_repays", lambda fits: True)
+
+
 def counts_of(fits):
     return simulated_scan((fits,))[0].T.astype(float)
 

@@ -7,6 +7,7 @@ import klspec
 from klspec.solvers.newton import kernel, readiness
 problem = klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1])
 klspec.solve(problem, klspec.Lagrangian(1)), klspec.path(problem, [1, 10])
+assert klspec.solve_batch(problem.matrix, [[9, 5], [0, 0]], [1, 1], klspec.Lagrangian(1)).reasons == ["ok", "dead"]
 print(len(kernel.fit.signatures), readiness.kernel_repays(1), readiness.kernel_repays(10**5))
 """
 
