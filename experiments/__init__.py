@@ -8,6 +8,7 @@ EXPERIMENTS = {
     "accuracy": "accuracy.report",
     "joint": "joint.report",
     "design": "design",
+    "nuisance": "nuisance",
     "constraints": "constraints",
     "stress": "stress.report",
     "speed": "speed.report",

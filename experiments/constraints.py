@@ -12,10 +12,12 @@ import pandas as pd
 import seaborn as sns
 
 from klspec.base.continuum import continuum_bins
+from klspec.calibration.bench_terms import BenchTerms
 from klspec.calibration.rules import choose_lam
 from klspec.experiments.accuracy.scores import geometric_mean
-from klspec.experiments.benchmark import BENCHES, Method, benchmark
+from klspec.experiments.benchmark import Method, benchmark
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.nuisance import TOLERANCES
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.forms import Lagrangian
 from klspec.formulations import constraints
@@ -28,6 +30,12 @@ from klspec.solution import Solution
 from klspec.solvers.solve import solve
 
 _TRIALS = 2
+# The benchmark's bench, and whether (7) has its errors as nuisance terms.
+_SETUPS = {
+    "exact bench": ("exact", False),
+    "imperfect bench": ("imperfect", False),
+    "imperfect bench with terms": ("imperfect", True),
+}
 _PLAIN, _RIGHT, _WRONG = "plain", "right", "slightly wrong"
 _NOTABLE = 0.1  # a change of the error by less than this share counts as none
 
@@ -86,7 +94,8 @@ _DIVERGENCES = {"χ²": chi_square, "reverse KL": reverse_kl}
 def run(study: Study) -> str:
     scenarios = held_out()[7:8] if study.quick else held_out()
     trials = 1 if study.quick else _TRIALS
-    table = pd.concat(study.in_parallel(partial(_compared, trials, study.seed), scenarios, "Constraints"))
+    jobs = [(scenario, setup) for scenario in scenarios for setup in _SETUPS]
+    table = pd.concat(study.in_parallel(partial(_compared, trials, study.seed), jobs, "Constraints"))
     study.table("constraints", table)
     ideas = table[table["idea"] != _PLAIN]
     _draw(study, ideas)
@@ -98,14 +107,18 @@ def run(study: Study) -> str:
 [Method, figure and tables](constraints.md)."""
 
 
-def _compared(trials: int, seed: int, scenario: Scenario) -> pd.DataFrame:
-    """Every idea on one scenario, with its error as a ratio to that of plain (7)."""
+def _compared(trials: int, seed: int, job: tuple[Scenario, str]) -> pd.DataFrame:
+    """Every idea on one scenario and bench, with its error as a ratio to that of plain (7)."""
+    scenario, setup = job
+    bench, with_terms = _SETUPS[setup]
     lams: dict[bytes, float] = {}
 
     def solved(problem: Problem, **extras: Any) -> Solution:
+        terms = BenchTerms(problem, TOLERANCES) if with_terms else None
         if (data := problem.counts.tobytes()) not in lams:
-            lams[data] = choose_lam(problem, "l-curve").lam
-        return solve(problem, Lagrangian(lams[data]), **extras)
+            lams[data] = _l_curve(problem, terms)
+        form = Lagrangian(lams[data])
+        return solve(problem, form, **extras) if terms is None else terms.solve(form, **extras)
 
     methods: dict[tuple[str, str], Method] = {(_PLAIN, ""): solved}
     for idea, make in _CONSTRAINTS.items():
@@ -116,11 +129,17 @@ def _compared(trials: int, seed: int, scenario: Scenario) -> pd.DataFrame:
     named = {"/".join(key): method for key, method in methods.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the method .* gave no answer")  # the report counts them
-        table = benchmark(named, trials=trials, scenarios=[scenario], built_in=[], seed=seed)
+        table = benchmark(named, trials=trials, scenarios=[scenario], benches=bench, built_in=[], seed=seed)
     table[["idea", "knowledge"]] = table["method"].str.split("/", expand=True)
-    plain = table[table["idea"] == _PLAIN].set_index("bench")["RMSE"]
-    table["ratio"] = table["RMSE"] / table["bench"].map(plain)
+    table["bench"], table["ratio"] = setup, table["RMSE"] / table.loc[table["idea"] == _PLAIN, "RMSE"].item()
     return table[["scenario", "bench", "idea", "knowledge", "RMSE", "ratio", "failed", "error"]]
+
+
+def _l_curve(problem: Problem, terms: BenchTerms | None) -> float:
+    if terms is None:
+        return choose_lam(problem, "l-curve").lam
+    linearised = terms.linearised()
+    return choose_lam(linearised.problem, "l-curve", nuisance=linearised.nuisance).lam
 
 
 def _findings(ideas: pd.DataFrame) -> str:
@@ -132,7 +151,7 @@ def _findings(ideas: pd.DataFrame) -> str:
     lines = [opening]
     for (bench, knowledge), rows in ideas.groupby(["bench", "knowledge"], sort=False):
         helping, harming = _named(rows, _helps), _named(rows, _harms)
-        lines.append(f"- **On the {bench} bench, with {knowledge} knowledge.** Helps: {helping}. Harms: {harming}.")
+        lines.append(f"- **On the {bench}, with {knowledge} knowledge.** Helps: {helping}. Harms: {harming}.")
     return "\n".join(lines)
 
 
@@ -170,13 +189,14 @@ def _summary(rows: pd.DataFrame) -> str:
 
 def _page(ideas: pd.DataFrame, scenarios: int, trials: int) -> str:
     knowledge = "\n".join(f"- **{idea.capitalize()}:** {make.__doc__}." for idea, make in _CONSTRAINTS.items())
-    tables = "\n\n".join(f"## The {bench} bench\n\n{_summary(ideas[ideas['bench'] == bench])}" for bench in BENCHES)
+    tables = "\n\n".join(f"## The {bench}\n\n{_summary(ideas[ideas['bench'] == bench])}" for bench in _SETUPS)
     return f"""# Which constraints and divergences help
 
 `klspec.benchmark` ran (7) on {scenarios} simulated scenarios, with {trials} trials on each bench. λ is the
 L-curve's for the plain problem, and is kept when a constraint is added or KL is replaced; another divergence might do
 better at a λ of its own. The imperfect bench has [all the faults together](accuracy.md#a-bench-with-faults), and (7)
-fits none of them. Each constraint is made from the truth, which is more than a user knows:
+fits none of them, or has [the seven nuisance terms](nuisance.md). With terms, the plain problem has them too.
+Each constraint is made from the truth, which is more than a user knows:
 
 {knowledge}
 
@@ -191,9 +211,9 @@ of the mean. [Every scenario, as CSV](constraints.csv).
 
 def _draw(study: Study, ideas: pd.DataFrame) -> None:
     title = "Error with a constraint or divergence: a dot for each scenario, and their geometric mean (simulated)"
-    with canvas(10, 5, title) as picture:
-        panels = picture.subplots(1, len(BENCHES), sharex=True, sharey=True)
-        for axes, bench in zip(panels, BENCHES, strict=True):
+    with canvas(12, 5, title) as picture:
+        panels = picture.subplots(1, len(_SETUPS), sharex=True, sharey=True)
+        for axes, bench in zip(panels, _SETUPS, strict=True):
             layout = {"data": ideas[ideas["bench"] == bench], "x": "ratio", "y": "idea", "hue": "knowledge", "ax": axes}
             axes.set_xscale("log", base=2)
             sns.stripplot(
@@ -203,6 +223,6 @@ def _draw(study: Study, ideas: pd.DataFrame) -> None:
             sns.pointplot(**layout, **bars, palette=["black"] * 2, dodge=0.4, legend=False)
             axes.axvline(1, color="black", linewidth=0.8)
             axes.xaxis.set_major_formatter("{x:g}")
-            axes.set(title=f"{bench} bench", xlabel="RMSE (9), relative to plain (7)", ylabel="")
+            axes.set(title=bench, xlabel="RMSE (9), relative to plain (7)", ylabel="")
         panels[0].legend(title="the constraint is")
         study.figure("constraints", picture)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from klspec.base.version import VERSION
 
 if TYPE_CHECKING:
+    from klspec.calibration.bench_terms import BenchTerms as BenchTerms
     from klspec.calibration.calibration import Calibration as Calibration
     from klspec.calibration.estimate import estimate as estimate
     from klspec.calibration.joint import estimate_series as estimate_series
@@ -49,6 +50,7 @@ __version__ = VERSION
 
 _MODULES = {
     "planning.design": ("Plan", "design"),
+    "calibration.bench_terms": ("BenchTerms",),
     "calibration.estimate": ("estimate",),
     "calibration.calibration": ("Calibration",),
     "calibration.joint": ("estimate_series",),

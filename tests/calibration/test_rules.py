@@ -1,9 +1,11 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import klspec
 from klspec.base.continuum import continuum_bins, is_unimodal
 from klspec.calibration.rules import RULES, choose_lam, log_distance, rmse
+from klspec.formulations.constraints import support
 from klspec.physics import Phantom
 from support import ENERGIES, truth, wedge_problem
 
@@ -65,3 +67,16 @@ def test_every_rule_improves_on_the_prior(rule, weighted):
 def test_misuse(rule, message):
     with pytest.raises(klspec.InputError, match=message):
         klspec.estimate(wedge_problem(), rule=rule)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-4])
+def test_a_rule_chooses_for_the_divergence_that_is_solved(scale):
+    problem, extras = wedge_problem(1e4, width=3.0), {"divergence": lambda s, prior: scale * cp.sum_squares(s - prior)}
+    tried = klspec.path(problem, np.array([300, 2000, 10000]) / scale, **extras)["spectrum"]
+    result = klspec.estimate(problem, rule="rmse", truth=truth(3.0), **extras)
+    assert rmse(result.spectrum, truth(3.0)) <= 1.05 * min(rmse(each, truth(3.0)) for each in tried)
+
+
+def test_the_score_that_a_rule_reports_is_that_of_the_constrained_answer():
+    result = klspec.estimate(wedge_problem(1e4), rule="rmse", truth=truth(), constraints=[support(ENERGIES, 25)])
+    assert f"{rmse(result.spectrum, truth()):.4f}" in str(result)

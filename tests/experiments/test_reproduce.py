@@ -132,11 +132,17 @@ def test_the_committed_reports_are_full_size_and_small():
     assert sum(path.stat().st_size for path in (ROOT / "reports").iterdir()) < 10e6
 
 
+def test_nuisance_terms(cli):
+    assert "Nuisance terms" in quick(cli, "nuisance")
+    row = pd.read_csv("reports/nuisance.csv").iloc[0]
+    assert row["with terms"] < row["as the paper has it"]
+
+
 def test_constraints(cli):
     assert "On the imperfect bench" in quick(cli, "constraints")
     table = pd.read_csv("reports/constraints.csv").set_index(["bench", "idea", "knowledge"]).sort_index()
     assert table["failed"].sum() == 0
-    assert table.loc[("exact", "mean energy", "slightly wrong"), "ratio"] > 1.1
+    assert table.loc[("exact bench", "mean energy", "slightly wrong"), "ratio"] > 1.1
 
 
 def test_no_random_problem_has_a_wrong_answer(cli):

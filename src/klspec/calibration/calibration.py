@@ -129,9 +129,9 @@ class Calibration(Displayable):
         after = softmax(logs + (drawn + split) @ shapes.T / 2, axis=1)
         logs = channel.log_photons({name: rng.normal(0, TUBE[name], (len(drawn), 1)) for name in names})
         before = softmax(logs + _USUAL_SMOOTH * any_smooth(len(drawn), rng) @ shapes.T / np.sqrt(2), axis=1)
-        widths = [np.subtract(*band(photons, each)[::-1]).sum() for each in (after, before)]
+        widths = [np.subtract(*band(each)[::-1]).sum() for each in (after, before)]
         spectrum = Spectrum(channel.energies, photons, source="klspec estimate, the tube's photons")
-        return Tube(spectrum, *band(photons, after), from_prior=float(min(widths[0] / widths[1], 1)))
+        return Tube(spectrum, *band(after), from_prior=float(min(widths[0] / widths[1], 1)))
 
     def plot(self) -> Picture:
         """Every series with its band and prior, and its residuals."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior, posterior
 from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stated import BenchArgument, StatedBench
-from klspec.physics import Phantom, Scope
+from klspec.physics import Material, Phantom, Scope
 from klspec.physics.effects.gain import Reference
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel
@@ -159,7 +159,7 @@ class SeriesData:
             had_trend=self.data.noise.systematic,
         )
         bench = BenchFit.of(
-            found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(_clear_rays(problem).any())
+            found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(clear_rays(problem).any())
         )
         bench = replace(bench, absorbed=self._absorbed_by_the_steps(found, rays & ~found.outliers))
         if self.rates[index, index] != 1:
@@ -195,6 +195,13 @@ class SeriesData:
         return float(np.sqrt(np.mean(np.log(fitted[lit] / without[lit]) ** 2))) if lit.any() else 0.0
 
 
+def rays_of(problem: Problem, known: Mapping[str, Material] | None = None) -> Rays:
+    """Return a problem's rays, on all its bins. `known` are the materials of a calibration, by their labels."""
+    phantom, passed = problem.phantom, problem.matrix / problem.open_beam[:, None]
+    layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses, known)
+    return Rays.of(passed, problem.require_energies("the bench's errors"), layers, _reference_rays(problem))
+
+
 def _rounded(values: Array) -> Array:
     """To ten digits. The chains amplify rounding, and the same data in another unit should give the same answer."""
     mantissas, exponents = np.frexp(values)
@@ -213,11 +220,11 @@ def _first_noise(problem: Problem, unit: float) -> Noise:
     )
 
 
-def _clear_rays(problem: Problem) -> Mask:
+def clear_rays(problem: Problem) -> Mask:
     return np.isclose(problem.matrix.min(axis=1), problem.open_beam, rtol=1e-12, atol=0)
 
 
 def _reference_rays(problem: Problem) -> Mask:
     """The unattenuated rays, if the open beam is their mean."""
-    clear = _clear_rays(problem)
+    clear = clear_rays(problem)
     return clear & bool(clear.any() and abs(np.mean(problem.counts[clear] / problem.open_beam[clear]) - 1) < 1e-9)

@@ -52,7 +52,7 @@ class BenchFit:
 
     Attributes:
         terms: those that the data call for, and those that the user stated.
-        fitted: the spectrum allows for them. The paper's problems and the rules take the bench for exact.
+        fitted: the spectrum allows for them. The paper's problems allow only for those that are `held`.
         sizes: of the terms that predictions include, but for the background, which the estimate holds itself.
         draws: of those sizes, which go row by row with the estimate's draws.
         summed: the spectrum of all windows together, on whose rate dead time acts; None if that is this one.
@@ -60,6 +60,7 @@ class BenchFit:
         materials: the wedge's, by the labels that their terms bear.
         absorbed: how much of the signal, as an RMS of the log, the fit put down to errors of the steps that the user
             did not state. Those can mimic any error of the model, so predictions allow for one of this size.
+        held: the terms that one of the paper's problems had as nuisance terms.
     """
 
     terms: tuple[Finding, ...] = ()
@@ -70,6 +71,7 @@ class BenchFit:
     effects: Effects = field(default_factory=lambda: EFFECTS, repr=False)
     materials: Mapping[str, Material] = field(default_factory=dict)
     absorbed: float = 0.0
+    held: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Finding:
         return {term.name: term for term in self.terms}[name]
@@ -105,6 +107,10 @@ class BenchFit:
                 draws[name] = draws.get(name, 0.0) + drawn * (term.name != Background.name)
         materials = {label: layer.material for label, layer in found.model.rays.layers.items()}
         return cls(tuple(findings), True, sizes, draws, effects=effects, materials=materials)
+
+    def allows_for(self, name: str) -> bool:
+        """Whether the spectrum was fitted with this term."""
+        return self.fitted or name in self.held
 
     def unfitted(self) -> BenchFit:
         """For a method that takes the bench for exact."""

@@ -18,10 +18,16 @@ class Information:
     The strength of each direction of F is the λ at which data and prior weigh alike in it.
     """
 
-    def __init__(self, packed: Packed, shares: Array, weights: Array) -> None:
-        self.fitted = np.maximum(packed.matrix @ shares, 1e-300)
+    def __init__(
+        self, packed: Packed, shares: Array, weights: Array, fitted: Array | None = None, nuisance: Array | None = None
+    ) -> None:
+        """`nuisance` are the shapes of terms in `fitted`, each times its spread. What they can fit tells nothing."""
+        self.fitted = np.maximum(packed.matrix @ shares if fitted is None else fitted, 1e-300)
         mass = shares / weights
         whitened = centred_rows(packed.matrix, mass) * np.sqrt(mass) / np.sqrt(self.fitted)[:, None]
+        if nuisance is not None and nuisance.size:
+            directions, values, _ = np.linalg.svd(nuisance / np.sqrt(self.fitted)[:, None], full_matrices=False)
+            whitened = whitened - directions * (1 - 1 / np.sqrt(1 + values**2)) @ (directions.T @ whitened)
         self.covariance = LowRank.of(whitened)
         self.strongest = max(float(self.covariance.strengths[0]), 1e-6 * float(self.fitted.sum()))
 
@@ -32,7 +38,12 @@ class Information:
     @classmethod
     def at(cls, solution: Solution) -> Information:
         assert solution.form is not None
-        return cls(solution.problem.packed, solution.shares, share_weights(solution.problem, solution.form))
+        weights, terms, nuisance = share_weights(solution.problem, solution.form), solution.terms, None
+        if terms is not None:
+            # A free size counts as one whose spread could take the whole signal.
+            whole = solution.fitted.max() / np.maximum(np.abs(terms.shapes).max(axis=0), 1e-300)
+            nuisance = terms.shapes * np.minimum(np.minimum(terms.spreads, terms.upper - terms.lower), whole)
+        return cls(solution.problem.packed, solution.shares, weights, solution.fitted, nuisance)
 
     def degrees_of_freedom(self, lam: float) -> float:
         return float(self.covariance.degrees_of_freedom(max(lam, 1e-15 * self.strongest)))

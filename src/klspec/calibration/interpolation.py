@@ -111,7 +111,7 @@ def unmeasured(result: Calibration, setting: Setting) -> Estimate:
     used = " and ".join(str(each.channel.setting) for each in neighbours if each.weight > 0.01)
     borrowed = "corrections and the bench" if carried else "bench"
     reason = f"{setting} was not measured: this follows from the fitted scanner, with the {borrowed} of {used}."
-    lower, upper = band(spectrum, spectra)
+    lower, upper = band(spectra)
     return replace(
         nearest,
         energies=channel.energies,

@@ -12,11 +12,12 @@ from scipy.special import logsumexp, softmax
 from klspec.base.activity import activity
 from klspec.base.arrays import Array
 from klspec.base.threads import one_blas_thread
+from klspec.calibration.automatic import automatic_estimate
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.data import SeriesData
-from klspec.calibration.estimate import automatic_estimate, solver_of
 from klspec.calibration.result import Origin
 from klspec.calibration.series import Series
+from klspec.calibration.solving import Solving
 from klspec.errors import InputError
 from klspec.inference.posterior import rough_coefficients
 from klspec.inference.priors.scanner import ScannerErrors
@@ -66,7 +67,7 @@ def estimate_series(
         ):
             # What the scanner's deviations explain is no contradiction, so the warnings compare with those.
             inferred = replace(inferred, corrected=inferred.corrected.replace(prior=family.prior[bins]))
-            solving, measured = solver_of(solver, options | extras_for(problem)), each.measurement
+            solving, measured = Solving(solver, options | extras_for(problem)), each.measurement
             result = automatic_estimate(problem, inferred, solving, measured.labels, weighted, background)
             origin = Origin(
                 measured.phantom, measured.rows, prior=scanner.prior(each.setting).source, notes=measured.notes

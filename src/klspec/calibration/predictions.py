@@ -36,11 +36,14 @@ def predict(model: FittedModel, phantom: Phantom) -> pd.DataFrame:
     if model.draws is not None:
         for first in range(0, phantom.rays, _RAYS_AT_ONCE):
             rays = slice(first, first + _RAYS_AT_ONCE)
-            lower[rays], upper[rays] = band(predicted[rays], model.drawn_signals(phantom.select(rays)))
+            lower[rays], upper[rays] = band(model.drawn_signals(phantom.select(rays)))
+    if model.widened:
+        lower, upper = np.minimum(lower, predicted), np.maximum(upper, predicted)
     if model.misfit:
         error = ndtri(QUANTILES[1]) * model.misfit * predicted * ~phantom.clear
-        lower = np.maximum(predicted - np.hypot(predicted - lower, error), 0)
-        upper = np.minimum(predicted + np.hypot(upper - predicted, error), 1)
+        centre = np.clip(predicted, lower, upper)
+        lower = np.maximum(centre - np.hypot(centre - lower, error), 0)
+        upper = np.minimum(centre + np.hypot(upper - centre, error), 1)
     return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
 
 

@@ -16,7 +16,7 @@ from klspec.calibration.findings import BenchFit
 from klspec.errors import KlspecError
 from klspec.physics import Material, Phantom, Spectrum, material
 from klspec.physics.fitted import FittedModel
-from klspec.physics.hardening import half_value_layer
+from klspec.physics.hardening import half_value_layer, half_value_layers
 from klspec.physics.scanner import Scanner, Setting
 from klspec.planning.next_step import NextStep, next_step, step_gains
 from klspec.solution import Certificate, Certified, Solution
@@ -120,6 +120,7 @@ class Estimate(Certified):
         degrees_of_freedom: how many features of the spectrum the data determine. The rest is the prior's.
         solution: the solver's own result. It is not stored in a result folder.
         bench: the errors of the bench that the data call for.
+        widened: its intervals are widened to hold their values, as they were in result folders before format 3.
     """
 
     energies: Array
@@ -138,6 +139,7 @@ class Estimate(Certified):
     origin: Origin = field(default_factory=Origin)
     solution: Solution | None = None
     bench: BenchFit = field(default_factory=BenchFit)
+    widened: bool = False
 
     @property
     def series(self) -> tuple[Estimate, ...]:
@@ -162,7 +164,7 @@ class Estimate(Certified):
         """The forward model with what was fitted. Predictions, hardening tables and decompositions all call it."""
         model = self.bench.model(self.energies, self.spectrum, self.background, self.draws)
         trend = self.fit.residual if self.fit.systematic else 0.0
-        return replace(model, misfit=float(np.hypot(trend, self.bench.absorbed)))
+        return replace(model, misfit=float(np.hypot(trend, self.bench.absorbed)), widened=self.widened)
 
     @property
     def darkest(self) -> float:
@@ -179,9 +181,9 @@ class Estimate(Certified):
         """90% intervals of the mean energy, the half-value layer in aluminium, and the background."""
         layer = self.half_value_layer()
         return {
-            "mean_energy_keV": Interval.of(self.mean_energy, self.draws[:, :-1] @ self.energies),
+            "mean_energy_keV": self._interval(self.mean_energy, self.draws[:, :-1] @ self.energies),
             "half_value_layer_mm_Al": Interval(10 * layer.value, 10 * layer.lower, 10 * layer.upper),
-            "background": Interval.of(self.background, self.draws[:, -1]),
+            "background": self._interval(self.background, self.draws[:, -1]),
         }
 
     @property
@@ -203,8 +205,15 @@ class Estimate(Certified):
         """The beam's: the thickness in cm that halves the signal of a detector with none of the scanner's errors."""
         mu = material(substance).attenuation(self.energies)
         thickness = half_value_layer(self.spectrum, mu)
-        passed = np.exp(-mu * thickness)
-        return Interval.of(thickness, thickness + (self.draws[:, :-1] @ passed - 0.5) / (self.spectrum @ (mu * passed)))
+        spectra, passed = self.draws[:, :-1], np.exp(-mu * thickness)
+        if (spectra >= 0).all() and not self.widened:
+            return self._interval(thickness, half_value_layers(spectra, mu))
+        # Draws with negative shares are linearised, and hold to first order only.
+        return self._interval(thickness, thickness + (spectra @ passed - 0.5) / (self.spectrum @ (mu * passed)))
+
+    def _interval(self, value: float, draws: Array) -> Interval:
+        interval = Interval.of(value, draws)
+        return interval.widened() if self.widened else interval
 
     def predict(self, phantom: Phantom, *, stated_density: bool = False) -> pd.DataFrame:
         """The expected transmission of each ray, with the scanner's own errors: `predicted`, `lower` and `upper`.
@@ -240,7 +249,7 @@ class Estimate(Certified):
         if self.solution is None or not 0 < self.lam < np.inf:
             return None
         lams = self.lam * np.geomspace(1e-3, 1e2, 21)
-        return path(self.solution.problem, lams, weighted=self.method.equation == 11, compiled=False)
+        return path(self.solution.problem, lams, weighted=self.method.equation == 11, nuisance=self.solution.terms)
 
     def to_spectrum(self) -> Spectrum:
         return Spectrum(self.energies, self.spectrum, source="klspec estimate, detector response included")

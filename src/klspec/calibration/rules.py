@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.base.arrays import Array, checked_array, checked_vector, normalised
+from klspec.base.arrays import Array, Mask, checked_array, checked_vector, normalised
 from klspec.base.continuum import has_unimodal_continuum
-from klspec.errors import InfeasibleError, InputError
+from klspec.errors import InfeasibleError, InputError, SolveError
+from klspec.forms import Extras
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.problem import Problem
 from klspec.solution import Solution
@@ -60,63 +65,130 @@ def choose_lam(
     lams: ArrayLike | None = None,
     weighted: bool = False,
     compiled: bool = True,
+    predict: Callable[[Solution], Array] | None = None,
+    **extras: Any,
 ) -> Choice:
-    """Choose among `lams` by one of `RULES`.
+    """Choose among `lams` by one of `RULES`. A λ at which the problem is not solved is passed over.
 
     Args:
         truth: the true spectrum, which "rmse" needs.
         held_out: rays for "validation". By default each fifth of the problem's own is held out in turn.
-        compiled: use the batch kernel, which pays once it has been loaded.
+        compiled: allow the batch kernel.
+        predict: gives the counts of `held_out` from a solution. Nuisance terms need it, having no shapes there.
+        extras: those of `klspec.solve`, so that the rule judges the problem that will be solved.
     """
+    _check(problem, rule, truth, held_out)
+    added = Extras.of(**extras)
+    if held_out is not None and added.nuisance is not None and predict is None:
+        raise InputError("nuisance terms have no shapes on the held-out rays: pass `predict`, or leave out `held_out`")
+    noise, default_grid = _noise_and_grid(problem, weighted, compiled, added)
+    grid = default_grid if lams is None else np.unique(checked_array("lams", lams, positive=True))
+
+    def path(problem: Problem, extras: Extras = added) -> list[Solution]:
+        return sweep(problem, grid, weighted, compiled, extras)
+
+    if rule == "validation":
+        if held_out is None:
+            scores = np.sum([_errors_in_fold(problem, added, test, path) for test in _folds(problem)], axis=0)
+        else:
+            scores = _errors_on(held_out.counts, path(problem), predict or partial(Solution.predict, other=held_out))
+        solved = _solved(np.isfinite(scores), grid)
+        grid, scores = grid[solved], scores[solved]
+        index, reason = int(np.argmin(scores)), "best predicts held-out rays, by (10)"
+    else:
+        solutions = path(problem)
+        solved = _solved(np.array([each.converged for each in solutions]), grid)
+        grid, solutions = grid[solved], list(compress(solutions, solved))
+        scores, index, reason = _judged(rule, solutions, truth, noise, added)
+    if grid.size > 1 and index in (0, grid.size - 1):
+        reason += "; it is at the end of the range tried"
+    return Choice(float(grid[index]), f"λ = {grid[index]:.4g} {reason}.", grid, scores)
+
+
+def _check(problem: Problem, rule: str, truth: ArrayLike | None, held_out: Problem | None) -> None:
     if rule not in RULES:
         raise InputError(f"unknown rule {rule!r}; choose from {', '.join(RULES)}")
     if (truth is None) == (rule == "rmse"):
         raise InputError("the rule 'rmse' needs the true spectrum, and no other rule takes one")
     if held_out is not None and rule != "validation":
         raise InputError("only the rule 'validation' takes held-out rays")
+    if held_out is not None and held_out.prior.size != problem.prior.size:
+        raise InputError(f"held_out has {held_out.prior.size} bins, but the problem has {problem.prior.size}")
+
+
+def _noise_and_grid(problem: Problem, weighted: bool, compiled: bool, extras: Extras) -> tuple[Noise, Array]:
+    """What nuisance terms explain is no noise, and another divergence has another scale. A pilot solve tells both."""
     noise = estimate_noise(problem)
-    grid = default_lams(problem, noise) if lams is None else np.unique(checked_array("lams", lams, positive=True))
+    grid = default_lams(problem, noise)
+    if extras.nuisance is None and extras.divergence is None:
+        return noise, grid
+    (pilot,) = sweep(problem, [grid[grid.size // 4 if extras.divergence else 0]], weighted, compiled, extras)
+    if not pilot.converged:
+        return noise, grid
+    explained = pilot.fitted - problem.packed.matrix @ pilot.shares
+    noise = estimate_noise(problem.replace(counts=np.maximum(problem.counts - explained, 0)))
+    scale = problem.packed.radius(pilot.shares) / pilot.radius if pilot.radius > 0 else 1.0
+    return noise, default_lams(problem, noise) * (scale if extras.divergence and scale > 0 else 1.0)
 
-    def path(problem: Problem) -> list[Solution]:
-        return sweep(problem, grid, weighted, compiled)
 
-    if rule == "validation":
-        scores = np.sum([_errors_on(test, path(train)) for train, test in _splits(problem, held_out)], axis=0)
-        index, reason = int(np.argmin(scores)), "best predicts held-out rays, by (10)"
-    elif truth is not None:
+def _solved(solved: Mask, grid: Array) -> Mask:
+    if not solved.any():
+        raise SolveError(f"the problem could not be solved at any λ from {grid[0]:.3g} to {grid[-1]:.3g}; give a form")
+    return solved
+
+
+def _judged(
+    rule: str, solutions: list[Solution], truth: ArrayLike | None, noise: Noise, extras: Extras
+) -> tuple[Array, int, str]:
+    """The rule's score of each solution, the index of the one that it chooses, and why."""
+    problem = solutions[0].problem
+    if truth is not None:
         true = normalised("truth", checked_vector("truth", truth, problem.prior.size, "bins"))
-        scores = rmse(np.array([each.spectrum for each in path(problem)]), true)
-        index, reason = (int(np.argmin(scores)), f"has the smallest RMSE from the true spectrum, {scores.min():.4f}")
-    elif rule == "unimodal":
-        scores = _unimodal(problem, path(problem))
-        index, reason = int(np.argmax(scores)), "is the smallest whose continuum is unimodal"
-    elif rule == "l-curve":
-        scores = _curvature(path(problem))
-        index, reason = int(np.argmax(scores)), "is at the L-curve's corner"
+        scores = rmse(np.array([each.spectrum for each in solutions]), true)
+        return scores, int(np.argmin(scores)), f"has the smallest RMSE from the true spectrum, {scores.min():.4f}"
+    if rule == "unimodal":
+        scores = _unimodal(problem, solutions)
+        return scores, int(np.argmax(scores)), "is the smallest whose continuum is unimodal"
+    if rule == "l-curve":
+        scores = _curvature(solutions)
+        return scores, int(np.argmax(scores)), "is at the L-curve's corner"
+    if extras.data_term is None:
+        scores = np.array([2 * np.mean(each.ray_misfits / noise.dispersion) for each in solutions])
     else:
-        scores = np.array([2 * np.mean(each.ray_misfits / noise.dispersion) for each in path(problem)])
-        index, reason = (max(int(np.count_nonzero(scores <= 1)) - 1, 0), "is the largest that fits within the noise")
-        if scores.min() > 1:
-            reason = "comes closest to fitting within the noise, which none does"
-    if grid.size > 1 and index in (0, grid.size - 1):
-        reason += "; it is at the end of the range tried"
-    return Choice(float(grid[index]), f"λ = {grid[index]:.4g} {reason}.", grid, scores)
+        # A data term is taken to be half a χ², as least squares is: of `sigma`, or else of Poisson's noise.
+        dispersion = 1.0 if problem.sigma is not None else np.median(noise.dispersion)
+        scores = np.array([2 * each.misfit / problem.counts.size / dispersion for each in solutions])
+    if scores.min() > 1:
+        return scores, 0, "comes closest to fitting within the noise, which none does"
+    return scores, int(np.count_nonzero(scores <= 1)) - 1, "is the largest that fits within the noise"
 
 
-def _splits(problem: Problem, held_out: Problem | None) -> list[tuple[Problem, Problem]]:
-    if held_out is not None:
-        if held_out.prior.size != problem.prior.size:
-            raise InputError(f"held_out has {held_out.prior.size} bins, but the problem has {problem.prior.size}")
-        return [(problem, held_out)]
+def _folds(problem: Problem) -> list[Mask]:
+    """The rays to hold out, in turn."""
     rays = problem.counts.size
     if rays < 3:
         raise InputError(f"validation needs at least 3 rays, and there are {rays}")
     fold = np.random.default_rng(0).permutation(rays) % _FOLDS
-    return [(problem.select(fold != k), problem.select(fold == k)) for k in np.unique(fold)]
+    return [fold == k for k in np.unique(fold)]
 
 
-def _errors_on(test: Problem, solutions: list[Solution]) -> Array:
-    return log_distance(test.counts, np.array([each.predict(test) for each in solutions]))
+def _errors_in_fold(
+    problem: Problem, extras: Extras, test: Mask, path: Callable[[Problem, Extras], list[Solution]]
+) -> Array:
+    held_out, terms = problem.select(test), extras.nuisance
+
+    def predict(solution: Solution) -> Array:
+        if terms is None or solution.nuisance is None:
+            return solution.predict(held_out)
+        return solution.predict(held_out) + terms.shapes[test] @ solution.nuisance
+
+    trained = path(problem.select(~test), extras if terms is None else replace(extras, nuisance=terms.select(~test)))
+    return _errors_on(held_out.counts, trained, predict)
+
+
+def _errors_on(counts: Array, solutions: list[Solution], predict: Callable[[Solution], Array]) -> Array:
+    """Metric (10) for each solution; NaN for one that is not converged."""
+    return np.array([log_distance(counts, predict(each)) if each.converged else np.nan for each in solutions])
 
 
 def _unimodal(problem: Problem, solutions: list[Solution]) -> Array:

@@ -6,23 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from klspec.base.arrays import Array
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.fit_checks import MATTERS, FitChecks, certain_terms, rows_in_words
+from klspec.calibration.result import Estimate, Fit
+from klspec.forms import Extras
 from klspec.physics.effects.stray import Background
 from klspec.problem import Problem
 
+# A pointwise 90% band misses about a tenth of the bins. Faint ones, relative to the peak, are not counted.
+_OUTSIDE_BY_CHANCE, _FAINT, _ROUNDING = 0.1, 1e-3, 1e-5
 
-def diagnose(
-    problem: Problem, inferred: SeriesPosterior, bench: BenchFit, fitted: Array, floored: bool, labels: Sequence[str]
-) -> list[str]:
-    """The warnings about an answer whose counts are `fitted`. `floored` says that it has a background."""
-    used = ~inferred.wrong
+
+def diagnose(problem: Problem, inferred: SeriesPosterior, fit: Fit, floored: bool, labels: Sequence[str]) -> list[str]:
+    """The warnings about an answer that gives this `fit`. `floored` says that it has a background."""
+    used, bench, fitted = ~inferred.wrong, inferred.bench, fit.fitted * problem.open_beam
     checks = FitChecks(inferred, fitted[used], [label for label, kept in zip(labels, used, strict=True) if kept])
     prior = checks.harder_than_prior() or checks.far_from_prior() or checks.one_material()
     found = [
-        _wrong_rays(problem, inferred, bench.fitted, labels),
+        _wrong_rays(problem, inferred, bool(fit.left_out), labels),
         checks.impossible() or checks.trend(),
         checks.underfit(floored, bench) or _unfitted(inferred, bench),
         prior,
@@ -41,18 +43,36 @@ def _wrong_rays(problem: Problem, inferred: SeriesPosterior, left_out: bool, lab
 
 
 def _unfitted(inferred: SeriesPosterior, bench: BenchFit) -> str:
-    """The paper's problems take the bench for exact."""
+    """The paper's problems hold only the errors that were stated."""
     effect = np.abs(inferred.factors - 1).max()
     # Terms can stand in for one another, so a large effect counts even if no one of them is certain.
-    terms = [
-        term for term in (bench.terms if effect > MATTERS else certain_terms(bench)) if term.name != Background.name
-    ]
-    if bench.fitted or not terms or effect < MATTERS / 4:
+    suspects = bench.terms if effect > MATTERS and not bench.held else certain_terms(bench)
+    terms = [term for term in suspects if term.name != Background.name and not bench.allows_for(term.name)]
+    if not terms or effect < MATTERS / 4:
         return ""
     return (
-        f"This method takes the bench for exact, and so bends the spectrum: {'; '.join(map(str, terms))}. "
-        "The automatic estimate fits such errors."
+        f"This method takes the bench for exact{' but for what you stated' * bool(bench.held)}, and so bends the "
+        f"spectrum: {'; '.join(map(str, terms))}. State a tolerance for such errors, or use the automatic estimate."
     )
+
+
+def outside_the_band(estimate: Estimate, extras: Extras) -> list[str]:
+    """A warning if the convex problem's answer is not what the statistical model, which gives the band, believes."""
+    if estimate.method.name == "automatic" and not extras:
+        return []
+    bright = np.maximum(estimate.spectrum, estimate.upper) > _FAINT * estimate.spectrum.max()
+    margin = _ROUNDING * estimate.spectrum.max()
+    outside = (estimate.spectrum < estimate.lower - margin) | (estimate.spectrum > estimate.upper + margin)
+    share, mean = outside[bright].mean(), estimate.intervals["mean_energy_keV"]
+    clauses = [f"in {share:.0%} of its bins"] * bool(share > _OUTSIDE_BY_CHANCE)
+    if not mean.lower * (1 - _ROUNDING) <= mean.value <= mean.upper * (1 + _ROUNDING):
+        clauses.append(f"in its mean energy, {mean:.2f} keV")
+    if not clauses:
+        return []
+    return [
+        f"This answer lies outside the 90% band {' and '.join(clauses)}. The band comes from the statistical model "
+        "of the automatic estimate, which does not depend on λ. Another λ or a truer prior may bring the two together."
+    ]
 
 
 def _large_errors(bench: BenchFit) -> str:

@@ -35,7 +35,7 @@ def bench_in_words(result: Estimate) -> list[str]:
         return ["the data single out no error of the bench" if sought else "no error was fitted, background aside"]
     return [
         str(term)
-        if result.bench.fitted or (term.name == Background.name and result.background)
+        if result.bench.allows_for(term.name) or (term.name == Background.name and result.background)
         else f"found, but not fitted: {term}"
         for term in result.bench.terms
     ]

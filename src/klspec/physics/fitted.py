@@ -37,6 +37,7 @@ class FittedModel:
         summed: the spectrum of all the pulses on which dead time acts. None if that is `spectrum`.
         draws: None if the uncertainty is not known.
         misfit: the relative error of the model itself, where the residuals of the fit showed one.
+        widened: intervals are widened to hold their values, as for a result that was stored so.
     """
 
     energies: Array
@@ -47,6 +48,7 @@ class FittedModel:
     summed: Array | None = None
     draws: Draws | None = None
     misfit: float = 0.0
+    widened: bool = False
 
     def on(self, rays: Rays) -> tuple[ForwardModel, Array]:
         """Return the forward model of these rays, and its sizes. Label the rays' layers by `materials`."""

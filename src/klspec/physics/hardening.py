@@ -28,3 +28,16 @@ def thickness_at(spectrum: Array, attenuation: Array, target: float) -> float:
 def half_value_layer(spectrum: Array, attenuation: Array) -> float:
     """The thickness that halves the detected signal."""
     return thickness_at(spectrum, attenuation, float(np.log(2)))
+
+
+def half_value_layers(spectra: Array, attenuation: Array) -> Array:
+    """The half-value layer of each row of `spectra`, by Newton's steps as in `thickness_at`."""
+    thickness = np.zeros(len(spectra))
+    for _ in range(200):
+        passed = spectra * np.exp(-np.outer(thickness, attenuation))
+        signal = passed.sum(axis=1)
+        step = np.log(2 * signal / spectra.sum(axis=1)) * signal / (passed @ attenuation)
+        thickness += step
+        if (step <= 1e-13 * thickness).all():
+            break
+    return thickness

@@ -37,6 +37,7 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         "drawn": list(bench.draws),
         "summed": None if bench.summed is None else bench.summed.tolist(),
         "materials": {label: each.record() for label, each in bench.materials.items()},
+        "held": list(bench.held),
         "absorbed": bench.absorbed,
         "effects": effects_record(bench.effects),
     }
@@ -64,6 +65,7 @@ def bench_from(
         draws=dict(zip(record["drawn"], draws.T, strict=True)),
         summed=None if record.get("summed") is None else np.array(record["summed"], dtype=float),
         effects=effects,
+        held=tuple(map(str, record.get("held", ()))),
         absorbed=checked_number("absorbed", record.get("absorbed", 0.0)),
         materials={label: Material.from_record(each) for label, each in record.get("materials", {}).items()},
     )

@@ -73,6 +73,7 @@ def estimate_record(result: Estimate) -> dict[str, Any]:
         "certificate": asdict(result.certificate),
         **{name: interval.value for name, interval in intervals.items()},
         "intervals_90": {name: [interval.lower, interval.upper] for name, interval in intervals.items()},
+        "intervals_widened": result.widened,
         "residual": result.fit.residual,
         "residual_is_systematic": result.fit.systematic,
         "degrees_of_freedom": result.degrees_of_freedom,
@@ -134,6 +135,7 @@ def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect]
         certificate=Certificate(**stated | {"gap": None if stated["gap"] is None else float(stated["gap"])}),
         fit=Fit(measured, fitted, sigma, bool(summary["residual_is_systematic"]), left_out),
         bench=bench,
+        widened=bool(summary.get("intervals_widened", summary["format_version"] < 3)),
         warnings=tuple(summary["warnings"]),
         origin=described_from(summary, origin),
     )

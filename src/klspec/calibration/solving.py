@@ -1,0 +1,26 @@
+"""How an estimate's convex problems are solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from klspec.forms import Extras, Form
+from klspec.problem import Problem
+from klspec.solution import Solution
+from klspec.solvers.solve import solve
+
+
+@dataclass(frozen=True)
+class Solving:
+    """A solver, and the other arguments of `klspec.solve` that the user gave."""
+
+    solver: Any
+    options: dict[str, Any]
+
+    def __call__(self, problem: Problem, form: Form, **more: Any) -> Solution:
+        return solve(problem, form, self.solver, **self.options | more)
+
+    @property
+    def extras(self) -> Extras:
+        return Extras.of(**{each.name: self.options[each.name] for each in fields(Extras) if each.name in self.options})
