@@ -20,6 +20,8 @@ from klspec.problem import Packed
 
 SETTLED = 1e-5
 _FLOORS = (1e-6, 1e-4, 1e-8, 1e-2, 1e-5, 1e-3, 1e-7, 1e-4, 1e-6)
+# Clarabel changes its strategy at the first short step, and with many variables it then stalls. This defers the change.
+_PATIENT = {"min_switch_step_length": 1e-3}
 
 Maker = Callable[[Centre], Model]
 
@@ -53,9 +55,7 @@ def require_solver(name: str, built_in: str) -> None:
 
 def _settings(solver: str, accuracy: float) -> dict[str, Any]:
     if solver == "clarabel":
-        # By default it changes its strategy at the first short step, and then stalls if there are many variables.
-        patient = {"min_switch_step_length": 1e-3, "accept_unknown": True}
-        return {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy} | patient
+        return {"tol_gap_abs": accuracy, "tol_gap_rel": accuracy, "tol_feas": accuracy, "accept_unknown": True}
     if solver == "ecos":
         # Even a rough last iterate is a useful centre, so it must not be thrown away as an error.
         loose = dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-1)
@@ -90,6 +90,8 @@ def run_once(problem: cp.Problem, solver: Backend) -> tuple[str, int]:
         settings = _settings(solver.name, accuracy)
         try:
             iterations = solve_quietly(problem, solver.name, settings | dict(solver.options))
+            if solver.name == "clarabel" and _stalled(problem):
+                iterations += solve_quietly(problem, solver.name, settings | _PATIENT | dict(solver.options))
         except cp.SolverError as error:
             if "cannot solve" in str(error):
                 raise InputError(f"the solver {solver.name} lacks a cone that the extras need; try clarabel") from error
@@ -104,6 +106,14 @@ def run_once(problem: cp.Problem, solver: Backend) -> tuple[str, int]:
         else:
             return problem.status, iterations
     return "solver error", 0
+
+
+def _stalled(problem: cp.Problem) -> bool:
+    """Whether the solver gave up while its answer was still far from feasible."""
+    if problem.status != cp.OPTIMAL_INACCURATE:
+        return False
+    equations = [rule for rule in problem.constraints if isinstance(rule, cp.constraints.Equality)]
+    return any(np.max(rule.violation()) > 1e-6 for rule in equations)
 
 
 def run_model(model: Model, solver: Backend, start: Array | None = None) -> Run:
