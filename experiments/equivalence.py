@@ -119,7 +119,7 @@ def _extras(kind: str, problem: Problem, lam: float) -> dict[str, Any]:
         extras["nuisance"] = bounded if "bounded" in kind else Nuisance(shapes, [0.03, 1e-3])
     free = solve(problem, Lagrangian(lam), **extras).spectrum
     if "mean energy" in kind:
-        extras["constraints"] = [mean_energy(energies, high=energies @ free - 0.2)]
+        extras["constraints"] = [mean_energy(energies, high=float(energies @ free) - 0.2)]
     if "norm ball" in kind:
         extras["constraints"] = [lambda s: cp.norm2(s - prior) <= 0.95 * np.linalg.norm(free - prior)]
     if "total variation" in kind:
@@ -132,7 +132,8 @@ def _extras(kind: str, problem: Problem, lam: float) -> dict[str, Any]:
 def _three_forms(problem: Problem, lam: float, extras: dict[str, Any]) -> list[dict[str, Any]]:
     """A row for Newton and Clarabel, or for Clarabel and ECOS where Newton cannot take the extras."""
     able = [name for name in ("newton", *_CONIC) if SOLVERS[name].accepts(problem, Extras.of(**extras))]
-    in_six = extras | {"penalties": [lambda s, each=each: each(s) / lam for each in extras.get("penalties", ())]}
+    in_six = dict(extras)
+    in_six["penalties"] = [lambda s, each=each: each(s) / lam for each in extras.get("penalties", ())]
     rows, first = [], None
     for solver in able[:2]:
         try:

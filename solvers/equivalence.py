@@ -90,7 +90,8 @@ def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras:
     from scipy.optimize import brentq, minimize_scalar
 
     # Without the penalties: it raises if no spectrum fits so well, and it is the limit of a large λ.
-    unpenalised = solve(problem, form, solver, **extras | {"penalties": ()})
+    others = {name: extra for name, extra in extras.items() if name != "penalties"}
+    unpenalised = solve(problem, form, solver, **others)
 
     @cache
     def at(log_lam: float) -> Solution:
@@ -105,7 +106,8 @@ def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras:
     # A penalty is at its weakest for a large λ, so the search goes down from far above the λ that has none.
     top = 1e3 * (unpenalised.lam if unpenalised.lam < math.inf else problem.counts.sum())
     grid = np.arange(math.log(max(top, 1e6)), math.log(_SMALLEST_LAM), -_SEARCH_STEP).tolist()
-    side, tried = (1.0 if unpenalised.lam < math.inf else -1.0), []
+    side = 1.0 if unpenalised.lam < math.inf else -1.0
+    tried: list[float] = []
     for log_lam in grid:
         try:
             crossed = side * excess(log_lam) <= 0

@@ -13,6 +13,7 @@ import klspec
 from klspec.formulations import build, constraints, divergences
 from klspec.formulations.divergences import chi_square
 from klspec.physics import paper_wedge, tube_spectrum
+from klspec.physics.scanner import Scanner
 
 ENERGIES, WEDGE = np.arange(10.0, 101.0), paper_wedge()
 PRIOR, TRUTH = (tube_spectrum(100, [layer]).rebin(ENERGIES).shares for layer in ("Al:1mm", "Al:3mm"))
@@ -193,6 +194,16 @@ def test_everything_that_is_shipped_pickles():
     assert pickle.loads(pickle.dumps(divergences.reverse_kl)) is divergences.reverse_kl
     for result in (solution, klspec.estimate(problem, FORM, constraints=shipped), klspec.estimate(problem)):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_a_calibration_pickles(tmp_path):
+    rows = ["kvp,Al_cm,PMMA_cm,counts,open_beam"]
+    for kvp in (80, 100):
+        counts = WEDGE.simulate(ENERGIES, tube_spectrum(kvp, ["Al:3mm"]).rebin(ENERGIES).shares, 1e5, seed=0)
+        rows += [f"{kvp},{al},{pmma},{count},1e5" for (al, pmma), count in zip(WEDGE.thicknesses, counts, strict=True)]
+    (tmp_path / "simulated.csv").write_text("\n".join(rows))
+    result = klspec.estimate_series(klspec.read_series(tmp_path / "simulated.csv"), Scanner(filters=("Al:2mm",)))
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 
 def test_a_named_solver_gets_its_own_options():

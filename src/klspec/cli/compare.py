@@ -1,7 +1,7 @@
 """`klspec compare`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -42,7 +42,9 @@ def compare(
     for note in measurement.notes:
         complain("Note", note)
     problem = measurement.problem(prior_options.one(), signal_options.photons)
-    chosen = {name: value for name, value in {"solvers": solver, "encodings": encoding}.items() if value}
+    chosen: dict[str, Any] = {
+        name: value for name, value in {"solvers": solver, "encodings": encoding}.items() if value
+    }
     frame = comparison.compare(
         problem.replace(background=bool(form_options.background)),
         form_options.form(),
