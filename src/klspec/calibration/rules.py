@@ -64,7 +64,7 @@ def choose_lam(
     held_out: Problem | None = None,
     lams: ArrayLike | None = None,
     weighted: bool = False,
-    compiled: bool = True,
+    compiled: bool | None = None,
     predict: Callable[[Solution], Array] | None = None,
     **extras: Any,
 ) -> Choice:
@@ -73,7 +73,7 @@ def choose_lam(
     Args:
         truth: the true spectrum, which "rmse" needs.
         held_out: rays for "validation". By default each fifth of the problem's own is held out in turn.
-        compiled: allow the batch kernel.
+        compiled: use the batch kernel, or do not. By default it is used once that repays compiling it.
         predict: gives the counts of `held_out` from a solution. Nuisance terms need it, having no shapes there.
         extras: those of `klspec.solve`, so that the rule judges the problem that will be solved.
     """
@@ -116,7 +116,7 @@ def _check(problem: Problem, rule: str, truth: ArrayLike | None, held_out: Probl
         raise InputError(f"held_out has {held_out.prior.size} bins, but the problem has {problem.prior.size}")
 
 
-def _noise_and_grid(problem: Problem, weighted: bool, compiled: bool, extras: Extras) -> tuple[Noise, Array]:
+def _noise_and_grid(problem: Problem, weighted: bool, compiled: bool | None, extras: Extras) -> tuple[Noise, Array]:
     """What nuisance terms explain is no noise, and another divergence has another scale. A pilot solve tells both."""
     noise = estimate_noise(problem)
     grid = default_lams(problem, noise)

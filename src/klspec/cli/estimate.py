@@ -38,7 +38,9 @@ def estimate(
     ] = None,
     truth: Annotated[Path | None, option("Problem", "The true spectrum, for --rule rmse.", metavar="FILE")] = None,
     held_out: Annotated[Path | None, option("Problem", "A table, for --rule validation.", metavar="FILE")] = None,
-    solver: Annotated[str, option("Problem", "newton (the default), eg, clarabel, ecos or scs.")] = "auto",
+    solver: Annotated[
+        str, option("Problem", "newton (the default), eg, clarabel, ecos, scs, or another installed CVXPY solver.")
+    ] = "auto",
     step: Annotated[float | None, option("Problem", "A fixed step for EG; the paper's is 1.3e-5.")] = None,
     encoding: Annotated[
         str | None, option("Problem", "For conic solvers: quadrature (the default) or textbook.")
