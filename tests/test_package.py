@@ -26,6 +26,7 @@ LAYERS = (
     "inference",
     "planning",
     "calibration",
+    "bounds",
     "report",
     "files",
     "detectors",

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from klspec.base.version import VERSION
 
 if TYPE_CHECKING:
+    from klspec.bounds.result import Bounds as Bounds
+    from klspec.bounds.strict import strict_bounds as strict_bounds
     from klspec.calibration.bench_terms import BenchTerms as BenchTerms
     from klspec.calibration.calibration import Calibration as Calibration
     from klspec.calibration.estimate import estimate as estimate
@@ -50,6 +52,8 @@ __version__ = VERSION
 
 _MODULES = {
     "planning.design": ("Plan", "design"),
+    "bounds.result": ("Bounds",),
+    "bounds.strict": ("strict_bounds",),
     "calibration.bench_terms": ("BenchTerms",),
     "calibration.estimate": ("estimate",),
     "calibration.calibration": ("Calibration",),

@@ -94,6 +94,14 @@ class Nuisance:
         """Return the same terms on some of the rays, as `Problem.select` chooses them."""
         return self.with_shapes(self.shapes[rays])
 
+    def joined(self, other: Nuisance) -> Nuisance:
+        """Return these terms and then the other's, on the same rays."""
+        self.require_rays(len(other.shapes))
+        numbers = {
+            key: np.append(getattr(self, key), getattr(other, key)) for key in ("spreads", "lower", "upper", "means")
+        }
+        return Nuisance(np.hstack([self.shapes, other.shapes]), names=self.names + other.names, **numbers)
+
     def with_shapes(self, shapes: ArrayLike) -> Nuisance:
         return Nuisance(shapes, self.spreads, lower=self.lower, upper=self.upper, means=self.means, names=self.names)
 

@@ -63,6 +63,8 @@ class BenchTerms:
         sizes = {name: self._size_of(term) for name, term in model.terms.items()}
         self.sizes = {name: size for name, size in sizes.items() if size not in (None, Within(0.0))}
         self.model = model.only(self.sizes)
+        if nuisance is not None:
+            nuisance.require_rays(problem.counts.size)
 
     def linearised(self, spectrum: Array | None = None, sizes: Array | None = None) -> Linearised:
         """Return the convex problem about a spectrum and sizes. By default those are the prior and the stated ones."""
@@ -77,14 +79,11 @@ class BenchTerms:
         fixed_at_one = {"spreads": 0.0, "means": 1.0, "lower": -np.inf, "upper": np.inf}
         numbers = {key: np.append(values, fixed_at_one[key]) for key, values in prior.items()}
         names = [*(name for name, term in model.terms.items() for _ in range(term.width)), "constant"]
-        if self.own is not None:
-            self.own.require_rays(len(shapes))
-            shapes, names = np.hstack([shapes, self.own.shapes]), [*names, *self.own.names]
-            numbers = {key: np.append(values, getattr(self.own, key)) for key, values in numbers.items()}
+        nuisance = Nuisance(shapes, names=names, **numbers)
         posed = problem.replace(
             matrix=problem.open_beam[:, None] * matrix, open_beam=problem.open_beam, background=False
         )
-        return Linearised(posed, Nuisance(shapes, names=names, **numbers))
+        return Linearised(posed, nuisance if self.own is None else nuisance.joined(self.own))
 
     def about(self, solution: Solution) -> Linearised:
         """Return the convex problem about an answer to an earlier one."""

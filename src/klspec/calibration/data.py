@@ -128,7 +128,7 @@ class SeriesData:
             passed=np.array(channels),
             energies=np.concatenate(energies),
             layers={} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses),
-            reference=np.concatenate([_reference_rays(each) for each in self.problems]),
+            reference=np.concatenate([reference_rays(each) for each in self.problems]),
             series=self.series,
             beam=np.array(self.beams)[self.series],
         )
@@ -199,7 +199,7 @@ def rays_of(problem: Problem, known: Mapping[str, Material] | None = None) -> Ra
     """Return a problem's rays, on all its bins. `known` are the materials of a calibration, by their labels."""
     phantom, passed = problem.phantom, problem.matrix / problem.open_beam[:, None]
     layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses, known)
-    return Rays.of(passed, problem.require_energies("the bench's errors"), layers, _reference_rays(problem))
+    return Rays.of(passed, problem.require_energies("the bench's errors"), layers, reference_rays(problem))
 
 
 def _rounded(values: Array) -> Array:
@@ -224,7 +224,7 @@ def clear_rays(problem: Problem) -> Mask:
     return np.isclose(problem.matrix.min(axis=1), problem.open_beam, rtol=1e-12, atol=0)
 
 
-def _reference_rays(problem: Problem) -> Mask:
+def reference_rays(problem: Problem) -> Mask:
     """The unattenuated rays, if the open beam is their mean."""
     clear = clear_rays(problem)
     return clear & bool(clear.any() and abs(np.mean(problem.counts[clear] / problem.open_beam[clear]) - 1) < 1e-9)

@@ -21,7 +21,7 @@ from klspec.calibration.solving import Solving
 from klspec.forms import Form, describe, penalised
 from klspec.inference.noise import estimate_noise
 from klspec.inference.posterior import Posterior
-from klspec.inference.stated import BenchArgument, Within
+from klspec.inference.stated import BenchArgument
 from klspec.physics.effects.stray import Background
 from klspec.problem import Problem
 from klspec.solution import Solution
@@ -69,7 +69,7 @@ def given_estimate(
         solving = replace(solving, options=solving.options | {"nuisance": extras.nuisance.with_shapes(scaled)})
         reasons.append("The band and the predictions do not know of your nuisance terms.")
 
-    if any(size != Within(0.0) for size in observed.stated.sizes.values()):
+    if observed.stated.has_errors:
         terms = BenchTerms(posed, bench, solving.extras.nuisance)
         solution, why = _with_terms(terms, parameter, solving)
         as_solved = _as_solved(observed, found, terms, solution)

@@ -56,6 +56,11 @@ class StatedBench:
             sizes[name] = _within(name, size)
         return cls(with_own(key for key in bench if isinstance(key, Effect)), sizes)
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether any error is stated to be there, and not only to be absent."""
+        return any(size != Within(0.0) for size in self.sizes.values())
+
     def size_of(self, term: Term) -> Within | None:
         return self.sizes.get(term.name, self.sizes.get(term.effect.name))
 

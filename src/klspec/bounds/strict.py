@@ -1,0 +1,202 @@
+"""`strict_bounds`: the least and greatest value of a quantity over all the spectra that fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.base.activity import activity
+from klspec.base.arrays import Array, as_floats, checked_number, checked_vector
+from klspec.base.threads import one_blas_thread
+from klspec.bounds.half_value import least_half_value_layer
+from klspec.bounds.limit import Limit, limit_of
+from klspec.bounds.result import Bounds, NoSpectrumFitsError
+from klspec.calibration.bench_terms import BenchTerms
+from klspec.calibration.data import reference_rays
+from klspec.errors import InputError
+from klspec.forms import Extras
+from klspec.inference.stated import BenchArgument
+from klspec.nuisance import Nuisance
+from klspec.physics.quantities import HalfValueLayer
+from klspec.problem import Problem, require_problem
+from klspec.solvers.bounds.region import Extreme, Region
+
+Quantity = ArrayLike | HalfValueLayer
+
+_LINEARISATIONS = 8
+_MOST_RAYS_NAMED = 4
+
+
+@activity("Finding the bounds")
+def strict_bounds(
+    problem: Problem,
+    weights: Quantity | Mapping[str, Quantity],
+    level: float | None = None,
+    *,
+    misfit: float | None = None,
+    radius: float | None = None,
+    constraints: Sequence[Callable[[Any], Any]] = (),
+    nuisance: Nuisance | None = None,
+    bench: BenchArgument = False,
+    noise: str = "auto",
+    labels: Sequence[str] | None = None,
+) -> Bounds:
+    """Return the least and the greatest value of `weights` @ s, over all spectra s that fit the data.
+
+    The prior gives only the bins that may hold signal, unless there is a `radius`. Each bound is proved by a dual
+    point, so it errs outwards. If no spectrum fits, `InfeasibleError` says by how much, and in which rays.
+
+    Args:
+        weights: one for each bin; or a row of them for each quantity; or a dictionary of quantities by name.
+            `klspec.physics.quantities` has ready-made ones.
+        level: the probability that all the bounds hold together. Default: 0.9.
+        misfit: in place of `level`, the largest misfit allowed, as in (6).
+        radius: allow only spectra within this KL divergence from the prior, as in (5).
+        constraints, nuisance: as in `klspec.solve`.
+        bench: stated errors of the bench, as in `klspec.estimate`. Those that are not stated are absent.
+        noise: "poisson", "stated" (the problem's sigma) or "estimated" (from the residuals). By default it is stated
+            if there is a sigma, Poisson's for whole numbers or a given misfit, and otherwise estimated.
+        labels: what an error calls each ray.
+
+    >>> problem = Problem([[100, 100], [20, 60]], [100, 50], [1, 1])
+    >>> found = strict_bounds(problem, [0, 1], misfit=0.5)
+    >>> round(found.lower, 2), round(found.upper, 2)
+    (0.58, 0.94)
+    """
+    require_problem(problem)
+    quantities, lone = _quantities(weights, problem.prior.size)
+    level, misfit = _level_or_misfit(level, misfit)
+    radius = None if radius is None else checked_number("radius", radius, positive=True)
+    extras = Extras.of(constraints, nuisance=nuisance)
+    if labels is not None and len(labels) != problem.counts.size:
+        raise InputError(f"labels has {len(labels)} entries, but there are {problem.counts.size} rays")
+
+    with one_blas_thread():
+        limit = limit_of(problem, level, misfit, noise)
+        notes = [limit.words]
+        if level is not None and reference_rays(problem).any():
+            extras = replace(extras, nuisance=_with_free_open_beam(problem, nuisance))
+            notes.append("The open beam comes from the rays, and is as noisy as they are, so its level was left free.")
+        region, linearised = _region(problem, limit, radius, extras, bench)
+        notes += ["The bench's errors were linearised about the best fit."] * linearised
+        least = region.misfit(region.best_fit)
+        if least > limit.misfit:
+            raise _no_spectrum_fits(region, least, level, labels, restricted=bool(constraints) or radius is not None)
+        lowest = [_extreme(region, quantity, 1) for quantity in quantities.values()]
+        highest = [_extreme(region, quantity, -1) for quantity in quantities.values()]
+
+    proved, tight = (all(getattr(each, name) for each in lowest + highest) for name in ("proved", "tight"))
+    if not proved:
+        notes.append("A constraint has a kink or variables of its own, so some bounds rest on the solver, unproved.")
+    if not tight:
+        notes.append("Some bounds hold, but are wider than their spectra reach: the solver did not converge there.")
+    which = 0 if lone else slice(None)
+    return Bounds(
+        names=tuple(quantities),
+        lower=lowest[0].bound if lone else np.array([each.bound for each in lowest]),
+        upper=-highest[0].bound if lone else np.array([-each.bound for each in highest]),
+        lower_spectrum=np.array([each.spectrum for each in lowest])[which],
+        upper_spectrum=np.array([each.spectrum for each in highest])[which],
+        level=level,
+        misfit=limit.misfit,
+        least_misfit=least,
+        proved=proved,
+        tight=tight,
+        notes=tuple(notes),
+    )
+
+
+def _quantities(
+    weights: Quantity | Mapping[str, Quantity], bins: int
+) -> tuple[dict[str, Array | HalfValueLayer], bool]:
+    """The quantities by name, and whether one was given alone."""
+    named: dict[str, Quantity]
+    if isinstance(weights, Mapping):
+        named, lone = {str(name): each for name, each in weights.items()}, False
+    elif isinstance(weights, HalfValueLayer):
+        named, lone = {"half-value layer": weights}, True
+    elif isinstance(weights, list | tuple) and any(isinstance(each, HalfValueLayer) for each in weights):
+        named, lone = {f"quantity {number}": each for number, each in enumerate(weights, 1)}, False
+    else:
+        rows = as_floats("weights", weights)
+        named, lone = {f"quantity {n}": each for n, each in enumerate(np.atleast_2d(rows), 1)}, rows.ndim < 2
+    if not named:
+        raise InputError("weights is empty: give at least one quantity")
+    checked: dict[str, Array | HalfValueLayer] = {}
+    for name, each in named.items():
+        if isinstance(each, HalfValueLayer):
+            checked[name] = HalfValueLayer(checked_vector("attenuation", each.attenuation, bins, "bins", positive=True))
+            continue
+        checked[name] = values = as_floats(name, each)
+        if values.shape != (bins,) or not np.isfinite(values).all():
+            raise InputError(f"{name} needs a finite weight for each of the {bins} bins; its shape is {values.shape}")
+    return checked, lone
+
+
+def _level_or_misfit(level: float | None, misfit: float | None) -> tuple[float | None, float | None]:
+    if misfit is not None:
+        if level is not None:
+            raise InputError("give either a level or a misfit, not both")
+        return None, checked_number("misfit", misfit, positive=True)
+    level = 0.9 if level is None else checked_number("level", level, positive=True)
+    if level >= 1:
+        raise InputError(f"level is {level:g}; it is a probability below 1, such as 0.9")
+    return level, None
+
+
+def _with_free_open_beam(problem: Problem, own: Nuisance | None) -> Nuisance:
+    """One more term, which scales every ray alike."""
+    scale = Nuisance(problem.counts, names=["open beam"])
+    return scale if own is None else own.joined(scale)
+
+
+def _region(
+    problem: Problem, limit: Limit, radius: float | None, extras: Extras, bench: BenchArgument
+) -> tuple[Region, bool]:
+    """The spectra that fit, and whether errors of the bench had to be linearised for that."""
+
+    def region_of(posed: Problem, nuisance: Nuisance | None) -> Region:
+        return Region(posed, limit.misfit, limit.sigma, radius, extras.constraints, nuisance)
+
+    if isinstance(bench, bool) or not (terms := BenchTerms(problem, bench, extras.nuisance)).stated.has_errors:
+        return region_of(problem, extras.nuisance), False
+    linearised, least = terms.linearised(), np.inf
+    for _ in range(_LINEARISATIONS):
+        region = region_of(linearised.problem, linearised.nuisance)
+        best, before = region.best_fit, least
+        least = region.misfit(best)
+        if abs(least - before) < 1e-3 * limit.misfit:
+            break
+        linearised = terms.linearised(region.spectrum(best), region.misfit.sizes(best)[: terms.model.width])
+    return region, True
+
+
+def _extreme(region: Region, quantity: Array | HalfValueLayer, sign: int) -> Extreme:
+    """The least of `sign` × the quantity."""
+    if isinstance(quantity, HalfValueLayer):
+        return least_half_value_layer(region, quantity.attenuation, sign)
+    return region.least(sign * quantity)
+
+
+def _no_spectrum_fits(
+    region: Region, least: float, level: float | None, labels: Sequence[str] | None, restricted: bool
+) -> NoSpectrumFitsError:
+    counts, fitted = region.misfit.counts, region.misfit.matrix @ region.best_fit
+    deviations = np.sign(counts - fitted) * np.sqrt(2 * region.misfit.by_ray(fitted))
+    order = np.argsort(-np.abs(deviations))[:_MOST_RAYS_NAMED]
+    worst = order[np.abs(deviations[order]) >= 0.5 * np.abs(deviations).max()].tolist()
+    rows = "; ".join(f"{labels[ray] if labels else f'ray {ray}'} by {deviations[ray]:+.1f}" for ray in worst)
+    allowed = "that was given" if level is None else f"that noise allows at {100 * level:g}% confidence"
+    suspects = "the rows, the range of energies" + ", what you imposed" * restricted
+    return NoSpectrumFitsError(
+        f"no spectrum fits (infeasible): the least misfit is {least:.6g}, above the {region.limit:.6g} {allowed}. "
+        f"The best fit misses, in standard deviations: {rows}. So the data contradict the model. Check {suspects} "
+        "and the noise, or state the tolerances of the bench",
+        least,
+        region.limit,
+        tuple(worst),
+    )
