@@ -20,6 +20,9 @@ HELP = (
     "dead-time, afterglow, gain, drift, warm-up, wander. Default: those that the data call for."
 )
 Bench = Annotated[list[str] | None, option("Bench", HELP, metavar="SETTING")]
+StatedOnly = Annotated[
+    list[str] | None, option("Bench", HELP.partition(" Default:")[0] + " Default: none.", metavar="SETTING")
+]
 _EXAMPLES = "write off, or a setting like dead-time=8%, density=±0.2%, dead-time=8%±1% or scatter=off"
 
 

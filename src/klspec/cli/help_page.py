@@ -24,6 +24,10 @@ OPENINGS = {
         "--material --reference --thickest --steps --out --force",
     ),
     "export": Opening(["result spectrum.spc", "result photons.spk --tube"], "--format --tube --force"),
+    "bounds": Opening(
+        ["wedge.csv --kvp 120", "wedge.csv --kvp 120 --background --band 20:40 --behind Cu:1mm"],
+        "--kvp --level --band --behind --out --force",
+    ),
     "compare": Opening(
         ["wedge.csv --kvp 120 --solver newton --solver clarabel"],
         "--kvp --filter --detector --prior --lam --solver --out --force",

@@ -1,0 +1,136 @@
+"""`klspec bounds`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from klspec.cli import bench_option
+from klspec.cli.constraint_options import ConstraintOptions
+from klspec.cli.options import Force, PriorOptions, SignalOptions, Table, TableOptions, option, parse_range
+from klspec.cli.output import complain, print_rows
+from klspec.errors import InputError
+
+if TYPE_CHECKING:
+    from klspec.base.arrays import Array
+    from klspec.calibration.measurement import Measurement
+    from klspec.problem import Problem
+
+_CUTS = 30
+_ADVICE = (
+    "Allow a background with --background, or state tolerances such as --bench density=±1% --bench scatter=±3%. "
+    "If the signals are not photon counts, use --noise estimated. `klspec estimate` names the errors that it finds."
+)
+
+
+def bounds(
+    table: Table,
+    prior_options: PriorOptions,
+    table_options: TableOptions,
+    signal_options: SignalOptions,
+    constraint_options: ConstraintOptions,
+    level: Annotated[
+        float | None, Option(help="The probability that all the bounds hold. Default: 0.9.", show_default=False)
+    ] = None,
+    band: Annotated[
+        list[str] | None, Option(help="Bound the share in these keV; repeatable.", metavar="LOW:HIGH")
+    ] = None,
+    behind: Annotated[
+        list[str] | None, Option(help="Bound the transmission through this; repeatable.", metavar="water:20cm")
+    ] = None,
+    out: Annotated[Path, Option(help="The table, as CSV. A picture goes beside it.")] = Path("bounds.csv"),
+    force: Force = False,
+    bench: bench_option.StatedOnly = None,
+    background: Annotated[bool, option("Bench", "Allow a background of any size.", "--background")] = False,
+    misfit: Annotated[float | None, option("Problem", "The largest misfit allowed, in place of --level.")] = None,
+    radius: Annotated[
+        float | None, option("Problem", "Allow only spectra within this KL divergence of the prior.")
+    ] = None,
+    noise: Annotated[
+        str | None, option("Problem", "poisson, stated or estimated. Default: by what the table holds.")
+    ] = None,
+) -> None:
+    """Find the range of the mean energy and more over all spectra that fit. The prior gives only the energies."""
+    import numpy as np
+
+    from klspec.bounds.result import NoSpectrumFitsError, outward_range
+    from klspec.bounds.strict import strict_bounds
+    from klspec.files.csv_output import frame_text
+    from klspec.files.disk import refuse_to_replace, write_file
+    from klspec.physics.quantities import share
+    from klspec.report.bounds_picture import bounds_picture, most_unlike
+
+    out, picture = out.with_suffix(".csv") if out.suffix == ".png" else out, out.with_suffix(".png")
+    for path in (out, picture):
+        refuse_to_replace(path, force)
+    scanner, series = signal_options.read_series(table, table_options, prior_options)
+    if len(series) > 1:
+        raise InputError(
+            f"{table} has {len(series)} series ({'; '.join(str(each.setting) for each in series)}), and bounds are "
+            "of one. Choose it by --where COLUMN=VALUE, or by --signal COLUMN if they stand side by side"
+        )
+    measurement = series[0].measurement
+    problem = measurement.problem(scanner.prior(series[0].setting), signal_options.photons).replace(
+        background=background
+    )
+    extras = constraint_options.extras(problem)
+    if extras.pop("data_term", None):
+        raise InputError("bounds use least squares if the table has standard deviations; drop --least-squares")
+
+    energies = problem.require_energies("bounds")
+    asked, cuts = _quantities(problem, band, behind), np.linspace(energies[0], energies[-1], _CUTS + 2)[1:-1]
+    try:
+        found = strict_bounds(
+            problem,
+            asked | {f"cut {cut}": share(energies, high=cut) for cut in cuts},
+            level,
+            misfit=misfit,
+            radius=radius,
+            bench=bench_option.bench_settings(bench or []),
+            noise=noise or _noise_of(measurement, scaled=signal_options.photons is not None or misfit is not None),
+            labels=measurement.labels,
+            **extras,
+        )
+    except NoSpectrumFitsError as finding:
+        complain("Finding", f"{finding}.\n{_ADVICE}")
+        raise Exit(1) from None
+
+    shown = len(asked)
+    extremes = {"the lowest mean energy": found.lower_spectrum[0], "the highest mean energy": found.upper_spectrum[0]}
+    others = {
+        f"the most below {cut:.0f} keV": each for cut, each in zip(cuts, found.upper_spectrum[shown:], strict=True)
+    }
+    extremes |= most_unlike(others, extremes)
+    drawn = bounds_picture(problem, cuts, found.lower[shown:], found.upper[shown:], extremes)
+    write_file(picture, drawn.png(), force)
+    write_file(out, frame_text(found.to_frame()[:shown]), force)
+    rows = [(name, outward_range(*found[name])) for name in asked] + found.summary_rows()[len(found.names) :]
+    print_rows([*rows, *(("Note", note) for note in measurement.notes), ("Written", f"{out} and {picture}")])
+
+
+def _quantities(problem: "Problem", bands: list[str] | None, objects: list[str] | None) -> dict[str, Any]:
+    """By their labels. Without any asked for: the share below the prior's lower quartile, and 20 cm of water."""
+    import numpy as np
+
+    from klspec.physics import quantities
+
+    energies: Array = problem.require_energies("bounds")
+    per_mm = quantities.half_value_layer(energies).attenuation / 10
+    asked: dict[str, Any] = {"Mean energy, keV": energies, "Half-value layer, mm Al": quantities.HalfValueLayer(per_mm)}
+    quartile = 5 * np.ceil(energies[np.searchsorted(np.cumsum(problem.prior), 0.25)] / 5)
+    for text in bands or [f":{quartile:g}"]:
+        low, high = parse_range(text, "--band")
+        start = f"from {low:g} " if low else ""
+        end = "" if high is None else f"{'to' if low else 'below'} {high:g} "
+        asked[f"Share {start}{end}keV"] = quantities.share(energies, low, high)
+    for text in objects or ["water:20cm"]:
+        asked[f"Transmission of {text}"] = quantities.transmission(energies, text)
+    return asked
+
+
+def _noise_of(measurement: "Measurement", scaled: bool) -> str:
+    """Transmissions are no counts, even if scaling them gives whole numbers, unless the user gave their scale."""
+    if measurement.sigma is not None:
+        return "stated"
+    counted = measurement.open_beam is not None and (measurement.signal % 1 == 0).all()
+    return "poisson" if counted or scaled else "estimated"
