@@ -1,0 +1,30 @@
+"""One of the paper's claims, with our figure for it and the test that gives its verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`test` says in words what `reproduced` and `in_kind` ask. `cause` is shown if the claim falls short."""
+
+    claim: str
+    paper: str
+    ours: str
+    test: str
+    reproduced: bool | np.bool_ = False
+    in_kind: bool | np.bool_ = False
+    cause: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return "reproduced" if self.reproduced else "reproduced in kind" if self.in_kind else "not reproduced"
+
+
+def listed(values: Iterable[Any], spec: str) -> str:
+    return ", ".join(format(value, spec) for value in values)
