@@ -10,6 +10,7 @@ EXPERIMENTS = {
     "design": "design",
     "nuisance": "nuisance",
     "constraints": "constraints",
+    "bounds": "bounds.report",
     "stress": "stress.report",
     "speed": "speed.report",
 }

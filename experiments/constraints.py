@@ -80,7 +80,7 @@ def _smooth_ratio(scenario: Scenario, wrong: bool) -> constraints.Named:
 
 
 # Each makes a constraint from the truth, in the way that its docstring tells the report.
-_CONSTRAINTS: dict[str, Callable[[Scenario, bool], constraints.Named]] = {
+CONSTRAINTS: dict[str, Callable[[Scenario, bool], constraints.Named]] = {
     "support": _support,
     "bounds": _bounds,
     "mean energy": _mean_energy,
@@ -121,7 +121,7 @@ def _compared(trials: int, seed: int, job: tuple[Scenario, str]) -> pd.DataFrame
         return solve(problem, form, **extras) if terms is None else terms.solve(form, **extras)
 
     methods: dict[tuple[str, str], Method] = {(_PLAIN, ""): solved}
-    for idea, make in _CONSTRAINTS.items():
+    for idea, make in CONSTRAINTS.items():
         for knowledge in (_RIGHT, _WRONG):
             methods[idea, knowledge] = partial(solved, constraints=[make(scenario, knowledge == _WRONG)])
     for idea, divergence in _DIVERGENCES.items():
@@ -188,7 +188,7 @@ def _summary(rows: pd.DataFrame) -> str:
 
 
 def _page(ideas: pd.DataFrame, scenarios: int, trials: int) -> str:
-    knowledge = "\n".join(f"- **{idea.capitalize()}:** {make.__doc__}." for idea, make in _CONSTRAINTS.items())
+    knowledge = "\n".join(f"- **{idea.capitalize()}:** {make.__doc__}." for idea, make in CONSTRAINTS.items())
     tables = "\n\n".join(f"## The {bench}\n\n{_summary(ideas[ideas['bench'] == bench])}" for bench in _SETUPS)
     return f"""# Which constraints and divergences help
 

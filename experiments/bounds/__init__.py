@@ -1,0 +1,1 @@
+"""What strict bounds prove, how often they hold, and what they cost."""
