@@ -66,6 +66,11 @@ def test_unimodal_allows_one_minimum_and_one_maximum(values, expected):
     assert is_unimodal(np.array(values, float)) == expected
 
 
+def test_a_rise_into_the_last_bin_is_a_maximum():
+    second_peak, only_peak = [0, 5, 0, 0, 1], [2, 1, 2, 3, 4]
+    assert is_unimodal(np.array([second_peak, only_peak], float)).tolist() == [False, True]
+
+
 def test_results_show_themselves_in_a_notebook():
     problem, form = wedge_problem(), klspec.Lagrangian(300)
     batch = klspec.solve_batch(problem.matrix, [problem.counts] * 3, problem.prior, form)

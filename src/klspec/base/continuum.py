@@ -37,9 +37,10 @@ def has_unimodal_continuum(spectra: Array, prior: Array, energies: Array) -> Mas
 def is_unimodal(continuum: Array) -> Mask:
     """The paper's test, along the last axis: at most one local minimum and one local maximum.
 
-    Ripples under 1e-6 of the peak count as flat.
+    The first bin is no maximum, as in the paper's own prior, which dips before it rises. The last can be one, since
+    a spectrum falls to zero beyond it. Ripples under 1e-6 of the peak count as flat.
     """
-    slopes = np.diff(continuum)
+    slopes = np.diff(continuum, append=0.0)
     signs = np.sign(slopes) * (np.abs(slopes) > _RIPPLE * continuum.max(axis=-1, keepdims=True))
     last_slope = np.maximum.accumulate(np.where(signs != 0, np.arange(signs.shape[-1]), 0), axis=-1)
     signs = np.take_along_axis(signs, last_slope, axis=-1)
