@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from klspec.base.arrays import Array
+from klspec.experiments.faults import IMPERFECT, Bench
 from klspec.physics import Detector, paper_wedge, tube_spectrum
 
 ENERGIES = np.arange(10.0, 101.0)
@@ -65,11 +66,42 @@ def tube() -> Array:
     return tube_spectrum(100, ["Al:1mm"]).rebin(ENERGIES).shares
 
 
-def measure(seed: int) -> Array:
-    """Counts as window × pixel × wedge step. Step 0 is the open beam."""
+def nominal_spectra() -> Array:
+    """Each window's true spectrum, at the nominal thresholds and without pile-up."""
+    lows = np.array(THRESHOLDS)
+    counted = tube() * Sensor().response(ENERGIES, lows, np.append(lows[1:], np.inf))
+    return np.asarray(counted / counted.sum(axis=1, keepdims=True))
+
+
+def measure(seed: int, faults: Bench = IMPERFECT) -> Array:
+    """Counts as window × pixel × wedge step. Step 0 is the open beam.
+
+    The sensor's response and its pile-up are always there. `faults` are the bench's other flaws.
+    """
     rng = np.random.default_rng(seed)
     thresholds = np.array(THRESHOLDS)[:, None] + THRESHOLD_SPREAD_KEV * rng.standard_normal((3, PIXELS))
-    pulses = (paper_wedge().matrix(ENERGIES) * tube()) @ Sensor().pulses(ENERGIES)
+    windows = _inside(thresholds, np.vstack([thresholds[1:], np.full(PIXELS, np.inf)]))
+    response = Sensor().pulses(ENERGIES)
+    wedge, wedge_rng = paper_wedge(), np.random.default_rng([seed, 1])
+    for fault in faults:
+        wedge = fault.built(wedge, wedge_rng)
+    expected = windows @ _piled_up((wedge.matrix(ENERGIES) * tube()) @ response).T
+    spectra = tube() * (windows @ response.T)
+    for pixel in np.ndindex(expected.shape[:2]):
+        # All pixels share one tube and one wedge, so each gets the same draw of the faults.
+        fault_rng = np.random.default_rng([seed, 2])
+        spectrum, open_beam = spectra[pixel] / spectra[pixel].sum(), expected[pixel][0]
+        signal = expected[pixel] / open_beam
+        for fault in faults:
+            signal = signal + fault.stray(wedge, ENERGIES, spectrum, fault_rng)
+        for fault in faults:
+            signal = fault.read(signal, fault_rng)
+        expected[pixel] = open_beam * signal
+    return rng.poisson(PHOTONS * expected).astype(np.float64)
+
+
+def _piled_up(pulses: Array) -> Array:
+    """The pulse heights as recorded, for each wedge step."""
     rates = pulses.sum(axis=1)
     recorded = np.empty_like(pulses)
     for step, (heights, rate) in enumerate(zip(pulses, rates, strict=True)):
@@ -77,5 +109,4 @@ def measure(seed: int) -> Array:
         overlap = PILE_UP * rate / rates[0]
         summed = np.convolve(heights, heights / rate)[: heights.size]
         recorded[step] = ((1 - overlap) * heights + overlap * summed) / (1 + overlap)
-    uppers = np.vstack([thresholds[1:], np.full(PIXELS, np.inf)])
-    return rng.poisson(PHOTONS * _inside(thresholds, uppers) @ recorded.T).astype(np.float64)
+    return recorded

@@ -6,11 +6,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from klspec.base.arrays import Array
 from klspec.base.continuum import continuum_bins
+from klspec.experiments.faults import FITTED_KINDS
 from klspec.experiments.paper import bench
-from klspec.experiments.paper.bench_study import Window
+from klspec.experiments.paper.bench_study import LAMS, Window
 from klspec.experiments.paper.claim import Claim, listed
 from klspec.experiments.paper.figures import METHODS
+
+ABOUT_THE_BENCH = (
+    "The bench is simulated. Beside the sensor's response and pile-up, it has the faults of the accuracy report, at "
+    f"the same sizes: {', '.join(FITTED_KINDS)}. All pixels share one draw of them. "
+    f"The unimodality rule takes the smallest of {LAMS.size} values of λ, from {LAMS[0]:g} to {LAMS[-1]:,.0f}, that "
+    "passes; the paper gives no range. It leaves out the prior's lines, as the paper does: ours fill the bins at 58, "
+    "59, 67 and 69 keV, and the paper's those at 58, 67 and 69. The paper does not say how the last bin counts. We "
+    "count a rise into it as a maximum, since otherwise a pair of spikes, one of them at 100 keV, passes as unimodal."
+)
 
 
 def bench_claims(windows: list[Window]) -> list[Claim]:
@@ -29,13 +40,25 @@ def _of_rules(windows: list[Window]) -> Iterator[Claim]:
         in_kind=np.mean(rough) > 0.5,
     )
     found = [each.unimodal.mean() for each in windows]
+    heights = [_peak_heights(each) for each in windows]
+    realistic = [np.mean(each.unimodal & (height < 2)) for each, height in zip(windows, heights, strict=True)]
+    at_floor = [np.mean(np.isclose(each.lams, LAMS[0])) for each in windows]
     yield Claim(
-        "§3.2: The unimodality rule serves every pixel",
-        "yes",
-        listed(found, ".0%"),
-        "finds a λ for all",
-        in_kind=min(found) == 1,
+        "§3.2: The unimodality rule gives realistic shapes",
+        "consistently",
+        f"in {listed(realistic, '.0%')} of pixels; the tallest is {listed(map(max, heights), '.1f')} times the truth",
+        "in every pixel, the rule's continuum peaks at under twice the height of the window's true one",
+        in_kind=min(realistic) == 1,
+        cause=f"The rule counts peaks, and a narrow one passes. It finds a λ in {listed(found, '.0%')} of pixels, "
+        f"and takes the grid's smallest in {listed(at_floor, '.0%')}",
     )
+
+
+def _peak_heights(window: Window) -> Array:
+    """The height of each pixel's continuum, over that of the window's true spectrum."""
+    bins, _ = continuum_bins(bench.tube(), bench.ENERGIES)
+    truth = bench.nominal_spectra()[bench.WINDOWS.index(window.name)]
+    return np.asarray(window.spectra["KL"][:, bins].max(axis=1) / truth[bins].max())
 
 
 def _fluctuation(window: Window, method: str = "KL") -> float:
@@ -48,6 +71,7 @@ def _fluctuation(window: Window, method: str = "KL") -> float:
 
 def _of_shapes(windows: list[Window]) -> Iterator[Claim]:
     rough = [_fluctuation(each) for each in windows]
+    misfits = listed((np.median(each.misfits("KL")) for each in windows), ",.0f")
     lams = listed((np.median(each.lams) for each in windows), ",.0f")
     yield Claim(
         "§3.2: The high window's continuum fluctuates most",
@@ -55,21 +79,16 @@ def _of_shapes(windows: list[Window]) -> Iterator[Claim]:
         f"{listed(rough, '.2f')} per keV",
         "the largest total change of slope over the peak, lines removed; median of the pixels",
         in_kind=np.argmax(rough) == 2,
-        cause="" if np.argmax(rough) == 2 else f"The rule's median λ is {lams}, and a larger λ smooths more",
+        cause=f"The paper blames pile-up, which harms the high window most. Our bench's other faults strike every "
+        f"window: KL's median misfits are {misfits}, where noise gives about 12, and the rule's median λ is {lams}",
     )
     plain, weighted = (
         np.array([np.abs(each.spectra[method] - each.spectra["EM"]).sum(axis=1) for each in windows])
         for method in METHODS[:2]
     )
     closer = (weighted < plain).mean(axis=1)
-    misfits = listed((np.median(each.misfits("KL")) for each in windows), ",.0f")
     matched = listed((np.median(each.misfits("weighted KL") / each.misfits("KL")) for each in windows), ".2f")
     moves = [np.median(np.abs(each.spectra["weighted KL"] - each.spectra["KL"]).sum(axis=1)) for each in windows]
-    cause = (
-        "The paper ascribes the likeness to data that model (1) cannot fit, as in our high window alone: KL's median "
-        f"misfits are {misfits}, where noise gives about 12. Where the data fit, they leave the weights little to "
-        f"decide: those move KL's spectrum by {listed(moves, '.2f')} (L1)"
-    )
     yield Claim(
         "§3.2: Weighted KL is close to EM in shape, across all pixels",
         "yes",
@@ -77,20 +96,21 @@ def _of_shapes(windows: list[Window]) -> Iterator[Claim]:
         f"{listed(np.median(weighted, axis=1), '.3f')}, KL's {listed(np.median(plain, axis=1), '.3f')}",
         f"at equal misfit (weighted KL's is {matched} of KL's), closer than KL in every pixel",
         in_kind=closer.min() == 1,
-        cause="" if closer.min() == 1 else cause,
+        cause=f"The weights move KL's spectrum by {listed(moves, '.2f')} (L1; median of the pixels)",
     )
 
 
 def _of_shown_pixel(windows: list[Window]) -> Iterator[Claim]:
-    gain = min(
-        each.errors("initial")[each.shown] / each.errors(name)[each.shown] for each in windows for name in METHODS
-    )
+    before = np.array([each.errors("initial")[each.shown] for each in windows])
+    after = np.array([max(each.errors(name)[each.shown] for name in METHODS) for each in windows])
     yield Claim(
         "§3.2: All three improve on the initial spectrum",
         "yes",
-        f"(10) falls {gain:.0f}-fold or more",
-        "at least halved",
-        in_kind=gain > 2,
+        f"(10) falls {listed(before / after, '.1f')}-fold or more",
+        "at least halved, in each window",
+        in_kind=(before > 2 * after).all(),
+        cause=f"The initial spectrum's (10) is {listed(before, '.2g')}, and the worst method's {listed(after, '.2g')}. "
+        "No spectrum explains the stray signal behind the thickest steps, and (10) weighs those more than the fits do",
     )
     misses = np.array(
         [[each.counts[each.shown, 0] / each.predicted(name)[each.shown, 0] - 1 for each in windows] for name in METHODS]

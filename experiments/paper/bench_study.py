@@ -11,6 +11,7 @@ from klspec.base.arrays import Array, Indices, Mask, normalised
 from klspec.base.continuum import has_unimodal_continuum
 from klspec.calibration.rules import choose_lam, log_distance
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
+from klspec.experiments.faults import IMPERFECT, Bench
 from klspec.experiments.harness.context import Study
 from klspec.experiments.paper import bench
 from klspec.forms import Lagrangian
@@ -65,9 +66,9 @@ class Window:
         return np.array([log_distance(*pair) for pair in zip(self.counts, self.predicted(method), strict=True)])
 
 
-def run_bench(study: Study) -> list[Window]:
+def run_bench(study: Study, faults: Bench = IMPERFECT) -> list[Window]:
     pixels = np.array([1, bench.SHOWN_PIXEL]) if study.quick else 1 + np.arange(bench.PIXELS)
-    counts = bench.measure(study.seed)[:, pixels - 1]
+    counts = bench.measure(study.seed, faults)[:, pixels - 1]
     return [_window(bench.WINDOWS[index], pixels, counts[index], study) for index in study.each(range(3), "Bench")]
 
 

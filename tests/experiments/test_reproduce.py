@@ -7,6 +7,7 @@ import pytest
 
 import klspec
 from klspec.experiments.accuracy import gross_rows
+from klspec.experiments.faults import Background
 from klspec.experiments.harness.context import Study, seconds_of
 from klspec.experiments.paper import bench, bench_study
 from klspec.experiments.paper.claims import Claim
@@ -116,7 +117,7 @@ def test_someone_elses_readme_is_not_replaced(cli):
 
 def test_pile_up_breaks_model_1_on_the_bench(monkeypatch):
     def open_beam_excess():
-        counts = bench.measure(0)[0].sum(axis=0)
+        counts = bench.measure(0, faults=())[0].sum(axis=0)
         window = bench.tube() * bench.Sensor().response(bench.ENERGIES, 25.0, 40.0)
         expected = paper_wedge().matrix(bench.ENERGIES) @ window
         return counts[0] / expected[0] / (counts[-1] / expected[-1]) - 1
@@ -148,3 +149,8 @@ def test_constraints(cli):
 def test_no_random_problem_has_a_wrong_answer(cli):
     assert quick(cli, "stress").count("**0 wrong**") == 2
     assert len(pd.read_csv("reports/stress.csv")) <= 2
+
+
+def test_the_benchs_faults_reach_every_window():
+    clean, lit = (bench.measure(0, faults).sum(axis=1) for faults in ((), (Background(0.01),)))
+    np.testing.assert_allclose((lit - clean)[:, -1] / clean[:, 0], 0.01, rtol=0.05)
