@@ -77,7 +77,7 @@ def run(study: Study) -> str:
     errors.columns = [", ".join(column) for column in errors.columns]
     results = [estimate(wedge.table.problem(wedge.prior)) for wedge in wedges]
     _draw_residuals(study, wedges, results)
-    return f"""## Measured wedges
+    page = f"""# Measured wedges
 
 Transmission through Al, PMMA and Cu, **measured by Baur et al.** (Rev. Sci. Instrum., 2019; repository
 ManuelBaur/PhD_defense). The prior is SpekPy's tube behind 1 mm Al, on 0.3 mm CsI. The true spectra are unknown, so each
@@ -89,11 +89,24 @@ L-curve, and EM runs {EM_ITERATIONS} iterations. The table is the RMS of the log
 
 {_intervals(frame[frame["method"] == _AUTOMATIC])}
 
-### What the whole tables say of the bench
+## What the whole tables say of the bench
 
 {_terms(wedges, results)}
 
 ![Residuals against thickness, by material](measured.png)"""
+    study.page("measured", page)
+    return _finding(frame)
+
+
+def _finding(frame: pd.DataFrame) -> str:
+    worst = frame.pivot_table(_ERROR, "method", "held out", aggfunc="max", sort=False)
+    automatic, papers = worst.loc[_AUTOMATIC], worst.drop(index=_AUTOMATIC).min()
+    errors = ", ".join(f"{split} within {automatic[split]:.1f}% ({papers[split]:.1f}%)" for split in worst.columns)
+    return f"""## Measured wedges
+
+On wedges measured by Baur et al., the automatic estimate predicts held-out {errors}.
+In brackets is the best of the paper's methods, with or without a background. These wedges also guided the model of
+the bench. [Method, tables and residuals](measured.md)."""
 
 
 def _judged(wedge: _Wedge, split: str) -> Iterator[dict[str, object]]:

@@ -1,4 +1,4 @@
-"""Running experiments, and keeping the README of the reports in step with them."""
+"""Running experiments. Each writes its own page, and returns its finding for the index of the reports."""
 
 from __future__ import annotations
 
@@ -32,8 +32,10 @@ _PACKAGES = (
 _TITLE = "# klspec's reports"
 _OPENING = f"""{_TITLE}
 
-Written by `klspec reproduce`; `klspec reproduce NAME` rewrites one part. All data are simulated, except under
-"Measured wedges". The same seed gives the same tables, timings aside."""
+Each report's finding, with a link to its page. `klspec reproduce` writes them all, and `klspec reproduce NAME` one.
+All data are simulated, except under "Measured wedges". The same seed gives the same tables, timings aside; the foot
+of each page gives the seed and the versions."""
+_QUICK = "**Quick run: too small to draw conclusions from.**"
 
 
 def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progress: Progress) -> None:
@@ -54,9 +56,11 @@ def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progres
             sections.setdefault(each, "## Measured wedges\n\nNot run: `KLSPEC_SAMPLES` was not set.")
         else:
             with one_blas_thread():
-                sections[each] = (
-                    f"{import_module(f'klspec.experiments.{EXPERIMENTS[each]}').run(study)}\n\n{stamp(study)}"
-                )
+                finding = import_module(f"klspec.experiments.{EXPERIMENTS[each]}").run(study)
+            sections[each] = f"{finding}\n\n{_QUICK}" if quick else finding
+            for file, content in study.files.items():
+                if file.endswith(".md"):
+                    study.files[file] = f"{content!s}\n{stamp(study)}\n"
         parts = [f"<!-- {key} -->\n{sections[key]}" for key in EXPERIMENTS if key in sections]
         study.page("README", "\n\n".join([_OPENING, *parts]))
         for file, content in study.files.items():
@@ -65,5 +69,5 @@ def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progres
 
 def stamp(study: Study) -> str:
     versions = ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
-    size = "**Quick run: too small to draw conclusions from.** " if study.quick else ""
+    size = f"{_QUICK} " if study.quick else ""
     return f"<sub>{size}Seed {study.seed}; Python {platform.python_version()}, {versions}.</sub>"

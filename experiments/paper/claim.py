@@ -11,7 +11,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Claim:
-    """`test` says in words what `reproduced` and `in_kind` ask. `cause` is shown if the claim falls short."""
+    """`test` says in words what `reproduced` and `in_kind` ask. `cause` is shown if the claim falls short.
+
+    A claim is `fitted` if a parameter was chosen to meet it. Meeting it is then no evidence.
+    """
 
     claim: str
     paper: str
@@ -20,10 +23,13 @@ class Claim:
     reproduced: bool | np.bool_ = False
     in_kind: bool | np.bool_ = False
     cause: str = ""
+    fitted: bool = False
 
     @property
     def verdict(self) -> str:
-        return "reproduced" if self.reproduced else "reproduced in kind" if self.in_kind else "not reproduced"
+        if self.reproduced:
+            return "fitted" if self.fitted else "reproduced"
+        return "reproduced in kind" if self.in_kind else "not reproduced"
 
 
 def listed(values: Iterable[Any], spec: str) -> str:

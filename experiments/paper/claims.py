@@ -1,44 +1,36 @@
-"""The paper's claims against our simulations. Each row carries the test that gives its verdict."""
+"""The claims about the paper's simulation, against ours. Each carries the test that gives its verdict."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from klspec.experiments.harness.context import seconds_of
-from klspec.experiments.paper.bench_claims import bench_claims
-from klspec.experiments.paper.bench_study import Window
 from klspec.experiments.paper.claim import Claim, listed
-from klspec.experiments.paper.simulation_study import EG_TRIALS, EM_STOPS, Simulation
+from klspec.experiments.paper.simulation_study import EG_TRIALS, EM_STOPS, PAPER_RMSE, Setting, Simulation
 from klspec.forms import Constrained
 from klspec.solvers.equivalence import convert
 from klspec.solvers.solve import solve
 
 
-def claims(simulation: Simulation, windows: list[Window]) -> pd.DataFrame:
-    """Without `windows`, the claims about the simulation alone."""
-    rows = [*_of_errors(simulation), *_of_appendix(simulation), *_of_methods(simulation)]
-    if windows:
-        rows += bench_claims(windows)
-    names = ("claim", "paper", "ours", "verdict", "test")
-    return pd.DataFrame(
-        [{name: getattr(row, name) for name in names} | {"cause": "" if row.reproduced else row.cause} for row in rows]
-    )
+def simulation_claims(simulation: Simulation, fitted: bool = False) -> list[Claim]:
+    """`fitted` says that the spectra were chosen to give KL the paper's RMSE."""
+    return [*_of_errors(simulation, fitted), *_of_em(simulation), _of_priors(simulation), *_of_methods(simulation)]
 
 
 def _mismatch(simulation: Simulation) -> str:
-    far = simulation.far
-    starved = f"{far.starved:.0%} of the truth lies where the prior is tenfold too low"
-    return f"KL(truth, prior) is {far.divergence:.2f}; {starved}"
+    return (
+        f"It depends on how far the prior is from the truth; here KL(truth, prior) is {simulation.far.divergence:.2f}"
+    )
 
 
-def _of_errors(simulation: Simulation) -> Iterator[Claim]:
+def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
     far, settings = simulation.far, list(simulation.settings.values())
     kl, em = far.best_error(far.kl), far.best_error(far.em)
-    good, mismatch = simulation.by_prior["good"], _mismatch(simulation)
-    for method, paper, ours in (("KL", 0.0350, kl), ("EM", 0.0184, em)):
+    mismatch = _mismatch(simulation)
+    for method, ours in (("KL", kl), ("EM", em)):
+        paper = PAPER_RMSE[method]
         factor = max(ours / paper, paper / ours)
         yield Claim(
             f"§3.1: RMSE of {method} at its best",
@@ -48,6 +40,7 @@ def _of_errors(simulation: Simulation) -> Iterator[Claim]:
             factor < 1.25,
             factor < 3,
             mismatch,
+            fitted=fitted and method == "KL",
         )
     yield Claim(
         "§3.1: EM is closer to the truth than KL",
@@ -65,13 +58,17 @@ def _of_errors(simulation: Simulation) -> Iterator[Claim]:
         listed(lams, "g"),
         "in that range for every truth",
         all(200 <= lam <= 400 for lam in lams),
-        cause=f"KL(truth, prior) is "
-        f"{listed((each.divergence for each in settings), '.2f')}. With Figure 9's good prior it is "
-        f"{good.divergence:.2f}, and the best λ is {good.best_lam:g}",
+        cause="The best λ depends on the truth and the prior. Between 200 and 400, the least RMSE is "
+        f"{listed(map(_excess_in_papers_range, settings), '.2f')} times the minimum",
     )
 
 
-def _of_appendix(simulation: Simulation) -> Iterator[Claim]:
+def _excess_in_papers_range(setting: Setting) -> float:
+    curve = setting.errors(setting.kl).mean(axis=0)
+    return float(curve[(setting.lams >= 200) & (setting.lams <= 400)].min() / curve.min())
+
+
+def _of_em(simulation: Simulation) -> Iterator[Claim]:
     far = simulation.far
     curve = far.errors(far.em).mean(axis=0)
     early, middle, late = curve[np.searchsorted(EM_STOPS, [10, 300, 5000])]
@@ -92,31 +89,43 @@ def _of_appendix(simulation: Simulation) -> Iterator[Claim]:
         late > middle,
         cause=cause,
     )
-    errors = [setting.best_error(setting.kl) for setting in simulation.by_prior.values()]
-    geometric = [setting.best_error(setting.kl) for setting in simulation.by_geometric_prior.values()]
-    yield Claim(
+
+
+def _of_priors(simulation: Simulation) -> Claim:
+    """The paper reads from Figure 9(b) that a better prior is more accurate, and more stable against λ."""
+    curves = np.array([setting.errors(setting.kl).mean(axis=0) for setting in simulation.by_prior.values()])
+    in_order = (np.diff(curves, axis=0) < 0).all(axis=0)
+    means, ranges = curves.mean(axis=1), np.ptp(curves, axis=1)
+    lams = simulation.by_prior["poor"].lams
+    crossed = lams[~in_order]
+    cause = f"The curves are out of order at λ of {crossed.min():g} to {crossed.max():g}. " if crossed.size else ""
+    return Claim(
         "App. B: Better priors give lower error",
         "yes",
-        f"{listed(errors, '.4f')} (poor to good)",
-        "falls at each step",
-        (np.diff(errors) < 0).all(),
-        cause="The paper does not say how its priors were made. Ours are sums of two spectra, and KL cannot remove "
-        "the hump that is left of the poor one, since it multiplies the prior by a smooth factor. Blended in the "
-        f"logarithm, they have no such hump, and the errors are {listed(geometric, '.4f')}",
+        f"in order at {in_order.mean():.0%} of the λ; mean RMSE {listed(means, '.3f')} (poor to good)",
+        "each better prior's curve in Figure 9(b) is lower at every λ, and spans a smaller range; "
+        "in kind, its mean over λ is lower",
+        in_order.all() and (np.diff(ranges) < 0).all(),
+        (np.diff(means) < 0).all(),
+        f"{cause}The curves span {listed(ranges, '.3f')}, where the paper's better priors are the more stable. "
+        f"At λ = {lams[0]:g}, where the prior counts least, they start from {listed(curves[:, 0], '.3f')}",
     )
 
 
 def _of_methods(simulation: Simulation) -> Iterator[Claim]:
     far = simulation.far
     water, by_em = simulation.water_errors(far.kl), float(simulation.water_errors(far.best(far.em)))
+    by_truth = float(simulation.water_errors(np.tile(far.truth, (len(far.problems), 1))))
     yield Claim(
         "§3.1: Small λ predicts water as EM does, large λ worse",
         "yes",
-        f"(10) is {water[0]:.2g} at 20, {water[-1]:.2g} at 1000; EM {by_em:.2g}",
+        f"(10) is {water[0]:.3g} at 20, {water[-1]:.3g} at 1000; EM {by_em:.3g}",
         "within 1.5 of EM's, and doubled at 1000; in kind, larger",
         water[0] < 1.5 * by_em and water[-1] > 2 * water[0],
         water[0] < 1.5 * by_em and water[-1] > water[0],
-        _mismatch(simulation),
+        f"The error at 1000 is {water[-1] / water[0]:.3f} times that at 20, and noise alone gives {by_truth:.3g}. "
+        "A large λ costs little unless the prior is far from the truth; "
+        f"here KL(truth, prior) is {far.divergence:.2f}",
     )
     ratio = simulation.validated_error / far.best_error(far.kl)
     yield Claim(

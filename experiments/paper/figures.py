@@ -1,4 +1,4 @@
-"""The paper's Figures 1 to 9."""
+"""The paper's Figures 1 to 9, and Figure 10, which shows how they depend on the stand-in spectra."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from klspec.base.arrays import Array
 from klspec.experiments.harness.context import Study
 from klspec.experiments.paper import bench
 from klspec.experiments.paper.bench import ENERGIES
-from klspec.experiments.paper.bench_study import EM_ITERATIONS, Window
+from klspec.experiments.paper.bench_study import Window
 from klspec.experiments.paper.panels import SPECTRUM_AXES, Panels
-from klspec.experiments.paper.simulation_study import EM_STOPS, WATER_CM, Setting, Simulation, water_matrix
+from klspec.experiments.paper.simulation_study import EM_STOPS, PAPER_RMSE, WATER_CM, Setting, Simulation, water_matrix
 from klspec.physics import paper_wedge
 from klspec.report.plots import BLUE, canvas
 
@@ -126,12 +126,12 @@ def draw_bench(study: Study, windows: list[Window]) -> None:
             panels(bottom, "Residuals", xlabel="Wedge step", ylabel="log(counts / predicted) (%)")
 
 
-def draw_sharpness(study: Study, table: pd.DataFrame) -> None:
+def draw_sharpness(study: Study, table: pd.DataFrame, fitted: int) -> None:
     counts = table.index.to_numpy()
     ends = counts[[0, -1]]
     axes = {"xlabel": "EM iterations that made the spectra", "xscale": "log", "yscale": "log"}
     with _figure(study, 10, "The paper's numbers, as the spectra go from broad to sharp", 2, 2) as panels:
-        for method, paper in (("KL", 0.0350), ("EM", 0.0184)):
+        for method, paper in PAPER_RMSE.items():
             panels.draw("a", method, counts, table[method])
             panels.draw("a", f"paper's {method}", ends, [paper] * 2)
         panels("a", "The best error", ylabel="RMSE (9)", **axes)
@@ -144,7 +144,7 @@ def draw_sharpness(study: Study, table: pd.DataFrame) -> None:
         panels.draw("d", "truth", counts, table["divergence"], "truth from prior")
         panels("d", "How far the prior is from the truth", ylabel="KL(truth, prior)", **axes)
         for each in panels.axes.values():
-            each.axvline(EM_ITERATIONS, color="0.5", linewidth=0.8)
+            each.axvline(fitted, color="0.5", linewidth=0.8)
 
 
 def _draw_wedge(axes: Axes) -> None:

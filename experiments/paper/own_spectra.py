@@ -13,12 +13,13 @@ import pandas as pd
 from klspec.base.arrays import checked_count
 from klspec.base.display import Progress
 from klspec.base.threads import one_blas_thread
+from klspec.calibration.rules import rmse
 from klspec.errors import InputError
 from klspec.experiments.harness.context import Study
 from klspec.experiments.harness.runner import stamp
-from klspec.experiments.paper.claims import claims
+from klspec.experiments.paper.claims import simulation_claims
 from klspec.experiments.paper.figures import draw_simulation
-from klspec.experiments.paper.report import CITATION, claims_and_figures
+from klspec.experiments.paper.page import CITATION, claims_table, figures_and_claims, tally
 from klspec.experiments.paper.simulation_study import run_simulation
 from klspec.files.disk import write_file
 from klspec.files.spectra.reader import read_spectrum
@@ -55,10 +56,11 @@ def reproduce_paper(
     for name, truth in shares.items():
         if not truth[initial > 0].any():
             raise InputError(f"the prior is zero wherever {name.lower()} has signal; give a prior that covers it")
+    farthest_first = dict(sorted(shares.items(), key=lambda item: -float(rmse(initial, item[1]))))
     study = Study(quick, checked_count("seed", seed, smallest=0), progress)
     with one_blas_thread():
-        simulation = run_simulation(study, energies, shares, initial)
-        table = claims(simulation, [])
+        simulation = run_simulation(study, energies, farthest_first, initial)
+        claims = simulation_claims(simulation)
     draw_simulation(study, simulation)
     listing = "\n".join(f"- {name}: {_literal(each.source or 'given')}" for name, each in spectra.items())
     method = (
@@ -66,10 +68,11 @@ def reproduce_paper(
         f"{energies[-1]:g} keV. The counts are simulated on the paper's wedge, with 1e5 photons a ray and "
         f"{study.trials} trials. Figures 4 to 7 are of the paper's bench, and are left out."
     )
-    study.page("README", "\n\n".join([_TITLE, method, listing, claims_and_figures(study, table, {}), stamp(study)]))
+    parts = [_TITLE, tally(claims), method, listing, figures_and_claims(study, claims, {}), stamp(study)]
+    study.page("README", "\n\n".join(parts))
     for file, content in study.files.items():
         write_file(Path(out, file), content, overwrite=True)
-    return table
+    return claims_table(claims)
 
 
 def _spectrum(source: Source) -> Spectrum:

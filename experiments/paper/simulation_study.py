@@ -19,6 +19,8 @@ from klspec.solvers.equivalence import sweep
 from klspec.solvers.solve import solve
 
 PHOTONS = 1e5
+# The RMSE (9) of each method at its best, in the paper's Figure 2.
+PAPER_RMSE = {"KL": 0.0350, "EM": 0.0184}
 EM_STOPS = np.arange(10, 10_001, 10)
 EG_TRIALS = 2
 WATER_CM = np.linspace(0, 20, 20)
@@ -42,11 +44,6 @@ class Setting:
     def divergence(self) -> float:
         """KL(truth, prior), which the penalty charges for the right answer."""
         return float(rel_entr(self.truth, self.prior).sum())
-
-    @property
-    def starved(self) -> float:
-        """The share of the truth in bins where the prior is over ten times too low."""
-        return float(self.truth[self.prior < 0.1 * self.truth].sum())
 
     def errors(self, spectra: Array) -> Array:
         return rmse(spectra, self.truth)
@@ -72,8 +69,8 @@ class Simulation:
     """The settings of Figures 1 and 9, and the checks on them.
 
     Attributes:
-        settings: by the truth's name, the farthest from the prior first, as in Figure 1.
-        by_prior: Figure 9's. `by_geometric_prior` has the same blends, taken in the logarithm.
+        settings: by the truth's name, in the order of Figure 1.
+        by_prior: Figure 9's.
         water: trial × thickness, the counts that no estimate saw.
         eg_distances: in L1, from the paper's EG to Newton at the chosen λ of the first trials.
         validated_error: the mean RMSE in (a) when the water counts choose λ.
@@ -81,7 +78,6 @@ class Simulation:
 
     settings: dict[str, Setting]
     by_prior: dict[str, Setting]
-    by_geometric_prior: dict[str, Setting]
     water: Array
     eg_distances: Array
     eg_iterations: Array
@@ -103,18 +99,17 @@ def water_matrix(energies: Array) -> Array:
 
 
 def run_simulation(study: Study, energies: Array, truths: dict[str, Array], prior: Array) -> Simulation:
-    names = sorted(truths, key=lambda name: -float(rmse(prior, truths[name])))
+    """The first truth is that of Figure 1(a), on which Figures 2, 3, 8 and 9 rest."""
+    names = list(truths)
     settings = {
         name: run_setting(study, energies, truths[name], prior, stream=names.index(name))
         for name in study.each(names, "Simulation")
     }
     far = settings[names[0]]
-    by_prior, by_geometric_prior = {}, {}
+    by_prior = {}
     for name, share in study.each(list(BLENDS.items()), "Priors"):
         blend = share * far.truth + (1 - share) * prior
-        geometric = far.truth**share * prior ** (1 - share)
         by_prior[name] = run_setting(study, energies, far.truth, blend, 2000, with_em=False)
-        by_geometric_prior[name] = run_setting(study, energies, far.truth, geometric, 2000, with_em=False)
     rng, matrix = np.random.default_rng([study.seed, 2]), water_matrix(energies)
     water = rng.poisson(matrix @ far.truth, (study.trials, WATER_CM.size)).astype(float)
     jobs = [
@@ -127,7 +122,7 @@ def run_simulation(study: Study, energies: Array, truths: dict[str, Array], prio
     for problem, counts, errors in zip(far.problems, water, far.errors(far.kl), strict=True):
         held_out = Problem(matrix, counts, prior)
         validated.append(errors[choose_lam(problem, "validation", held_out=held_out, lams=far.lams).scores.argmin()])
-    return Simulation(settings, by_prior, by_geometric_prior, water, distances, iterations, float(np.mean(validated)))
+    return Simulation(settings, by_prior, water, distances, iterations, float(np.mean(validated)))
 
 
 def _paper_eg(job: tuple[Problem, float]) -> tuple[float, int]:

@@ -9,8 +9,8 @@ import klspec
 from klspec.experiments.accuracy import gross_rows
 from klspec.experiments.faults import Background
 from klspec.experiments.harness.context import Study, seconds_of
-from klspec.experiments.paper import bench, bench_study
-from klspec.experiments.paper.claims import Claim
+from klspec.experiments.paper import bench, bench_study, stand_ins
+from klspec.experiments.paper.claim import Claim
 from klspec.experiments.speed import commands, report
 from klspec.physics import paper_wedge
 from klspec.report.plots import Picture
@@ -20,8 +20,10 @@ from support import ROOT
 def quick(cli, name, out="reports"):
     cli("reproduce", name, "--quick", "--out", out)
     text = Path(out, "README.md").read_text(encoding="utf-8")
-    assert all(Path(out, link).exists() for link in re.findall(r"\]\((.+?)\)", text))
-    assert "Quick run" in text and "cvxpy" in text
+    page = Path(out, f"{name}.md").read_text(encoding="utf-8")
+    assert all(Path(out, link).exists() for link in re.findall(r"\]\(([^#)]+)", text + page))
+    assert "Quick run" in text and f"]({name}.md)" in text and "; Python " not in text
+    assert "Quick run" in page and page.count("; Python ") == 1
     return text
 
 
@@ -32,10 +34,18 @@ def undrawn(monkeypatch):
 
 
 def test_the_paper(cli, undrawn):
-    text = quick(cli, "paper")
+    finding = quick(cli, "paper")
+    text = Path("reports/paper.md").read_text(encoding="utf-8")
+    assert "1 fitted" in finding and text.index("1 fitted") < text.index("![Figure 1]") < text.index("| Claim |")
     assert all(f"**Figure {number}** (simulated)" in text for number in range(1, 11))
     verdicts = pd.read_csv("reports/claims.csv").set_index("claim")["verdict"]
     assert verdicts.filter(like="EG, with step").item() == "reproduced"
+    assert verdicts.filter(like="RMSE of KL").item() == "fitted"
+
+
+@pytest.mark.parametrize(("target", "root"), [(-5, 1), (50, 7), (60, 8), (1e6, 20)])
+def test_the_fit_takes_the_closest_candidate(target, root):
+    assert stand_ins.closest(range(1, 21), lambda value: value**2, target) == root
 
 
 def test_the_paper_on_a_users_spectra(cli):
@@ -49,6 +59,7 @@ def test_the_paper_on_a_users_spectra(cli):
     cli("reproduce", "paper", "--quick", *own)
     assert "the user's" in Path("paper-study/README.md").read_text(encoding="utf-8")
     assert not Path("reports").exists()
+    assert "fitted" not in set(pd.read_csv("paper-study/claims.csv")["verdict"])
     drawn = pd.read_csv("paper-study/figure-1.csv").query("series == 'truth'")
     assert drawn.loc[drawn["y"].idxmax(), "x"] == 60 and drawn["x"].max() == 120
 
@@ -65,6 +76,8 @@ def test_em_on_all_pixels_at_once_is_em_on_each():
 def test_verdicts_follow_their_tests():
     verdicts = [Claim("", "", "", "", *passed).verdict for passed in ((True, True), (False, True), (False, False))]
     assert verdicts == ["reproduced", "reproduced in kind", "not reproduced"]
+    assert Claim("", "", "", "", reproduced=True, fitted=True).verdict == "fitted"
+    assert Claim("", "", "", "", reproduced=False, fitted=True).verdict == "not reproduced"
 
 
 def test_agreement(cli):
