@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import kl_div
 
-from klspec.base.arrays import Array, Indices, Mask, normalised
+from klspec.base.arrays import Array, Indices, Mask
 from klspec.base.continuum import has_unimodal_continuum
 from klspec.calibration.rules import choose_lam, log_distance
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
@@ -17,7 +17,6 @@ from klspec.experiments.paper import bench
 from klspec.forms import Lagrangian
 from klspec.physics import paper_wedge
 from klspec.problem import Problem
-from klspec.solvers.em import em
 from klspec.solvers.newton.screening import Flag
 from klspec.solvers.solve import solve
 
@@ -51,10 +50,6 @@ class Window:
     def shown(self) -> int:
         """The row of the paper's pixel."""
         return int(np.searchsorted(self.pixels, bench.SHOWN_PIXEL))
-
-    def by_em(self, iterations: int = EM_ITERATIONS) -> Array:
-        """That pixel's spectrum, for the simulation study."""
-        return normalised("spectrum", em(_problem(self.counts[self.shown]), iterations).spectrum)
 
     def misfits(self, method: str) -> Array:
         return np.asarray(kl_div(self.counts, self.predicted(method)).sum(axis=1))
