@@ -67,9 +67,11 @@ def run(study: Study) -> str:
     study.table("design-plans", plans)
     _draw(study, table)
     study.page("design", _page(table, plans, trials))
-    return """## The design of a wedge
+    ratios = table[table["wedge"] == next(iter(_DESIGNS))].groupby("foils")["realised"].agg(geometric_mean)
+    return f"""## The design of a wedge
 
-Simulated: [a designed wedge beside the paper's and beside a whole stock of sheets](design.md), at equal photons."""
+Simulated, at equal photons: {_STEPS} chosen sheets leave {ratios[_EXACT]:.2f} of the error on the paper's wedge, or
+{ratios[_STATED]:.2f} with foils that are stated to err by {_FOIL_ERROR:.0%}. [Method, figure and tables](design.md)."""
 
 
 def _compared(trials: int, seed: int, numbered: tuple[int, Scenario]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -8,6 +8,7 @@ import inspect
 import io
 import json
 import pkgutil
+import shutil
 from pathlib import Path
 
 import h5py
@@ -175,3 +176,15 @@ def test_a_detectors_spectra_open_whole(release):
         good = file["flags"][()] == 0
         assert file["spectra"][()][good] @ file["energies"][()] == pytest.approx(file["mean_energy"][()][good])
     assert [plan.prior.sum() for plan in plans] == pytest.approx([1] * len(plans))
+
+
+def test_a_density_that_format_2_stored_as_a_finding_is_in_the_predictions(tmp_path):
+    folder = shutil.copytree(HERE / "a03804f" / "automatic", tmp_path / "result")
+    summary = json.loads((folder / "summary.json").read_bytes())
+    density = {"name": "density:Al", "size": 0.1, "interval_90": [0.09, 0.11], "probability": 1.0, "stated": False}
+    summary["bench"]["terms"].append(density)
+    (folder / "summary.json").write_text(json.dumps(summary))
+    found = klspec.load_result(folder).predict(Phantom(["Al"], [[1.0]]))
+    thicker = klspec.load_result(HERE / "a03804f" / "automatic").predict(Phantom(["Al"], [[1.1]]))
+    assert found["predicted"][0] == pytest.approx(thicker["predicted"][0])
+    assert found["lower"][0] < thicker["lower"][0] and found["upper"][0] > thicker["upper"][0]

@@ -39,7 +39,7 @@ class Finding:
         words, size = self.effect.in_words(self.size.value, split_name(self.name)[1]), self.size
         if size.lower == size.upper:
             return f"{words}, as stated"
-        sign = -1 if size.value < 0 else 1
+        sign = self.effect.sign or (-1 if size.value < 0 else 1)
         lower, upper = sorted([100 * sign * size.lower + 0.0, 100 * sign * size.upper + 0.0])
         doubt = f"; {self.probability:.0%} probable" if self.probability < 0.95 else ""
         digits = next((count for count in range(2, 6) if f"{lower:.{count}g}" != f"{upper:.{count}g}"), 2)

@@ -122,7 +122,8 @@ class Effect:
 
     def in_words(self, size: float, of: str = "") -> str:
         more, loses, rises = ("more", "loses", "rises") if size >= 0 else ("less", "gains", "falls")
-        percent = f"{100 * abs(size):.2g}%"
+        # An effect that has a sign has no words for the other one.
+        percent = f"{'-' * bool(size * self.sign < 0)}{100 * abs(size):.2g}%"
         return self.words.format(size=percent, of=of or "the phantom", more=more, loses=loses, rises=rises)
 
     def __repr__(self) -> str:
