@@ -22,6 +22,7 @@ DEAD_TIME = 0.08
 SCANNER = Scanner(kvp=100.0, filters=("Al:1mm",), detector=Detector("CZT:2mm"))
 SETTINGS = tuple(Setting(window=pair) for pair in zip(THRESHOLDS, (*THRESHOLDS[1:], np.inf), strict=True))
 _TRUE_FILTER = "Al:1.5mm"
+_HEIGHT_STEP_KEV, _HEIGHT_STEPS = 0.5, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +70,23 @@ class Truth:
         """
         rates = np.moveaxis(self.pulses(thresholds) @ phantom.matrix(ENERGIES).T, -1, 0) * np.asarray(gain)[..., None]
         return photons * rates / (1 + dead_time / (1 - dead_time) * rates.sum(axis=-1, keepdims=True))
+
+    def piled_up(self, phantom: Phantom, share: float, current: float = 1.0) -> Array:
+        """Mean counts, rays × windows, where the open beam at a current of 1 has one pulse in all its windows.
+
+        At that current, another pulse follows within the resolving time of `share` of the open beam's pulses. The
+        counter adds up all that arrive in that time, however many: the recorded height is a compound Poisson variable.
+        """
+        above = make_interp_spline(self.levels, self.above, k=1)
+        edges = np.arange(self.levels[0], self.levels[-1], _HEIGHT_STEP_KEV)
+        heights = -np.diff(above(edges), axis=0, append=0.0).T
+        arriving = phantom.matrix(ENERGIES) @ heights
+        rates = arriving.sum(axis=1, keepdims=True)
+        followers = -np.log1p(-share) * current * rates / heights.sum()
+        frequencies = np.fft.rfftfreq(_HEIGHT_STEPS, _HEIGHT_STEP_KEV)
+        one = arriving / rates @ np.exp(-2j * np.pi * np.outer(edges + _HEIGHT_STEP_KEV / 2, frequencies))
+        recorded = np.fft.irfft(one * np.exp(followers * (one - 1)))
+        grid = _HEIGHT_STEP_KEV * np.arange(_HEIGHT_STEPS)
+        passing = np.clip((grid[:, None] - np.array(THRESHOLDS)) / _HEIGHT_STEP_KEV + 0.5, 0, 1)
+        windows = -np.diff(recorded @ passing, append=0.0)
+        return np.asarray(current * windows * rates / (1 + followers) / above(THRESHOLDS[0]).sum())

@@ -38,7 +38,7 @@ def _on_grid(result: Estimate, values: Array) -> Array:
     return np.interp(ENERGIES, result.energies, values, left=0, right=0)
 
 
-def _scores(result: Estimate, truth: Array) -> dict[str, float]:
+def scores(result: Estimate, truth: Array) -> dict[str, float]:
     spectrum, lower, upper = (_on_grid(result, each) for each in (result.spectrum, result.lower, result.upper))
     held = ((lower <= truth) & (truth <= upper))[truth > _SIGNAL * truth.max()]
     return {"RMSE": float(rmse(spectrum, truth)), "band holds": float(held.mean())}
@@ -50,7 +50,7 @@ def _trial(job: tuple[Truth, float, list[int]]) -> tuple[list[dict[str, object]]
     together = estimate_series(series, SCANNER)
     alone = [estimate(each.measurement.problem(SCANNER.prior(each.setting))) for each in series]
     rows: list[dict[str, object]] = [
-        {"photons": f"{photons:.0e}", "fitted": how, "window": str(setting), **_scores(result, spectrum)}
+        {"photons": f"{photons:.0e}", "fitted": how, "window": str(setting), **scores(result, spectrum)}
         for how, results in (("together", together.series), ("alone", alone))
         for setting, result, spectrum in zip(SETTINGS, results, truth.spectra(), strict=True)
     ]

@@ -11,8 +11,11 @@ import pandas as pd
 import pytest
 
 import klspec
+from klspec.calibration.measurement import Measurement
+from klspec.calibration.series import Series
 from klspec.files.results import folder
-from klspec.physics import Effect, Pattern, Phantom, Scope, Stage, material, paper_wedge
+from klspec.physics import Detector, Effect, Pattern, Phantom, Scanner, Scope, Setting, Stage, material, paper_wedge
+from klspec.physics.deviations import Channel
 from klspec.physics.effects.catalogue import EFFECTS, with_own
 from support import truth, wedge_problem
 
@@ -55,8 +58,34 @@ PRIMARY = on_the_signal(lambda t, cm: t)
 STEPS = np.array([0.1, 0.15, 0.3, 0.5, 0.8, 1.2, 1.6, 2.0, 2.5])
 
 
+def piled_up(size, curves):
+    """The reading of a window, from its pulse curves as the manual has them."""
+
+    def counted(spectrum, cm):
+        passed = np.exp(-np.outer(cm, MU))
+        first, second = np.split(curves @ passed.T, 2)
+        share = size * first[0]
+        return ((1 - share) * (passed @ spectrum) + size * (first * second).sum(axis=0)) / (1 + share)
+
+    return lambda spectrum, cm: counted(spectrum, cm) / counted(spectrum, [0.0])
+
+
+def fitted_window():
+    """An estimate of a described window, in which pile-up alone is present."""
+    photons = klspec.physics.Spectrum(ENERGIES, truth(3.0))
+    scanner = Scanner(source=photons, detector=Detector("CZT:2mm", (40.0, 60.0)))
+    channel = Channel(scanner, Setting())
+    counts = 1e9 * piled_up(SIZE, channel.pulse_curves({}))(scanner.prior(Setting()).shares, STEPS)
+    rows = tuple(map(str, STEPS))
+    measured = Measurement(Phantom(["Al"], STEPS[:, None]), counts, np.full(STEPS.size, 1e9), 1e-3 * counts, rows)
+    bench = {each: SIZE * (each == "pile-up") for each in EFFECTS if each != "reference"}
+    return klspec.estimate_series([Series(Setting(), measured)], scanner, bench=bench).series[0]
+
+
 def fitted_with(name):
     """An estimate in which that effect alone is present. Those with many sizes take only a tolerance."""
+    if name == "pile-up":
+        return fitted_window()
     steps = np.append(STEPS, 0.0) if name == "reference" else STEPS
     wedge = Phantom(["Al"], steps[:, None])
     counts = 1e9 * READINGS.get(name, PRIMARY)(truth(3.0), steps)
@@ -83,9 +112,12 @@ def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, without_pictur
     klspec.save_result(fitted, tmp_path / "result")
     stored = klspec.load_result(tmp_path / "result", effects=[Leak()])
     reading = READINGS.get(name, PRIMARY)
+    if name == "pile-up":
+        assert fitted.bench.sizes[name] == pytest.approx(SIZE, rel=0.3)
+        reading = piled_up(fitted.bench.sizes[name], fitted.bench.pulse_curves)
     signal = reading(fitted.spectrum, STEPS)
 
-    if name in READINGS:
+    if reading is not PRIMARY:
         assert fitted.fit.fitted == pytest.approx(signal, rel=2e-4)
     assert stored.predict(wedge).equals(fitted.predict(wedge))
     assert stored.predict(wedge)["predicted"].to_numpy() == pytest.approx(signal, rel=2e-4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,8 @@ from klspec.physics import Material, Phantom, Scope
 from klspec.physics.effects.gain import Reference
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel
-from klspec.physics.rays import Rays, labelled_layers
+from klspec.physics.pulses import PulseCurves
+from klspec.physics.rays import Currents, Rays, labelled_layers
 from klspec.problem import Problem
 
 
@@ -63,6 +65,8 @@ class SeriesData:
         rates: series × series; a row is what each series adds to the rate on which that one's dead time acts.
             Series that add to each other have the same bins.
         background: forces that term in or out.
+        pulse_curves: each series', on all its bins. Pile-up is modelled if all have them.
+        currents: each series' tube currents.
     """
 
     def __init__(
@@ -72,7 +76,11 @@ class SeriesData:
         background: bool | None,
         beams: Sequence[int] = (0,),
         rates: Array | None = None,
+        pulse_curves: Sequence[Array | None] = (),
+        currents: Sequence[Currents] = (),
     ) -> None:
+        self.currents = currents or [Currents()] * len(problems)
+        self.pulse_curves = [each for each in pulse_curves if each is not None]
         self.problems, self.beams, self.forced = problems, beams, bool(background)
         self.rates = np.eye(len(problems)) if rates is None else rates
         self.kept = [each.prior > 0 for each in problems]
@@ -110,6 +118,14 @@ class SeriesData:
         terms = {key: each for key, each in self.data.terms.items() if key not in ruled_out}
         return posterior(prior, replace(self.data, model=self.data.model.only(terms), terms=terms))
 
+    def with_pulse_curves(self, curves: Sequence[Array | None]) -> SeriesData:
+        """Return the same data with other pulse curves, such as those of a scanner that fits better."""
+        other = copy(self)
+        other.pulse_curves = [each for each in curves if each is not None]
+        rays = replace(self.data.model.rays, curves=other._curves())
+        other.data = replace(self.data, model=replace(self.data.model, rays=rays))
+        return other
+
     def by_series(self, found: Posterior) -> list[SeriesPosterior]:
         """Return what the posterior says of each series, in its own problem's bins and units."""
         return [self._of_series(found, index) for index in range(len(self.problems))]
@@ -131,7 +147,20 @@ class SeriesData:
             reference=np.concatenate([reference_rays(each) for each in self.problems]),
             series=self.series,
             beam=np.array(self.beams)[self.series],
+            currents=self._currents(),
+            curves=self._curves(),
         )
+
+    def _currents(self) -> Currents:
+        sizes = [each.counts.size for each in self.problems]
+        by_field = zip(*self.currents, strict=True)
+        return Currents(*(np.concatenate(list(map(np.broadcast_to, each, sizes))) for each in by_field))
+
+    def _curves(self) -> PulseCurves | None:
+        if len(self.pulse_curves) < len(self.problems):
+            return None
+        curves = [each[:, kept] for each, kept in zip(self.pulse_curves, self.kept, strict=True)]
+        return PulseCurves.side_by_side(curves, self.series)
 
     def _of_series(self, found: Posterior, index: int) -> SeriesPosterior:
         problem, kept, rays, bins = self.problems[index], self.kept[index], self.series == index, self.bins == index
@@ -162,6 +191,8 @@ class SeriesData:
             found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(clear_rays(problem).any())
         )
         bench = replace(bench, absorbed=self._absorbed_by_the_steps(found, rays & ~found.outliers))
+        if found.model.rays.curves is not None:
+            bench = replace(bench, pulse_curves=self.pulse_curves[index] * kept)
         if self.rates[index, index] != 1:
             shares = [
                 (share, found.spectra[self.bins == other]) for other, share in enumerate(self.rates[index]) if share

@@ -61,6 +61,7 @@ class BenchFit:
         absorbed: how much of the signal, as an RMS of the log, the fit put down to errors of the steps that the user
             did not state. Those can mimic any error of the model, so predictions allow for one of this size.
         held: the terms that one of the paper's problems had as nuisance terms.
+        pulse_curves: from which pile-up follows; None unless the series is a described window.
     """
 
     terms: tuple[Finding, ...] = ()
@@ -72,6 +73,7 @@ class BenchFit:
     materials: Mapping[str, Material] = field(default_factory=dict)
     absorbed: float = 0.0
     held: tuple[str, ...] = ()
+    pulse_curves: Array | None = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Finding:
         return {term.name: term for term in self.terms}[name]
@@ -99,7 +101,9 @@ class BenchFit:
             if effect.opposite and size * effect.sign < 0:
                 name, effect = effect.opposite, effects[effect.opposite]
             if key in found.selected and not effect.is_noise:
-                interval = Interval.of(float(size), drawn, least=-np.inf)
+                # An inexact law fits well at a size that is not quite the true one. Predictions are unharmed.
+                doubted = drawn * np.random.default_rng(0).lognormal(0, effect.inexact, drawn.shape)
+                interval = Interval.of(float(size), doubted, least=-np.inf)
                 findings.append(Finding(name, interval, found.probabilities[key], priors[key].means.size == 1, effect))
             if term.recurs(has_open_beam) and name != Background.name:
                 sizes[name] = sizes.get(name, 0.0) + float(size)
@@ -120,7 +124,9 @@ class BenchFit:
         """Join these errors to a spectrum and its background. `draws` are an estimate's, with the background last."""
         sizes = {**self.sizes, Background.name: background}
         drawn = None if draws is None else Draws(draws[:, :-1], {**self.draws, Background.name: draws[:, -1]})
-        return FittedModel(energies, spectrum, sizes, self.effects, self.materials, self.summed, drawn)
+        return FittedModel(
+            energies, spectrum, sizes, self.effects, self.materials, self.summed, drawn, pulse_curves=self.pulse_curves
+        )
 
     def transmission(self, phantom: Phantom, energies: Array, spectrum: Array, background: float) -> Array:
         return self.model(energies, spectrum, background).signal(phantom)

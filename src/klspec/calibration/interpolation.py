@@ -112,6 +112,7 @@ def unmeasured(result: Calibration, setting: Setting) -> Estimate:
     borrowed = "corrections and the bench" if carried else "bench"
     reason = f"{setting} was not measured: this follows from the fitted scanner, with the {borrowed} of {used}."
     lower, upper = band(spectra)
+    bench = _bench(nearest.bench, channel, neighbours, bench_spread, rng)
     return replace(
         nearest,
         energies=channel.energies,
@@ -126,7 +127,9 @@ def unmeasured(result: Calibration, setting: Setting) -> Estimate:
         certificate=Certificate(nearest.converged, gap=None, error_bound=None, remark="no problem was solved for it"),
         warnings=(reason, *nearest.warnings),
         solution=None,
-        bench=_bench(nearest.bench, channel, neighbours, bench_spread, rng),
+        bench=replace(
+            bench, pulse_curves=None if bench.pulse_curves is None else channel.pulse_curves(result.deviations)
+        ),
     )
 
 

@@ -58,8 +58,10 @@ def estimate_series(
     problems = [each.measurement.problem_on(prior, photons) for each, prior in zip(series, priors, strict=True)]
     beams = _beams(series, scanner)
     with one_blas_thread():
-        observed = SeriesData(problems, bench, background, beams, _rates(series, channels, beams))
-        family = _linearised(channels, observed)
+        rates, curves = _rates(series, channels, beams), [each.pulse_curves({}) for each in channels]
+        currents = [each.measurement.currents for each in series]
+        observed = SeriesData(problems, bench, background, beams, rates, curves, currents)
+        family, observed = _linearised(channels, observed)
         found = observed.fit(family)
         estimates = []
         for each, problem, inferred, bins in zip(
@@ -97,18 +99,20 @@ def _check(series: Sequence[Series], scanner: Scanner) -> None:
             raise InputError(f"the series '{each.setting}' has no signal in any row; leave it out")
 
 
-def _linearised(channels: Sequence[Channel], observed: SeriesData) -> ScannerErrors:
-    """The family about the deviations that fit, by Gauss-Newton."""
+def _linearised(channels: Sequence[Channel], observed: SeriesData) -> tuple[ScannerErrors, SeriesData]:
+    """The family about the deviations that fit, by Gauss-Newton, and the data with the pulse heights that they give."""
     family = ScannerErrors(channels, {})
     spreads = np.array(list(family.spreads.values()))
     for _ in range(_MOST_LINEARISATIONS):
         step = rough_coefficients(family, observed.data)[: spreads.size] - family.about
         length = float(np.abs(step / spreads).max())
         moved = family.about + step / max(length / _LONGEST_STEP, 1)
-        family = ScannerErrors(channels, dict(zip(family.spreads, moved.tolist(), strict=True)))
+        deviations = dict(zip(family.spreads, moved.tolist(), strict=True))
+        family = ScannerErrors(channels, deviations)
+        observed = observed.with_pulse_curves([each.pulse_curves(deviations) for each in channels])
         if length < _SETTLED:
             break
-    return family
+    return family, observed
 
 
 def _beams(series: Sequence[Series], scanner: Scanner) -> list[int]:

@@ -9,6 +9,7 @@ from klspec.base.arrays import Array, checked_number
 from klspec.base.display import Displayable
 from klspec.errors import InputError
 from klspec.physics import Phantom, Spectrum
+from klspec.physics.rays import Currents
 from klspec.problem import Problem
 
 PAPER_PHOTONS = 1e5
@@ -25,6 +26,7 @@ class Measurement(Displayable):
         notes: what the reader skipped or assumed.
         unused: the table's other columns of numbers that vary, by name.
         air_kerma: the signal is a dose, a kerma or an ion chamber's charge.
+        currents: of the tube, where they vary. Dead time and pile-up go with them.
     """
 
     phantom: Phantom
@@ -35,6 +37,7 @@ class Measurement(Displayable):
     notes: tuple[str, ...] = ()
     unused: Mapping[str, Array] = field(default_factory=dict)
     air_kerma: bool = False
+    currents: Currents = field(default_factory=Currents)
 
     @property
     def transmission(self) -> Array:

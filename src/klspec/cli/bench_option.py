@@ -17,7 +17,8 @@ HELP = (
     "What you know of the bench's errors; repeatable. dead-time=8% fixes one, density=±0.2% (or +-) gives a standard "
     "deviation, dead-time=8%±1% both, and scatter=off removes one. A lone off takes the bench for exact. Names: "
     "density (or density:Al), steps, foils, offset, photoelectric, scatter, build-up, glare, background, dark, "
-    "dead-time, afterglow, gain, drift, warm-up, wander. Default: those that the data call for."
+    "pile-up (of described windows), dead-time, afterglow, gain, drift, warm-up, wander. "
+    "Default: those that the data call for."
 )
 Bench = Annotated[list[str] | None, option("Bench", HELP, metavar="SETTING")]
 StatedOnly = Annotated[

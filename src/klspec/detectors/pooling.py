@@ -222,6 +222,7 @@ class PixelPool:
             energies=setup.energies,
             spectrum=fitter.plans[window].prior,
             summed=None if model.summed is None else setup.on_grid(model.energies, model.summed),
+            pulse_curves=None if model.pulse_curves is None else setup.rebinned(model.energies, model.pulse_curves),
             draws=Draws(setup.on_grid(model.energies, model.draws.spectra), model.draws.sizes),
         )
         variation = np.empty((0, setup.energies.size)) if fitter.model is None else fitter.model.variation(window)

@@ -85,7 +85,9 @@ def term_priors(model: ForwardModel, stated: StatedBench, background: bool | Non
         if effect.is_noise:
             priors[name] = Mixture.single(0.0, effect.typical)
         elif within is not None:
-            priors[name] = Mixture.single(within.about, within.tolerance)
+            priors[name] = Mixture.single(
+                within.about, float(np.hypot(within.tolerance, effect.inexact * within.about))
+            )
         elif effect.name in chances:
             priors[name] = spike_and_slab(effect, chances[effect.name])
         elif stated.others_sought:

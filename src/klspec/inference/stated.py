@@ -100,6 +100,11 @@ def _within(name: str, size: object) -> Within:
 
 
 def _check_size(name: str, within: Within, effect: Effect, terms: Sequence[Term]) -> None:
+    if not terms and within != Within(0.0) and effect.on_pulses:
+        raise InputError(
+            f"{name}: this acts on pulse heights, so it needs the automatic estimate, and a counting detector whose "
+            "windows are described. Give them in the table, or by --window or --thresholds (in Python, a Scanner)"
+        )
     if not terms and within != Within(0.0):
         raise InputError(
             f"{name}: this needs the phantom's materials and distinct steps; pass Problem(..., phantom=...)"

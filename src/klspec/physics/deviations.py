@@ -6,16 +6,18 @@ Deviations are a dictionary by name. Its values are numbers, or columns, which g
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from klspec.base.arrays import Array
 from klspec.physics.detector import Detector
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, material
+from klspec.physics.pulses import pulse_curves
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.sensor import Events, deposited_energy, events, recorded_above
 from klspec.physics.spectrum import bin_edges
@@ -33,6 +35,8 @@ _TUBE_WINDOW_CM = 0.1
 _HEADROOM = 1.07
 _RIPPLE_KEV = 0.4
 _LEAKAGE = 1e-6
+# Pulse heights are sorted into this many groups, up to this multiple of the highest energy.
+_HEIGHTS, _HIGHEST_PULSE = 120, 1.2
 
 
 def aluminium_equivalent_cm(layers: Iterable[tuple[Material, float]]) -> float:
@@ -82,7 +86,9 @@ def log_response(scanner: Scanner, setting: Setting, energies: Array, deviations
         substance, thickness = detector.layer or (None, 0.0)
         actual = thickness * np.exp(deviations.get("sensor", 0.0))
         if detector.window is not None:
-            response = _counted(detector, events(substance, actual, energies), deviations)
+            above = _counted_above(detector, events(substance, actual, energies), deviations)
+            low, high = _window(detector, deviations)
+            response = above(low) - above(high)
         else:
             response = energies if substance is None else deposited_energy(substance, actual, energies)
         if detector.table is not None:
@@ -105,8 +111,21 @@ def _tabulated(detector: Detector, energies: Array, deviations: Deviations) -> A
     return rows if lows.ndim else rows[0]
 
 
-def _counted(detector: Detector, outcomes: Events, deviations: Deviations) -> Array:
-    """A pixel is no wide slab: more fluorescence leaves it, and it counts some of its neighbours'."""
+def _pulse_heights(detector: Detector, energies: Array, edges: Array, deviations: Deviations) -> Array:
+    """Return the pulses between each two `edges`, in keV, for a photon of each energy: bins × heights."""
+    if detector.table is not None and _is_tabulated(detector):
+        return np.column_stack([detector.table.counts(energies, window) for window in pairwise(edges)])
+    substance, thickness = detector.layer or (None, 0.0)
+    outcomes = events(substance, thickness * np.exp(deviations.get("sensor", 0.0)), energies)
+    heights = np.maximum(-np.diff(_counted_above(detector, outcomes, deviations)(edges[:, None]), axis=0), 0)
+    return (heights if detector.table is None else heights * detector.table.efficiency(energies)).T
+
+
+def _counted_above(detector: Detector, outcomes: Events, deviations: Deviations) -> Callable[[float | Array], Array]:
+    """Return the pulses above a threshold, as a function of it.
+
+    A pixel is no wide slab: more fluorescence leaves it, and it counts some of its neighbours'.
+    """
     blur, blur_slope, sharing, sharing_slope, escape, crosstalk = (deviations.get(name, 0.0) for name in PULSES)
     hardness = np.log(outcomes.energies / _REFERENCE_KEV)
     resolution = detector.resolution * np.exp(blur + blur_slope * hardness)
@@ -125,8 +144,7 @@ def _counted(detector: Detector, outcomes: Events, deviations: Deviations) -> Ar
             counted = counted + np.expm1(crosstalk) * chance * recorded_above(alone, threshold, width, 0.0)
         return counted
 
-    low, high = _window(detector, deviations)
-    return above(low) - above(high)
+    return above
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +174,22 @@ class Channel:
     def log_detected(self, deviations: Deviations) -> Array:
         response = log_response(self.scanner, self.setting, self.energies, deviations)
         return self.log_photons(deviations) + response + self._within_bins
+
+    def pulse_curves(self, deviations: Deviations) -> Array | None:
+        """Return what pile-up needs to know of this window's pulses. None if the detector has no threshold."""
+        detector = self.scanner.detector_at(self.setting)
+        if detector is None or not thresholds(detector):
+            return None
+        edges, width = np.linspace(0, _HIGHEST_PULSE * self.energies[-1], _HEIGHTS + 1, retstep=True)
+        photons = softmax(self.log_photons(deviations))
+        heights = photons[:, None] * _pulse_heights(detector, self.energies, edges, deviations)
+        low, high = _window(detector, deviations)
+
+        def counted(height: Array) -> Array:
+            return np.clip((height - low) / width + 0.5, 0, 1) - np.clip((height - high) / width + 0.5, 0, 1)
+
+        centres = edges[:-1] + width / 2
+        return pulse_curves(heights, counted(centres), counted(centres[:, None] + centres))
 
     def _log_tip(self, voltage: float | Array) -> Array:
         """Kramers' law: the continuum goes as the distance from the tube voltage."""

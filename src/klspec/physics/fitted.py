@@ -16,6 +16,7 @@ from klspec.physics.effects.catalogue import EFFECTS, Effects, split_name
 from klspec.physics.forward import ForwardModel
 from klspec.physics.materials import Material
 from klspec.physics.phantom import Phantom
+from klspec.physics.pulses import PulseCurves
 from klspec.physics.rays import Rays, label_among
 
 
@@ -38,6 +39,7 @@ class FittedModel:
         draws: None if the uncertainty is not known.
         misfit: the relative error of the model itself, where the residuals of the fit showed one.
         widened: intervals are widened to hold their values, as for a result that was stored so.
+        pulse_curves: from which pile-up follows; see `physics.pulses`. None unless it is a described window.
     """
 
     energies: Array
@@ -49,16 +51,22 @@ class FittedModel:
     draws: Draws | None = None
     misfit: float = 0.0
     widened: bool = False
+    pulse_curves: Array | None = None
 
     def on(self, rays: Rays) -> tuple[ForwardModel, Array]:
         """Return the forward model of these rays, and its sizes. Label the rays' layers by `materials`."""
+        if on_pulses := [effect.name for effect in self._acting if effect.on_pulses]:
+            if self.pulse_curves is None:
+                raise InputError(f"the model has a size for {on_pulses[0]!r}, but not the pulse heights that it needs")
+            rays = replace(rays, curves=PulseCurves.of(self.pulse_curves))
         model = ForwardModel.of(self._acting, rays).only(self.sizes)
         return model, np.array([self.sizes[name] for name in model.terms])
 
     def signal(self, phantom: Phantom) -> Array:
         """Return each ray's signal, as a share of the open beam."""
         model, sizes = self.on(Rays.through(phantom, self.energies, self.materials))
-        return model.respond(self._channels(self.spectrum) @ model.matrix(sizes)[0].T, model.amounts(sizes))
+        matrix = model.matrix(sizes)
+        return model.respond(self._channels(self.spectrum) @ matrix[0].T, model.amounts(sizes), model.pulses(matrix))
 
     def drawn_signals(self, phantom: Phantom) -> Array:
         """Return the signals under each of the draws, one to a row.
@@ -76,7 +84,7 @@ class FittedModel:
                 change = model.matrix(mean + spreads * (np.arange(mean.size) == column))[0] - matrix
                 steps = (sizes[:, column] - mean[column]) / spreads[column]
                 arriving += steps[:, None, None] * np.tensordot(spectra, change.T, 1)
-        return model.respond(arriving, model.amounts(sizes))
+        return model.respond(arriving, model.amounts(sizes), model.pulses(matrix[None]))
 
     def thickness(self, substance: Material, signal: Array, thickest: float) -> Array:
         """Invert the model: return the thickness in cm behind which each `signal` is read.

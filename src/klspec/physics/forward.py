@@ -20,6 +20,7 @@ from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.physics.effects.base import Effect, Pattern, Scope, Stage
 from klspec.physics.effects.catalogue import term_name
+from klspec.physics.pulses import Pulses
 from klspec.physics.rays import Rays
 
 _NUDGE = 1e-7
@@ -96,7 +97,8 @@ class ForwardModel:
 
     def signal(self, spectrum: Array, sizes: Array) -> Array:
         """Return F(s, a), the signal of each ray."""
-        return self.respond(self.matrix(sizes) @ spectrum, self.amounts(sizes))
+        matrix = self.matrix(sizes)
+        return self.respond(matrix @ spectrum, self.amounts(sizes), self.pulses(matrix))
 
     def matrix(self, sizes: Array) -> Array:
         """Return the share of each bin that reaches the detector: channels × rays × bins."""
@@ -110,32 +112,45 @@ class ForwardModel:
             if sizes[..., own].any()
         }
 
-    def respond(self, arriving: Array, amounts: Mapping[str, Array]) -> Array:
-        """Return what the detector reads, if `arriving` (... × channels × rays) reaches it."""
-        signal = arriving
+    def pulses(self, matrix: Array) -> Pulses | None:
+        """Return the pulses that arrive through the model's `matrix`, if their heights are known."""
+        curves = self.rays.curves
+        return None if curves is None else curves.pulses(curves.curves @ matrix[0].T)
+
+    def respond(self, arriving: Array, amounts: Mapping[str, Array], pulses: Pulses | None = None) -> Array:
+        """Return what the detector reads, if `arriving` (... × channels × rays) and `pulses` reach it."""
+        signal, rays = arriving, self.rays if pulses is None else replace(self.rays, pulses=pulses)
         for name, term, _ in self._at(Stage.SIGNAL):
             if name in amounts:
-                signal = term.effect.law(signal, amounts[name][..., None, :], self.rays)
+                signal = term.effect.law(signal, amounts[name][..., None, :], rays)
         return signal[..., 0, :]
 
     def tangent(self, spectrum: Array, sizes: Array) -> Tangent:
         """Return the signal with its derivatives by the spectrum and by the sizes."""
         attenuated = self._attenuated(sizes)
         matrix = self._with_gained(attenuated, sizes)
-        arriving = matrix @ spectrum
-        arriving_slopes = np.zeros((*arriving.shape, self.width))
-        for _, term, own in self._at(Stage.PATH):
-            arriving_slopes[..., own] = -term.pattern.slopes(matrix, spectrum)
-        for _, term, own in self._at(Stage.SPECTRUM):
-            arriving_slopes[..., own] = term.pattern.slopes(attenuated, spectrum)
+        arriving, nudged_arriving = matrix @ spectrum, self._nudged(matrix, attenuated, spectrum)
+        pulses = nudged_pulses = self.pulses(matrix)
+        if (curves := self.rays.curves) is not None:
+            sums = [self._nudged(matrix[:1], attenuated[:1], curve) for curve in curves.curves]
+            nudged_pulses = curves.pulses(np.concatenate(sums, axis=1))
 
         # The laws are cheap and smooth, so differences give their derivatives, and a new effect needs none.
         amounts, nudged_amounts = self.amounts(sizes), self.amounts(sizes + _NUDGE * np.eye(self.width))
-        signal = self.respond(arriving, amounts)
-        with_more_in_a_bin = self.respond(arriving + _NUDGE * np.moveaxis(matrix, -1, 0), amounts)
-        with_a_larger_size = self.respond(arriving + _NUDGE * np.moveaxis(arriving_slopes, -1, 0), nudged_amounts)
+        signal = self.respond(arriving, amounts, pulses)
+        with_more_in_a_bin = self.respond(arriving + _NUDGE * np.moveaxis(matrix, -1, 0), amounts, pulses)
+        with_a_larger_size = self.respond(nudged_arriving, nudged_amounts, nudged_pulses)
         by_bin, by_size = (with_more_in_a_bin - signal).T / _NUDGE, (with_a_larger_size - signal).T / _NUDGE
         return Tangent(signal, signal - by_bin @ spectrum - by_size @ sizes, by_bin, by_size)
+
+    def _nudged(self, matrix: Array, attenuated: Array, spectrum: Array) -> Array:
+        """What arrives of a spectrum if each size in turn is a little larger: sizes × channels × rays."""
+        slopes = np.zeros((*matrix.shape[:-1], self.width))
+        for _, term, own in self._at(Stage.PATH):
+            slopes[..., own] = -term.pattern.slopes(matrix, spectrum)
+        for _, term, own in self._at(Stage.SPECTRUM):
+            slopes[..., own] = term.pattern.slopes(attenuated, spectrum)
+        return matrix @ spectrum + _NUDGE * np.moveaxis(slopes, -1, 0)
 
     def _at(self, stage: Stage) -> Iterator[tuple[str, Term, slice]]:
         return ((name, term, self.columns[name]) for name, term in self.terms.items() if term.effect.stage is stage)
@@ -157,6 +172,8 @@ class ForwardModel:
 
 
 def _terms(effect: Effect, rays: Rays) -> Iterator[Term]:
+    if effect.on_pulses and rays.curves is None:
+        return
     groups = {"series": rays.series, "beam": rays.beam}.get(effect.each)
     for of, pattern in effect.patterns(rays).items():
         _check(effect, pattern, rays)

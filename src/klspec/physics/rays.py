@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.physics.materials import Material
 from klspec.physics.phantom import Phantom
+from klspec.physics.pulses import PulseCurves, Pulses
 
 
 class Layer(NamedTuple):
@@ -18,6 +19,16 @@ class Layer(NamedTuple):
 
     material: Material
     thicknesses: Array
+
+
+class Currents(NamedTuple):
+    """The tube current of each ray, and that at which its open beam was read.
+
+    Both are shares of the current to which the sizes of dead time and pile-up refer.
+    """
+
+    ray: Array | float = 1.0
+    open_beam: Array | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +41,8 @@ class Rays:
         layers: by the material's label, such as "Al". There are none if the materials are unknown.
         reference: the rays, if any, whose mean was taken for the open beam.
         series, beam: the number of each ray's. The windows of one exposure are several series, but one beam.
+        curves: from which the pulses follow. None unless the detector is described, and counts in windows.
+        pulses: those that arrive. The forward model fills them in, for the laws of the effects.
     """
 
     passed: Array
@@ -38,6 +51,9 @@ class Rays:
     reference: Mask
     series: Indices
     beam: Indices
+    currents: Currents = field(default_factory=Currents)
+    curves: PulseCurves | None = None
+    pulses: Pulses | None = None
 
     @classmethod
     def of(cls, passed: Array, energies: Array, layers: Mapping[str, Layer], reference: Mask | None = None) -> Rays:

@@ -15,6 +15,7 @@ from klspec.calibration.findings import BenchFit, Finding
 from klspec.physics import Effect, Material, Phantom
 from klspec.physics.effects.catalogue import EFFECTS, Effects, MissingEffect, own_effects, split_name, with_own
 from klspec.physics.effects.stray import Dark
+from klspec.physics.pulses import checked_curves
 from klspec.physics.rays import labelled_layers
 
 
@@ -36,6 +37,7 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
         "sizes": dict(bench.sizes),
         "drawn": list(bench.draws),
         "summed": None if bench.summed is None else bench.summed.tolist(),
+        "pulse_curves": None if bench.pulse_curves is None else bench.pulse_curves.tolist(),
         "materials": {label: each.record() for label, each in bench.materials.items()},
         "held": list(bench.held),
         "absorbed": bench.absorbed,
@@ -64,6 +66,7 @@ def bench_from(
         sizes={name: float(size) for name, size in record["sizes"].items()},
         draws=dict(zip(record["drawn"], draws.T, strict=True)),
         summed=None if record.get("summed") is None else np.array(record["summed"], dtype=float),
+        pulse_curves=checked_curves(record.get("pulse_curves"), bins),
         effects=effects,
         held=tuple(map(str, record.get("held", ()))),
         absorbed=checked_number("absorbed", record.get("absorbed", 0.0)),

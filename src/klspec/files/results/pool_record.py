@@ -15,6 +15,7 @@ from klspec.files.results.bench_record import effects_from, effects_record
 from klspec.physics import Effect, Material
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import Draws, FittedModel
+from klspec.physics.pulses import checked_curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ def write_pool(file: h5py.File, fits: Sequence[PoolFit | None]) -> None:
         file[f"pool_variation_{number}"] = fit.variation
         if model.summed is not None:
             file[f"pool_summed_{number}"] = model.summed
+        if model.pulse_curves is not None:
+            file[f"pool_pulse_curves_{number}"] = model.pulse_curves
     file.attrs["pool"] = json.dumps(records)
 
 
@@ -74,6 +77,7 @@ def read_pool(file: h5py.File, window: int, model: FittedModel, own: Sequence[Ef
         effects=effects_from(record["effects"], own),
         materials={label: Material.from_record(each) for label, each in record["materials"].items()},
         summed=summed,
+        pulse_curves=checked_curves(file.get(f"pool_pulse_curves_{number}"), bins),
         draws=draws,
         misfit=float(record["misfit"]),
     )

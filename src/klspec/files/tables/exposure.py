@@ -12,6 +12,7 @@ from klspec.files.cells.sheet import place
 from klspec.files.tables.quantities import numbers_or_none, read_quantities
 from klspec.files.tables.roles import Column, Role, Use, names_of, unit_in, words
 from klspec.files.tables.table import Table
+from klspec.physics.rays import Currents
 
 _RATE = re.compile(r"rate|\bk?cp[sm]\b|hz\b|(?:/|\bper )\s*(?:m?s|sec|second|min|minute|h|hr|hour)\b|\b[fpnμµu]a\b|s-1")
 _PER_CURRENT = re.compile(r"(?:/|\bper )\s*\(?[mμµu]a|\bnormali[sz]ed\b")
@@ -41,6 +42,30 @@ def exposure_of(table: Table, signal: Column) -> tuple[Array | None, list[Column
             f"--exposure-column {charge[0].name!r}; if the time did, --ignore {charge[0].name!r}"
         )
     return positive(table, charge[0]) / positive(table, time[0]), [*charge, *time]
+
+
+def currents_of(table: Table, signal: Column, weights: Array | None) -> Currents:
+    """Each row's tube current, which sets its count rate as a longer time does not.
+
+    `weights` are the rows' shares in the open beam; None if each row has an open beam at its own current. The highest
+    current at which the open beam was read counts as 1.
+    """
+    current, charge, time = _one(table, Role.CURRENT), _one(table, Role.MAS), time_column(table, signal)
+    try:
+        if current:
+            values = positive(table, current[0])
+        elif charge and time:
+            values = positive(table, charge[0]) / positive(table, time[0])
+        else:
+            return Currents()
+    except InputError:  # the exposure did not need this column, which is then no more than a remark
+        return Currents()
+    if np.ptp(values) < _SAME * values.max():
+        return Currents()
+    if weights is None:
+        return Currents(values / values.max(), values / values.max())
+    values = values / values[weights > 0].max()
+    return Currents(values, float(np.average(values, weights=weights)))
 
 
 def time_column(table: Table, signal: Column) -> list[Column]:
@@ -91,14 +116,16 @@ def positive(table: Table, column: Column) -> Array:
     return values * [SECONDS.get(unit, 1.0) for unit in units]
 
 
-def exposed_open_beam(open_beam: Array, exposure: Array, clear_signal: Array, clear: Mask, names: str) -> Array:
-    """A column of open beams at each row's exposure. It may follow the exposure already."""
+def exposed_open_beam(
+    open_beam: Array, exposure: Array, signal: Array, clear: Mask, names: str
+) -> tuple[Array, Array | None]:
+    """A column of open beams at each row's exposure, and the rows that it matches: None if it follows them already."""
     if np.std(np.log(open_beam / exposure)) < np.std(np.log(open_beam)) or np.ptp(exposure) == 0:
-        return open_beam
-    matching = exposure[clear][np.abs(clear_signal / open_beam[clear] - 1) < _SAME]
-    if not matching.size:
+        return open_beam, None
+    matching = clear & (np.abs(signal / open_beam - 1) < _SAME)
+    if not matching.any():
         raise InputError(
             f"{names} varies, but the open beam does not follow it, and its own exposure is not known. Give each row "
             "the open beam at that row's exposure; or, if the signal is corrected already, skip that with --ignore"
         )
-    return open_beam * exposure / float(np.median(matching))
+    return open_beam * exposure / float(np.median(exposure[matching])), 1.0 * matching

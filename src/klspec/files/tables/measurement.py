@@ -12,12 +12,13 @@ from klspec.calibration.measurement import Measurement
 from klspec.errors import InputError
 from klspec.files.cells.columns import Quantity
 from klspec.files.cells.sheet import place
-from klspec.files.tables.exposure import exposed_open_beam, exposure_of, is_rate, positive, time_column
+from klspec.files.tables.exposure import currents_of, exposed_open_beam, exposure_of, is_rate, positive, time_column
 from klspec.files.tables.quantities import Quantities, numbers_or_none
 from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_kerma, words
 from klspec.files.tables.selection import RATIOS
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom
+from klspec.physics.rays import Currents
 from klspec.physics.units import cm_per_unit
 
 # Noise may lift a transmission above 1, but not this far.
@@ -36,6 +37,7 @@ def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalCol
     companions = {role: quantities[column.index].values for role, column in chosen.companions.items()}
     open_beam, sigma = companions.get(Role.OPEN_BEAM), companions.get(Role.SIGMA)
     exposed: list[Column] = []
+    currents = Currents()
 
     if main.role in (Role.LOG, Role.INVERSE):
         table, signal, slope = _as_transmission(table, main, signal, phantom)
@@ -73,18 +75,21 @@ def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalCol
     else:
         # The exposure goes into the open beam, so that counts stay counts and keep their noise.
         exposure, exposed = exposure_of(table, main)
+        weights = None
         if open_beam is None:
             exposure = np.ones(signal.size) if exposure is None else exposure
             open_beam = _open_beam_of_clear_rays(table, main, signal, exposure, phantom)
+            weights = exposure * phantom.clear
         elif exposure is not None:
-            open_beam = exposed_open_beam(open_beam, exposure, signal[phantom.clear], phantom.clear, names_of(exposed))
+            open_beam, weights = exposed_open_beam(open_beam, exposure, signal, phantom.clear, names_of(exposed))
         if exposed:
+            currents = currents_of(table, main, weights)
             table = table.with_note(f"Each row's open beam is in proportion to {names_of(exposed)}.")
 
     if sigma is not None:
         sigma = scale * _absolute(chosen.companions[Role.SIGMA], quantities, signal, signal_in_percent=percent)
     table = replace(table, columns=tuple(column for column in table.columns if column not in exposed))
-    return _finished(table, quantities, main, phantom, scale * signal, open_beam, sigma)
+    return replace(_finished(table, quantities, main, phantom, scale * signal, open_beam, sigma), currents=currents)
 
 
 def _finished(

@@ -80,6 +80,8 @@ class Effect:
         each: "series" or "beam" if each has a size of its own. Otherwise all share one.
         ordered: it depends on the order in which the rows were measured.
         is_noise: it is always there, with a standard deviation of `typical`, and is neither stated nor reported.
+        on_pulses: its law reads `Rays.pulses`, so it acts only in the windows of a described counting detector.
+        inexact: the relative error of its law. The fit may depart so far from a stated size, and its interval is wider.
         after: the name of the effect that a user's effect follows. By default it is the first of its stage.
     """
 
@@ -94,6 +96,8 @@ class Effect:
     each: str = ""
     ordered: bool = False
     is_noise: bool = False
+    on_pulses: bool = False
+    inexact: float = 0.0
     after: str = ""
 
     def patterns(self, rays: Rays) -> dict[str, Pattern]:

@@ -26,6 +26,7 @@ EFFECTS: Effects = {
         stray.Glare(),
         stray.Background(),
         stray.Dark(),
+        counting.PileUp(),
         counting.DeadTime(),
         temporal.Afterglow(),
         gain.Gain(),

@@ -10,10 +10,41 @@ from klspec.physics.rays import Rays
 LEAST_LIVE = 0.02
 
 
+class PileUp(Effect):
+    """A pulse that another follows too closely is counted once with it, at the sum of their heights.
+
+    That befalls the share p = a R of the pulses, where R is their rate as a share of the open beam's. Pulses below the
+    lowest threshold take part. A window then counts ((1 - p) T + p S) / (1 + p), where S is what it would count if
+    every pulse were such a sum. This is divided by the same for the open beam.
+    """
+
+    name = "pile-up"
+    words = "{size} of the open beam's pulses overlap another"
+    typical, sign = 0.03, 1
+    each = "beam"
+    on_pulses = True
+    # The size counts pulses too small to be seen, and sensors differ in how many those are.
+    inexact = 0.25
+
+    def law(self, signal: Array, amount: Array, rays: Rays) -> Array:
+        assert rays.pulses is not None
+        rate, pairs, open_pairs = rays.pulses
+        behind = _piled_up(signal[..., :1, :], pairs, rate, amount * rays.currents.ray)
+        own = behind / _piled_up(1.0, open_pairs, 1.0, amount * rays.currents.open_beam)
+        # Dead time goes by the rate that arrives, so a second channel stays as it is.
+        return np.where(np.arange(signal.shape[-2])[:, None] == 0, own, signal)
+
+
+def _piled_up(single: Array | float, pairs: Array, rate: Array | float, size: Array) -> Array:
+    overlapping = size * rate
+    return _counted(np.maximum(1 - overlapping, 1e-3) * single + size * pairs, overlapping)
+
+
 class DeadTime(Effect):
     """A non-paralysable counter: T becomes T / (1 - a + a R), where R is the rate of all its pulses.
 
     R is T itself unless windows share the counter. The size a is the share of the open beam that is lost.
+    R goes with the tube current, for the ray and for its open beam.
     """
 
     name = "dead-time"
@@ -22,8 +53,8 @@ class DeadTime(Effect):
     each = "beam"
 
     def law(self, signal: Array, amount: Array, rays: Rays) -> Array:
-        rate = signal[..., -1:, :]
-        return _counted(signal, amount * (rate - 1))
+        rate = signal[..., -1:, :] * rays.currents.ray
+        return _counted(signal, amount * (rate - 1)) * (1 + amount * (rays.currents.open_beam - 1))
 
 
 # The same law in counts, whose first axis is a pixel's windows. The dead time τ is in 1/counts.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import FittedModel
 from klspec.physics.forward import ForwardModel
 from klspec.physics.materials import Material
+from klspec.physics.pulses import PulseCurves, Pulses
 from klspec.physics.rays import Rays, labelled_layers
 
 # Beyond this optical depth, of either sign, exp would leave the range in which it is quick.
@@ -26,6 +27,8 @@ _VALUES_IN_CACHE = 60_000
 _LEAST_DISTINCT = 1e-3
 # The optical depths at which an effect is tried, to see what kind it is.
 _PROBE_DEPTHS = np.array([0.3, 4.0, 0.01, 1.0])
+
+_Route = Callable[[Array, Indices, Array], tuple[ForwardModel, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ class Readout:
         for window, model in enumerate(models):
             sizes = {name: size for name, size in model.sizes.items() if size} | dict.fromkeys(of_pixels, 0.0)
             before = {name: size for name, size in sizes.items() if model.effect_of(name).stage is not Stage.SIGNAL}
-            key = model.energies.tobytes(), frozenset(before.items())
+            key = model.energies.tobytes(), frozenset(before.items()), model.pulse_curves is None
             alike.setdefault(key, {})[window] = replace(model, sizes=sizes, summed=None if dead_time else model.summed)
         self._channels = 2 if dead_time or any(each.summed is not None for each in models) else 1
         self._nudges = _NUDGE / np.array([each.attenuation(models[0].energies[-1]) for each in bases])
@@ -132,7 +135,7 @@ class Readout:
         sizes = self._own_sizes(pixels, np.tile(pixel, steps))
         signals = np.empty_like(arriving[:, 0])
         for group, forward in zip(self._groups, forwards, strict=True):
-            signals[group.windows] = group.respond(forward, arriving[group.windows], sizes)
+            signals[group.windows] = group.respond(forward, arriving[group.windows], sizes, group.pulses(thickness))
         return signals
 
 
@@ -146,6 +149,9 @@ class _Windows:
         sizes = {name: size for model in self.models for name, size in model.sizes.items()}
         self.model = replace(self.models[0], sizes=sizes, draws=None)
         self.attenuation = np.array([each.attenuation(self.model.energies) for each in bases])
+        curves = [each.pulse_curves for each in self.models if each.pulse_curves is not None]
+        needed = any(self.model.effect_of(name).on_pulses for name in sizes)
+        self._curves = PulseCurves.of(np.array(curves)) if needed and curves else None
         probes = np.array([np.roll(_PROBE_DEPTHS, n) for n in range(len(bases))]).T / self.attenuation.mean(axis=1)
         self._refuse_effects_between_rays(probes)
         self._absorb_the_materials_effects(probes)
@@ -169,11 +175,24 @@ class _Windows:
         forward, arriving = (self._by_parts if self._separable else self._by_matrix)(spectra, pixel, thickness)
         return forward, arriving.reshape(-1, windows, arriving[0].size).swapaxes(0, 1)
 
+    def pulses(self, thickness: Array) -> Pulses | None:
+        """Return the pulses of the rays and their nudged copies, if an effect needs them. All pixels' are alike."""
+        return self._pulses(self._by_parts if self._separable else self._by_matrix, thickness)
+
+    def _pulses(self, route: _Route, thickness: Array) -> Pulses | None:
+        if self._curves is None:
+            return None
+        curves = self._curves.curves
+        _, sums = route(curves.reshape(1, -1, curves.shape[-1]), np.zeros(len(thickness), np.intp), thickness)
+        return self._curves.pulses(sums.reshape(*curves.shape[:2], -1))
+
     def _by_matrix(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
         """What arrives (spectra × steps × rays), from the model's whole matrix."""
         forward, sizes = self._on(self._nudged(thickness))
         matrix = forward.matrix(sizes)[0].reshape(len(self._steps), len(thickness), -1)
-        return forward, (spectra[pixel] @ matrix.transpose(1, 2, 0)).transpose(1, 2, 0)
+        return forward, ((spectra if len(spectra) == 1 else spectra[pixel]) @ matrix.transpose(1, 2, 0)).transpose(
+            1, 2, 0
+        )
 
     def _by_parts(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
         """The same without the matrix, which is quicker: a pattern is a sum of parts by ray and by bin."""
@@ -185,14 +204,21 @@ class _Windows:
                 by_ray += list((term.pattern.by_ray * sizes[forward.columns[name]]).T.reshape(-1, steps, rays))
                 by_bin += list(term.pattern.by_bin)
         weights = (np.array(by_bin)[:, None] * self._dimming).reshape(-1, bins)
-        sums, at_once = np.empty((len(weights), rows, rays)), max(_VALUES_IN_CACHE // (rows * bins), 1)
-        for first in range(0, rays, at_once):
+        parts = self._sums(weights, spectra, pixel, thickness).reshape(-1, steps, rows, rays).swapaxes(1, 2)
+        return forward, sum((each * amounts for each, amounts in zip(parts[1:], by_ray, strict=True)), parts[0])
+
+    def _sums(self, weights: Array, spectra: Array, pixel: Indices, thickness: Array) -> Array:
+        """The sums over the bins of weights × spectra × transmission: weights × spectra × rays."""
+        rows, bins = spectra.shape[1:]
+        if len(spectra) == 1:
+            return (weights[:, None] * spectra[0]).reshape(-1, bins) @ self._passed(thickness).T
+        sums, at_once = np.empty((len(weights), rows, len(pixel))), max(_VALUES_IN_CACHE // (rows * bins), 1)
+        for first in range(0, len(pixel), at_once):
             part = slice(first, first + at_once)
             photons = spectra.take(pixel[part], axis=0)
             photons *= self._passed(thickness[part])[:, None]
             sums[..., part] = (weights @ photons.reshape(-1, bins).T).reshape(len(weights), -1, rows).swapaxes(1, 2)
-        parts = sums.reshape(-1, steps, rows, rays).swapaxes(1, 2)
-        return forward, sum((each * amounts for each, amounts in zip(parts[1:], by_ray, strict=True)), parts[0])
+        return sums
 
     def _nudged(self, thickness: Array) -> Array:
         return np.asarray(self._steps[:, None] + thickness).reshape(-1, len(self.bases))
@@ -205,19 +231,24 @@ class _Windows:
         for route in (self._by_parts, self._by_matrix):
             with np.errstate(all="ignore"):
                 forward, arriving = route(np.full(shape, 1 / shape[2]), np.arange(len(probes)), probes)
-                signals.append(self.respond(forward, arriving.reshape(shape[1], 1, -1), {}))
+                pulses = self._pulses(route, probes)
+                signals.append(self.respond(forward, arriving.reshape(shape[1], 1, -1), {}, pulses))
         return bool(np.allclose(signals[0], signals[1], rtol=1e-9, atol=0))
 
     def floor(self, rays: int, sizes: Mapping[str, Array]) -> Array:
         """Return the signals when no photon arrives, windows × rays."""
         forward, _ = self._on(np.zeros((rays, len(self.bases))), np.zeros((rays, self.model.energies.size)))
-        return self.respond(forward, np.zeros((len(self.models), 1, rays)), sizes)
+        curves = self._curves
+        pulses = None if curves is None else curves.pulses(np.zeros((*curves.curves.shape[:2], 1)))
+        return self.respond(forward, np.zeros((len(self.models), 1, rays)), sizes, pulses)
 
-    def respond(self, forward: ForwardModel, arriving: Array, of_pixels: Mapping[str, Array]) -> Array:
+    def respond(
+        self, forward: ForwardModel, arriving: Array, of_pixels: Mapping[str, Array], pulses: Pulses | None
+    ) -> Array:
         """Return the signals, windows × rays. The sizes `of_pixels` replace the models'."""
         amounts = forward.amounts(np.array([[each.sizes.get(n, 0.0) for n in forward.terms] for each in self.models]))
         amounts |= {name: sizes[self.windows] for name, sizes in of_pixels.items()}
-        return forward.respond(arriving, amounts)
+        return forward.respond(arriving, amounts, pulses)
 
     def _passed(self, thickness: Array) -> Array:
         depth = -thickness @ self.attenuation

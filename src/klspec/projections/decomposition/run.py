@@ -193,6 +193,8 @@ class _Decomposing:
         fingerprint.add(self.record, bases, self.readout.dead_time, self.rays.shape, str(self.places[0]))
         for model in self.readout.models:
             fingerprint.add(model.energies, model.summed, {label: v.record() for label, v in model.materials.items()})
+            if model.pulse_curves is not None:
+                fingerprint.add(model.pulse_curves)
         self.seen = _Survey(fingerprint, self.readout)
         for block in progress(self.blocks, "Reading", len(self.blocks)):
             self.seen.add(self.rays, self.parts, block)
