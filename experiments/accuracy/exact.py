@@ -23,6 +23,7 @@ from klspec.solvers.solve import solve
 _BEST = "(7), best λ*"
 _EM_STOPS = np.unique(np.geomspace(1, 10_000, 120).astype(int))
 _TRIALS = 8
+_SEEDS = "between two seeds"
 _THICKNESS_FIT = "fit of thicknesses"
 # The scenarios with a wrong filter metal or sensor, and what their priors were made from.
 _WRONG_HARDWARE = {
@@ -43,11 +44,13 @@ def run(study: Study) -> str:
     pairs = pairs[::7] if study.quick else pairs
     repeats = 1 if study.quick else _TRIALS
     jobs = [
-        (scenario, [study.seed, number, trial, 2]) for number, scenario in enumerate(pairs) for trial in range(repeats)
+        (scenario, [study.seed, number, trial, 2], trial == 0)
+        for number, scenario in enumerate(pairs)
+        for trial in range(repeats)
     ]
     trials = pd.DataFrame(study.in_parallel(_trial, jobs, "Exact data"))
     means = trials.groupby(["scenario", "photons"], sort=False).mean()
-    methods = [name for name in means if name not in (*_COVERAGES, _THICKNESS_FIT, "degrees of freedom")]
+    methods = [name for name in means if name not in (*_COVERAGES, _THICKNESS_FIT, _SEEDS, "degrees of freedom")]
     ratios = means[methods].div(means[_BEST], axis=0)
     overall = (
         pd.DataFrame(
@@ -74,6 +77,7 @@ def _section(means: pd.DataFrame, overall: pd.DataFrame, repeats: int, seconds: 
     columns = {
         "RMSE at the best λ": means[_BEST],
         "automatic, relative": means["automatic"] / means[_BEST],
+        _SEEDS: means[_SEEDS],
         "band holds": percent(means["band"]),
         "degrees of freedom": means["degrees of freedom"].round(1),
     }
@@ -86,6 +90,8 @@ pixel. Errors are RMSE (9), averaged over the trials, relative to that of (7) at
 are tuned with the truth in hand, which no user has. [Every mean, as CSV](accuracy.csv).
 
 One automatic estimate takes {np.median(seconds):.2f} s (median), and the slowest {max(seconds):.2f} s.
+Each scenario's first trial was repeated with another seed. The two spectra differ in RMSE (9) by at most
+{means[_SEEDS].max():.2g}.
 
 ![Error of each method in each scenario](accuracy.png)
 
@@ -111,8 +117,8 @@ RMSE (9), beside that of a plain least-squares fit of two thicknesses: the prior
 {markdown(pd.DataFrame(columns).reset_index())}"""
 
 
-def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:
-    scenario, seed = job
+def _trial(job: tuple[scenarios.Scenario, list[int], bool]) -> dict[str, object]:
+    scenario, seed, with_another_seed = job
     problem, truth = scenario.problem(seed), scenario.spectrum
     result = estimate(problem)
     errors = {"automatic": rmse(result.spectrum, truth), "the prior itself": rmse(problem.prior, truth)}
@@ -145,6 +151,7 @@ def _trial(job: tuple[scenarios.Scenario, list[int]]) -> dict[str, object]:
         "scenario": scenario.name,
         "photons": scenario.photons,
         **numbers,
+        _SEEDS: float(rmse(estimate(problem, seed=1).spectrum, result.spectrum)) if with_another_seed else np.nan,
         "degrees of freedom": result.degrees_of_freedom,
     }
 

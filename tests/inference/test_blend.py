@@ -5,13 +5,11 @@ from klspec.inference.blend import blend_weights
 from klspec.inference.settings import BlendSettings
 
 
-def test_the_blend_does_not_stake_all_on_one_sure_hypothesis():
-    rng = np.random.default_rng(0)
-    spectra, variances = rng.dirichlet(np.full(20, 30), 40), np.append(1e-6, np.full(39, 1e-3))
-    weights = blend_weights(spectra, variances, np.full(40, 1 / 40), BlendSettings())
+def test_the_blend_favours_the_surer_of_two_equally_probable_hypotheses():
+    spectra = np.array([[0.51, 0.49], [0.49, 0.51]])
+    weights = blend_weights(spectra, np.array([1e-4, 1e-2]), np.full(2, 0.5), BlendSettings())
     assert weights.sum() == pytest.approx(1)
-    assert weights.argmax() == 0
-    assert weights.max() < 0.6
+    assert weights[0] > 0.9
 
 
 def test_the_blend_leaves_out_what_the_data_rule_out():

@@ -17,15 +17,23 @@ MEANS = np.outer([0, 0.2, -0.1], POSITION)
 SPREADS = np.array([[0.1, 0.1], [0.4, 0.2], [1.0, 1.0]])
 
 
-def fitted(seed, spare):
+def fitted(seed, spare, parameters=0):
+    """The last shape may be posed as a parameter of the mean function, which is the same model."""
+    slopes = (SPREADS[:, :, None] * SHAPES.T)[:, 2 - parameters :]
     rng = np.random.default_rng(seed)
     projection = 300 * rng.normal(size=(5, POSITION.size))
     data = projection @ softmax(np.log(PRIOR) + SHAPES @ [0.25, -0.15]) + rng.normal(size=5)
     prior = SimpleNamespace(
-        prior=PRIOR, shapes=SHAPES, series=(slice(0, POSITION.size),), at=lambda _: Hypotheses(MEANS, SPREADS**2)
+        prior=PRIOR,
+        shapes=SHAPES[:, : 2 - parameters],
+        series=(slice(0, POSITION.size),),
+        parameters=parameters,
+        at=lambda _: Hypotheses(SPREADS[:, : 2 - parameters] ** 2),
+        means=lambda points, values: MEANS[points] + (values[:, :, None] * slopes[points]).sum(axis=1),
+        mean_slopes=lambda points, _: slopes[points],
     )
     model = Laplace(prior, projection, data, spare)
-    return model, model.fit(Modes.unfitted(prior, np.zeros((3, 1))))
+    return model, model.fit(Modes.unfitted(prior, np.arange(3)))
 
 
 def on_a_grid(model, hypothesis):
@@ -39,8 +47,9 @@ def on_a_grid(model, hypothesis):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_evidence_mean_and_variance_are_those_of_quadrature(seed):
-    model, modes = fitted(seed, spare=None)
+@pytest.mark.parametrize("parameters", [0, 1])
+def test_the_evidence_mean_and_variance_are_those_of_quadrature(seed, parameters):
+    model, modes = fitted(seed, None, parameters)
     for hypothesis in range(3):
         spectra, costs, cell = on_a_grid(model, hypothesis)
         mean = softmax(-costs) @ spectra

@@ -8,8 +8,8 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from klspec.inference.effect_priors import ODDS_FACTORS, Mixture
-from klspec.inference.laplace import Modes, jacobians
-from klspec.inference.priors.base import first_round
+from klspec.inference.laplace import Modes, mode_jacobians
+from klspec.inference.priors.base import even_spread
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.sampler import Chains, Resampled
 from klspec.inference.whitened import Whitened
@@ -20,7 +20,7 @@ def test_the_chains_find_the_exact_probabilities():
     rng = np.random.default_rng(1)
     kept = spectrum() > 0
     family = SingleSeriesPrior(ENERGIES[kept], spectrum()[kept])
-    modes = Modes.unfitted(family, first_round(family)[:3])
+    modes = Modes.unfitted(family, even_spread(family)[:3])
     matrix, slopes = 3 * rng.normal(size=(7, kept.sum())), rng.normal(size=(7, 4))
     data = matrix @ modes.spectra[0] + slopes @ [2, 0, 1, -1] + rng.normal(size=7)
     terms = {
@@ -35,7 +35,7 @@ def test_the_chains_find_the_exact_probabilities():
     chains = Chains(family, Whitened(data, matrix, slopes, 2.5, 2), hypotheses, terms, columns, levels)
     samples = chains.run(chains.start(rng, 1.0), warm_up=10, sweeps=100, rng=rng)
 
-    by_shape = jacobians(family, matrix, modes.spectra, modes.spreads)
+    by_shape = mode_jacobians(family, matrix, modes)
     states, logs = list(itertools.product(range(3), range(2), range(3), range(3), levels.spreads)), []
     for *choices, hypothesis, sigma in states:
         picked = list(zip(terms.values(), choices, strict=True))

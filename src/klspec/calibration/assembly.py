@@ -48,10 +48,11 @@ def assemble(
         method=answer.method,
         certificate=solution.certificate,
         fit=fit,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *inferred.diagnostics.warnings()),
         origin=Origin(phantom=problem.phantom),
         solution=solution,
         bench=inferred.bench,
+        diagnostics=inferred.diagnostics,
     )
     return replace(estimate, warnings=(*estimate.warnings, *outside_the_band(estimate, extras)))
 

@@ -13,6 +13,7 @@ from klspec.base.arrays import Array, Mask
 from klspec.base.background import with_background
 from klspec.calibration.findings import BenchFit
 from klspec.inference.data import Data
+from klspec.inference.diagnostics import ChainDiagnostics
 from klspec.inference.effect_priors import term_priors
 from klspec.inference.noise import Noise, estimate_noise
 from klspec.inference.posterior import Posterior, posterior
@@ -55,6 +56,7 @@ class SeriesPosterior:
     open_beam_shift: float
     degrees_of_freedom: float
     kinds: dict[str, float]
+    diagnostics: ChainDiagnostics
 
 
 class SeriesData:
@@ -101,13 +103,13 @@ class SeriesData:
             noise=Noise.joined([_first_noise(each, unit) for each in problems]),
         )
 
-    def fit(self, prior: SpectrumPrior) -> Posterior:
+    def fit(self, prior: SpectrumPrior, seed: int = 0) -> Posterior:
         """Return the posterior of all the series.
 
         A Gaussian cannot rule out a sign. So a term that comes out as its opposite, where the user has stated that
         one, is left out of a second fit.
         """
-        found = posterior(prior, self.data)
+        found = posterior(prior, self.data, seed=seed)
         ruled_out = [
             key
             for key, term in found.model.terms.items()
@@ -116,7 +118,7 @@ class SeriesData:
         if not ruled_out:
             return found
         terms = {key: each for key, each in self.data.terms.items() if key not in ruled_out}
-        return posterior(prior, replace(self.data, model=self.data.model.only(terms), terms=terms))
+        return posterior(prior, replace(self.data, model=self.data.model.only(terms), terms=terms), seed=seed)
 
     def with_pulse_curves(self, curves: Sequence[Array | None]) -> SeriesData:
         """Return the same data with other pulse curves, such as those of a scanner that fits better."""
@@ -213,6 +215,7 @@ class SeriesData:
             open_beam_shift=found.size(names.get(Reference.name, "")),
             degrees_of_freedom=found.degrees_of_freedom / len(self.problems),
             kinds=found.kinds,
+            diagnostics=found.diagnostics,
         )
 
     def _absorbed_by_the_steps(self, found: Posterior, rays: Mask) -> float:

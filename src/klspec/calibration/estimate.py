@@ -18,7 +18,12 @@ from klspec.errors import InputError
 from klspec.forms import Form, require_form, require_normalised
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
+from klspec.physics.deviations import Channel
+from klspec.physics.scanner import Scanner, Setting
 from klspec.problem import Problem, require_problem
+
+# Other bins may move the mean energy of a prior by this share.
+_SAME_PRIOR = 0.05
 
 
 @activity("Estimating the spectrum")
@@ -33,6 +38,9 @@ def estimate(
     truth: ArrayLike | None = None,
     held_out: Problem | None = None,
     labels: Sequence[str] | None = None,
+    scanner: Scanner | None = None,
+    setting: Setting | None = None,
+    seed: int = 0,
     solver: Any = "auto",
     **options: Any,
 ) -> Estimate:
@@ -50,6 +58,9 @@ def estimate(
         bench: the errors of the bench, which the automatic estimate fits where the data call for them. False takes the
             bench for exact. A dictionary states some by name: a number fixes one, and `Within` gives its tolerance.
         labels: what the warnings call each ray.
+        scanner, setting: the description from which the problem's prior was made, as `scanner.prior(setting)`. Its
+            physical deviations are then fitted, as for several series, beside the other ways for a prior to be wrong.
+        seed: of the Markov chains, which give the band and select the bench's errors.
         options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
     """
     require_problem(problem)
@@ -66,12 +77,36 @@ def estimate(
         raise InputError(f"labels has {len(labels)} entries, but there are {rays} rays")
     if background is None and problem.background:
         background = True
+    channel = _described(scanner, setting, problem)
     solving, kept = Solving(solver, options), problem.prior > 0
     parameter = form if rule is None else Rule(rule, weighted, truth, held_out)
 
     with one_blas_thread():
         observed = SeriesData([problem], bench, background)
-        found = observed.fit(SingleSeriesPrior(energies[kept], problem.prior[kept]))
+        found = observed.fit(SingleSeriesPrior(energies[kept], problem.prior[kept], channel), seed)
         if parameter is None:
             return automatic_estimate(problem, observed.by_series(found)[0], solving, labels, weighted, background)
         return given_estimate(observed, found, parameter, solving, labels, bench, background)
+
+
+def _described(scanner: Scanner | None, setting: Setting | None, problem: Problem) -> Channel | None:
+    """Return the scanner at its setting, or None if nothing is known of it but a spectrum."""
+    if scanner is None:
+        if setting is not None:
+            raise InputError("a setting goes with a scanner: give `scanner` too")
+        return None
+    if not isinstance(scanner, Scanner):
+        raise InputError(f"scanner must be a klspec.physics.Scanner, not {type(scanner).__name__}")
+    setting = Setting() if setting is None else setting
+    if not isinstance(setting, Setting):
+        raise InputError(f"setting must be a klspec.physics.Setting, not {type(setting).__name__}")
+    described, energies = scanner.prior(setting), problem.require_energies("the estimate")
+    own, theirs = problem.prior @ energies, described.shares @ described.energies
+    if abs(own / theirs - 1) > _SAME_PRIOR:
+        raise InputError(
+            f"the problem's prior has a mean energy of {own:.1f} keV, and the scanner's {theirs:.1f} keV: "
+            "make the problem with `scanner.prior(setting)`, or leave `scanner` out"
+        )
+    if scanner.voltage(setting) is None and scanner.detector_at(setting) is None:
+        return None
+    return Channel(scanner, setting)

@@ -42,6 +42,7 @@ def estimate_series(
     background: bool | None = None,
     bench: BenchArgument = True,
     photons: float | None = None,
+    seed: int = 0,
     solver: str = "auto",
     extras_for: Callable[[Problem], dict[str, Any]] = lambda problem: {},
     **options: Any,
@@ -62,7 +63,7 @@ def estimate_series(
         currents = [each.measurement.currents for each in series]
         observed = SeriesData(problems, bench, background, beams, rates, curves, currents)
         family, observed = _linearised(channels, observed)
-        found = observed.fit(family)
+        found = observed.fit(family, seed)
         estimates = []
         for each, problem, inferred, bins in zip(
             series, problems, observed.by_series(found), family.series, strict=True

@@ -14,6 +14,7 @@ from klspec.base.interval import Interval
 from klspec.calibration import predictions, wording
 from klspec.calibration.findings import BenchFit
 from klspec.errors import KlspecError
+from klspec.inference.diagnostics import ChainDiagnostics
 from klspec.physics import Material, Phantom, Spectrum, material
 from klspec.physics.fitted import FittedModel
 from klspec.physics.hardening import half_value_layer, half_value_layers
@@ -121,6 +122,7 @@ class Estimate(Certified):
         solution: the solver's own result. It is not stored in a result folder.
         bench: the errors of the bench that the data call for.
         widened: its intervals are widened to hold their values, as they were in result folders before format 3.
+        diagnostics: of the Markov chains that made the draws. None in a result that an earlier release stored.
     """
 
     energies: Array
@@ -140,6 +142,7 @@ class Estimate(Certified):
     solution: Solution | None = None
     bench: BenchFit = field(default_factory=BenchFit)
     widened: bool = False
+    diagnostics: ChainDiagnostics | None = None
 
     @property
     def series(self) -> tuple[Estimate, ...]:

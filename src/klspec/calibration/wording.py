@@ -78,6 +78,7 @@ def summary_rows(result: Estimate) -> list[tuple[str, str]]:
     rows += [("", reason) for reason in method.reasons]
     rows += [("Constraint", describe_constraint(*each)) for each in method.constraints]
     rows += [("Certificate", str(result.certificate)), ("", certificate_scope(result))]
+    rows += [("Chains", str(result.diagnostics))] if result.diagnostics else []
     rows += [("Measure next", str(result.next_step))] if result.next_step else []
     rows += [("Note", note) for note in result.origin.notes]
     return [*figures(result), *rows, *(("Warning", warning) for warning in result.warnings)]

@@ -45,6 +45,7 @@ def estimate(
     encoding: Annotated[
         str | None, option("Problem", "For conic solvers: quadrature (the default) or textbook.")
     ] = None,
+    seed: Annotated[int, option("Problem", "Seeds the Markov chains, which give the intervals. Default: 0.")] = 0,
 ) -> None:
     """Estimate the spectrum from a step wedge. With no parameter or rule, everything is chosen from the data.
 
@@ -61,6 +62,7 @@ def estimate(
     form, known_errors = form_options.form(), bench_option.bench_settings(bench or [])
     scanner, series = signal_options.read_series(table, table_options, prior_options)
     options: dict[str, Any] = {"bench": known_errors, "background": form_options.background, "solver": solver}
+    options["seed"] = seed
     options |= {name: value for name, value in {"step": step, "encoding": encoding}.items() if value is not None}
     result: Estimate | Calibration
     if len(series) > 1:
@@ -92,6 +94,8 @@ def estimate(
             truth=None if truth is None else read_spectrum(truth).rebin(prior.energies).shares,
             held_out=None if held_out is None else signal_options.read(held_out, table_options).problem(prior),
             labels=measurement.labels,
+            scanner=scanner,
+            setting=series[0].setting,
             **options | constraint_options.extras(problem),
         )
         notes = []

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from klspec.base.arrays import Array
 from klspec.inference.settings import BlendSettings
 
@@ -21,13 +19,4 @@ def blend_weights(spectra: Array, variances: Array, probabilities: Array, settin
         errors = ((spectra - weights @ spectra) ** 2).sum(axis=1) + variances + 1e-30
         weights = probabilities / errors**settings.power
         weights /= weights.sum()
-    return _tempered(weights, settings)
-
-
-def _tempered(weights: Array, settings: BlendSettings) -> Array:
-    """Raise the effective sample size: a hypothesis that takes all the weight of a sample owes much of it to chance."""
-    for power in np.geomspace(1, settings.flattest, 12):
-        flatter = weights**power / (weights**power).sum()
-        if 1 / (flatter @ flatter) >= settings.fewest:
-            break
-    return flatter
+    return weights

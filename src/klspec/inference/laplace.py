@@ -1,8 +1,9 @@
 """Laplace's approximation to the posterior of the spectra, under many hypotheses at once.
 
-    data = projection @ spectra + unit noise,    spectra = softmax(offset + shapes @ (spreads · z)),    z ~ N(0, I)
+    data = projection @ spectra + unit noise,    spectra = softmax(log prior + mean(t) + shapes @ (spreads · c))
 
-The softmax is taken within each series, and z are the coefficients. Every array has a row for each hypothesis.
+The softmax is taken within each series, and the coefficients z = (c, t) are N(0, I): those of the shapes, and then the
+parameters of the mean function. Every array has a row for each hypothesis.
 """
 
 from __future__ import annotations
@@ -20,14 +21,19 @@ from klspec.inference.stacks import left_times, times
 _STEP_LENGTHS = 3.0 ** -np.arange(8)
 # A step that promises less than this, in log density, is not tried.
 _NEGLIGIBLE = 1e-4
+# A mean function's slopes are kept after a step that moves its parameters by less than this.
+_STILL = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """The most probable spectra under each hypothesis, which is one of `points` in the prior's unit cube."""
+    """The most probable spectra under each hypothesis, which is one of `points` in the prior's unit cube.
+
+    `spreads` are 1 for the mean function's parameters, and `mean_slopes` are its slopes by them.
+    """
 
     points: Array
-    offsets: Array
+    mean_slopes: Array
     spreads: Array
     coefficients: Array
     spectra: Array
@@ -36,10 +42,12 @@ class Modes:
     @classmethod
     def unfitted(cls, prior: SpectrumPrior, points: Array) -> Modes:
         hypotheses = prior.at(points)
-        offsets, spreads = np.log(prior.prior) + hypotheses.means, np.sqrt(hypotheses.variances)
-        coefficients = hypotheses.start / spreads
-        spectra = normalised_spectra(prior, offsets + (coefficients * spreads) @ prior.shapes.T)
-        return cls(points, offsets, spreads, coefficients, spectra, np.zeros(len(points)))
+        spreads, padding = np.sqrt(hypotheses.variances), ((0, 0), (0, prior.parameters))
+        coefficients = np.pad(hypotheses.start / spreads, padding)
+        spreads = np.pad(spreads, padding, constant_values=1)
+        slopes = prior.mean_slopes(points, _parts(prior, coefficients)[1])
+        spectra = _spectra(prior, points, coefficients * spreads)
+        return cls(points, slopes, spreads, coefficients, spectra, np.zeros(len(points)))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -64,16 +72,38 @@ def normalised_spectra(prior: SpectrumPrior, logs: Array) -> Array:
     return spectra
 
 
-def tangent_spectra(prior: SpectrumPrior, spectra: Array, change: Array) -> Array:
-    """Return `spectra` after a change of spreads · z, to first order, so that they fit the data as the tangent does."""
-    relative = change @ prior.shapes.T
+def _parts(prior: SpectrumPrior, values: Array) -> tuple[Array, Array]:
+    """Split the last axis into what belongs to the shapes, and to the mean function's parameters."""
+    count = prior.shapes.shape[1]
+    return values[..., :count], values[..., count:]
+
+
+def _spectra(prior: SpectrumPrior, points: Array, values: Array) -> Array:
+    """`values` are spreads · z."""
+    sizes, parameters = _parts(prior, values)
+    return normalised_spectra(prior, np.log(prior.prior) + prior.means(points, parameters) + sizes @ prior.shapes.T)
+
+
+def _by_parameters(prior: SpectrumPrior, modes: Modes) -> Array:
+    """Return the slopes of the log spectra by the mean function's parameters: hypotheses × parameters × bins."""
+    slopes = modes.mean_slopes.copy()
+    for bins in prior.series:
+        slopes[:, :, bins] -= slopes[:, :, bins] @ modes.spectra[:, bins, None]
+    return slopes
+
+
+def tangent_spectra(prior: SpectrumPrior, modes: Modes, coefficients: Array) -> Array:
+    """Return the spectra at other coefficients, to first order, so that they fit the data as the tangent does."""
+    spectra = modes.spectra
+    sizes, parameters = _parts(prior, (coefficients - modes.coefficients) * modes.spreads)
+    relative = sizes @ prior.shapes.T + left_times(parameters, modes.mean_slopes)
     for bins in prior.series:
         relative[:, bins] -= (spectra[:, bins] * relative[:, bins]).sum(axis=1, keepdims=True)
     return spectra * (1 + relative)
 
 
 def jacobians(prior: SpectrumPrior, projection: Array, spectra: Array, spreads: Array) -> Array:
-    """Return the Jacobian of the projected spectra with respect to the coefficients: hypotheses × data × shapes.
+    """Return the Jacobian of the projected spectra by the shapes' coefficients: hypotheses × data × shapes.
 
     For one series s, it is projection @ (diag(s) - s sᵀ) @ shapes @ diag(spreads).
     """
@@ -89,16 +119,17 @@ def jacobians(prior: SpectrumPrior, projection: Array, spectra: Array, spreads: 
     return slopes
 
 
+def mode_jacobians(prior: SpectrumPrior, projection: Array, modes: Modes) -> Array:
+    """Return the Jacobian of the projected spectra by all the coefficients: hypotheses × data × coefficients."""
+    by_shapes = jacobians(prior, projection, modes.spectra, _parts(prior, modes.spreads)[0])
+    by_parameters = (_by_parameters(prior, modes) * modes.spectra[:, None, :]) @ projection.T
+    return np.concatenate([by_shapes, by_parameters.mT], axis=2)
+
+
 def linear_model(prior: SpectrumPrior, projection: Array, data: Array, modes: Modes) -> tuple[Array, Array]:
     """Return J and r such that, near each mode, r = J z + noise."""
-    return _linear_model(prior, projection, data, modes.spectra, modes.spreads, modes.coefficients)
-
-
-def _linear_model(
-    prior: SpectrumPrior, projection: Array, data: Array, spectra: Array, spreads: Array, coefficients: Array
-) -> tuple[Array, Array]:
-    jacobian = jacobians(prior, projection, spectra, spreads)
-    return jacobian, data - spectra @ projection.T + times(jacobian, coefficients)
+    jacobian = mode_jacobians(prior, projection, modes)
+    return jacobian, data - modes.spectra @ projection.T + times(jacobian, modes.coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +153,8 @@ class Laplace:
 
             log evidence = -(χ² + log det C) / 2.
 
-        A hypothesis is left as it stands once a step does as its linear model promised, or once it cannot matter.
+        A hypothesis is left as it stands once a step does as its linear model promised, or gains next to nothing, or
+        once it cannot matter.
         """
         modes = start[np.arange(len(start))]  # a copy, which the steps change in place
         chi_square = self._chi_square(modes.spectra, modes.coefficients)
@@ -136,7 +168,9 @@ class Laplace:
             hopeful = promised.log_evidence(self.spare) > modes.log_evidence.max() - self.settings.margin
             # A step that does better than it promised has left its linear model behind too.
             unsettled = np.abs(reached.chi_square - promised.chi_square) > 2 * self.settings.tolerance
-            active = active[(hopeful | (step < 2)) & unsettled & (reached.chi_square < before)]
+            active = active[
+                (hopeful | (step < 2)) & unsettled & (reached.chi_square < before - self.settings.tolerance)
+            ]
             if not active.size:
                 break
         return modes
@@ -148,7 +182,7 @@ class Laplace:
 
     def degrees_of_freedom(self, modes: Modes) -> Array:
         """Return the trace of each hat matrix, I - C⁻¹."""
-        jacobian = jacobians(self.prior, self.projection, modes.spectra, modes.spreads)
+        jacobian = mode_jacobians(self.prior, self.projection, modes)
         return self.data.size - np.trace(np.linalg.inv(unit_noise_covariances(jacobian)), axis1=1, axis2=2)
 
     def variances(self, modes: Modes) -> Array:
@@ -156,25 +190,25 @@ class Laplace:
 
         That is the trace of S (I - Jᵀ C⁻¹ J) Sᵀ, where S is the Jacobian of the spectra, which is never formed.
         """
-        jacobian = jacobians(self.prior, self.projection, modes.spectra, modes.spreads)
+        jacobian = mode_jacobians(self.prior, self.projection, modes)
         root = np.linalg.cholesky(unit_noise_covariances(jacobian))
-        seen = np.linalg.solve(root, jacobian) * modes.spreads[:, None, :]
-        total = np.zeros(len(modes))
+        seen, seen_parameters = _parts(self.prior, np.linalg.solve(root, jacobian) * modes.spreads[:, None, :])
+        spreads, by_parameters = _parts(self.prior, modes.spreads)[0], _by_parameters(self.prior, modes)
+        total = ((by_parameters * modes.spectra[:, None, :]) ** 2).sum(axis=(1, 2))
         for bins in self.prior.series:
             spectra, shapes = modes.spectra[:, bins], self.prior.shapes[bins]
             means, squares = spectra @ shapes, spectra**2
             by_shape = squares @ shapes**2 - 2 * means * (squares @ shapes) + means**2 * squares.sum(axis=1)[:, None]
             learned = (seen.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*seen.shape[:2], -1)
-            learned -= seen @ means[:, :, None]
-            total += (by_shape * modes.spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1)
+            learned += seen_parameters @ by_parameters[:, :, bins] - seen @ means[:, :, None]
+            total += (by_shape * spreads**2).sum(axis=1) - ((learned**2).sum(axis=1) * squares).sum(axis=1)
         return np.maximum(total, 0)
 
     def _step(self, modes: Modes, chi_square: Array, active: Indices) -> GaussianFit:
         """Move the `active` modes by one step, with backtracking. Return the fit that their linear models promised."""
         coefficients, spectra = modes.coefficients, modes.spectra
-        jacobian, residual = _linear_model(
-            self.prior, self.projection, self.data, spectra[active], modes.spreads[active], coefficients[active]
-        )
+        start = modes[active]
+        jacobian, residual = linear_model(self.prior, self.projection, self.data, start)
         covariance = unit_noise_covariances(jacobian)
         gain = np.linalg.inv(covariance) @ jacobian
         target = left_times(residual, gain)
@@ -201,11 +235,15 @@ class Laplace:
                     offered[won],
                 )
             trying = trying[chi_square[rows] >= before[trying]]
+        moves = _parts(self.prior, coefficients[active] - start.coefficients)[1]
+        moved = active[(np.abs(moves) > _STILL).any(axis=1)]
+        modes.mean_slopes[moved] = self.prior.mean_slopes(
+            modes.points[moved], _parts(self.prior, coefficients[moved])[1]
+        )
         return GaussianFit(promised, np.linalg.slogdet(covariance)[1], self.data.size)
 
     def _spectra(self, modes: Modes, rows: Indices, coefficients: Array) -> Array:
-        logs = modes.offsets[rows] + (coefficients * modes.spreads[rows]) @ self.prior.shapes.T
-        return normalised_spectra(self.prior, logs)
+        return _spectra(self.prior, modes.points[rows], coefficients * modes.spreads[rows])
 
     def _chi_square(self, spectra: Array, coefficients: Array) -> Array:
         return ((spectra @ self.projection.T - self.data) ** 2).sum(axis=1) + (coefficients**2).sum(axis=1)

@@ -71,19 +71,15 @@ class Linearisation:
         return float(np.linalg.norm((missed / self.noise.sigma)[self.noise.used]))
 
 
-def refit(
-    point: Linearisation, modes: Modes, sizes: GaussianSizes, parents: Array | None = None, prune: bool = False
-) -> tuple[Linearisation, Modes]:
+def refit(point: Linearisation, modes: Modes, sizes: GaussianSizes, prune: bool = False) -> tuple[Linearisation, Modes]:
     """Fit the hypotheses, and linearise the forward model at their mean, until the tangent holds within the noise.
 
-    Args:
-        parents: of the second round of hypotheses, if `modes` include it.
-        prune: drop the hypotheses that cannot matter.
+    `prune` drops the hypotheses that cannot matter.
     """
     search = point.settings.search
     for _ in range(search.linearisations):
         modes = point.laplace(sizes).fit(modes)
-        weights = softmax(modes.log_evidence + log_priors(point.prior, modes.points, parents, search))
+        weights = softmax(modes.log_evidence + log_priors(point.prior, modes.points))
         spectra = weights @ modes.spectra
         last, point = point, point.at(spectra, point.best_sizes(spectra, sizes))
         if last.error_at(point) < np.sqrt(sizes.noise_variance):

@@ -11,11 +11,12 @@ from scipy.special import softmax
 from klspec.base.arrays import Array, Mask
 from klspec.inference.blend import blend_weights
 from klspec.inference.data import Data
+from klspec.inference.diagnostics import ChainDiagnostics, checked_seed
 from klspec.inference.laplace import Modes
 from klspec.inference.linearisation import Linearisation, refit, robust_fit
 from klspec.inference.noise_prior import noise_levels
-from klspec.inference.priors.base import SpectrumPrior, first_round, kinds, log_priors, resample, second_round
-from klspec.inference.sampler import Chains, Resampled, Samples
+from klspec.inference.priors.base import SpectrumPrior, even_spread, kinds, log_priors
+from klspec.inference.sampler import Chains, ChainState, Resampled, Samples
 from klspec.inference.selection import inclusion_probabilities, select_effects
 from klspec.inference.settings import DEFAULT_SETTINGS, InferenceSettings
 from klspec.inference.whitened import GaussianSizes
@@ -40,6 +41,7 @@ class Posterior:
         degrees_of_freedom: how many features of the spectra the data determine.
         kinds: the probability of each kind of hypothesis.
         coefficients: of the prior's shapes.
+        diagnostics: of the chains that made the draws.
     """
 
     model: ForwardModel
@@ -54,6 +56,7 @@ class Posterior:
     degrees_of_freedom: float
     kinds: dict[str, float]
     coefficients: Array
+    diagnostics: ChainDiagnostics
 
     @property
     def signal(self) -> Array:
@@ -74,34 +77,33 @@ def posterior(
 
     1. Fit an even spread of hypotheses by Laplace's approximation, with every effect present. Estimate the noise, and
        leave out the outliers.
-    2. Select the effects by a pilot run of the Markov chains, and fit more hypotheses near those that then do well.
+    2. Select the effects by a pilot run of the Markov chains, and refit the hypotheses with those.
     3. Run the chains on all the hypotheses. Their draws include each effect as often as it is probable.
-    4. Select the effects again, refit the likely hypotheses with them, and blend those into the point estimate.
+    4. Select the effects again, refit the hypotheses with them, and blend those into the point estimate.
 
-    The same arguments give the same result.
+    Only the chains use random numbers. They reach the point estimate through the selection and the noise level alone.
     """
+    seed = checked_seed(seed)
     rng, search = np.random.default_rng(seed), settings.search
 
-    unfitted = Modes.unfitted(prior, first_round(prior))
+    unfitted = Modes.unfitted(prior, even_spread(prior))
     point, broad = robust_fit(Linearisation.first(prior, data, settings), unfitted)
 
-    chains = _chains(point, broad, log_priors(prior, broad.points), [broad.log_evidence])
+    priors = log_priors(prior, broad.points)
+    chains = _chains(point, broad, priors, [broad.log_evidence])
     start = chains.start(rng, data.noise.misfit(point.noise.sigma, point.noise.used))
     samples = chains.run(start, *settings.sampler.pilot, rng)
     selection = select_effects(data, chains, samples, settings.selection)
-    point, sharp, parents = _second_round(point, broad, selection.sizes, rng)
-    priors = log_priors(prior, sharp.points, parents, search)
+    point, sharp = refit(point, broad, selection.sizes)
 
     modes = _where_each_fits(sharp, broad, search.margin)
     with_every_effect = point.laplace(GaussianSizes.all_present(data)).tangent_evidence(modes)
     chains = _chains(point, modes, priors, [with_every_effect, sharp.log_evidence])
-    samples = chains.run(chains.resume(samples.last, rng), *settings.sampler.main, rng)
+    samples, diagnostics = _main_run(chains, chains.resume(samples.last, rng), rng, seed)
 
     selection = select_effects(data, chains, samples, settings.selection)
-    tempered = softmax(search.tempering * (sharp.log_evidence + priors))
-    likely = np.union1d(resample(tempered, settings.sampler.hypotheses), chains.hypotheses.rows)
-    point, final = refit(point, sharp[likely], selection.sizes, parents)
-    weights = softmax(final.log_evidence + priors[likely])
+    point, final = refit(point, sharp, selection.sizes)
+    weights = softmax(final.log_evidence + priors)
     final, weights = final[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]
     laplace = point.laplace(selection.sizes)
     blend = blend_weights(final.spectra, laplace.variances(final), weights, settings.blend)
@@ -121,12 +123,13 @@ def posterior(
         degrees_of_freedom=float(weights @ laplace.degrees_of_freedom(final)),
         kinds=dict(zip(prior.kind_names, by_kind.tolist(), strict=True)),
         coefficients=blend @ (final.coefficients * final.spreads),
+        diagnostics=diagnostics,
     )
 
 
 def rough_coefficients(prior: SpectrumPrior, data: Data, settings: InferenceSettings = DEFAULT_SETTINGS) -> Array:
     """Return a quick estimate of the coefficients of the prior's shapes: step 1 alone, on a few hypotheses."""
-    unfitted = Modes.unfitted(prior, first_round(prior)[:_ROUGH_HYPOTHESES])
+    unfitted = Modes.unfitted(prior, even_spread(prior)[:_ROUGH_HYPOTHESES])
     _, modes = robust_fit(Linearisation.first(prior, data, settings), unfitted)
     return softmax(modes.log_evidence) @ (modes.coefficients * modes.spreads)
 
@@ -138,23 +141,23 @@ def _chains(point: Linearisation, modes: Modes, priors: Array, log_evidences: li
     return Chains(point.prior, point.whitened, hypotheses, data.terms, data.model.columns, levels, settings.sampler)
 
 
-def _second_round(
-    point: Linearisation, broad: Modes, sizes: GaussianSizes, rng: np.random.Generator
-) -> tuple[Linearisation, Modes, Array]:
-    """Refit the `broad` modes with these `sizes`, and add more near the good ones. Those parents are returned too."""
-    prior, search = point.prior, point.settings.search
-    point, sharp = refit(point, broad, sizes)
-    priors = log_priors(prior, sharp.points)
-    with_selected, with_all = (softmax(search.tempering * (each.log_evidence + priors)) for each in (sharp, broad))
-    # A quarter of the parents are those that do well with every effect, in case the selection is wrong.
-    weights = with_selected + with_all / 3
-    parents, children = second_round(prior, sharp.points, weights / weights.sum(), rng, search)
-    return point, sharp + point.laplace(sizes).fit(Modes.unfitted(prior, children)).within(search.margin), parents
+def _main_run(
+    chains: Chains, state: ChainState, rng: np.random.Generator, seed: int
+) -> tuple[Samples, ChainDiagnostics]:
+    """Run the chains. If they disagree, take that run for a warm-up, and make a longer one with as many draws."""
+    warm_up, sweeps = chains.settings.main
+    for length in (1, chains.settings.longer):
+        samples = chains.run(state, warm_up, length * sweeps, rng, thin=length)
+        # The mean bin stands for the mean energy.
+        means = [samples.spectra[:, bins] @ np.arange(bins.stop - bins.start) for bins in chains.prior.series]
+        diagnostics = ChainDiagnostics.of(np.transpose(means).reshape(sweeps, chains.count, -1), seed, length * sweeps)
+        if not diagnostics.poor:
+            break
+        state = samples.last
+    return samples, diagnostics
 
 
 def _where_each_fits(sharp: Modes, broad: Modes, margin: float) -> Modes:
     """Return the `sharp` modes, but the `broad` one for a hypothesis that needs more effects than were selected."""
-    misfitting = np.flatnonzero(sharp.log_evidence[: len(broad)] < sharp.log_evidence.max() - margin)
-    rows = np.arange(len(sharp))
-    rows[misfitting] = len(sharp) + misfitting
-    return (sharp + broad)[rows]
+    misfitting = sharp.log_evidence < sharp.log_evidence.max() - margin
+    return (sharp + broad)[np.arange(len(sharp)) + len(sharp) * misfitting]

@@ -127,8 +127,11 @@ class Chains:
         """Go on from the state of other chains, which moved among other hypotheses."""
         return replace(state, hypothesis=rng.permutation(resample(self.hypotheses.proposal, self.count)))
 
-    def run(self, state: ChainState, warm_up: int, sweeps: int, rng: np.random.Generator) -> Samples:
-        """Discard `warm_up` sweeps, and keep `sweeps`. The weights are Rao-Blackwellised where Gibbs' step allows."""
+    def run(self, state: ChainState, warm_up: int, sweeps: int, rng: np.random.Generator, thin: int = 1) -> Samples:
+        """Discard `warm_up` sweeps, and keep `sweeps`, with a draw from one in every `thin`.
+
+        The weights are Rao-Blackwellised where Gibbs' step allows.
+        """
         weights = [np.zeros(term.means.size) for term in self.terms]
         odds_factor = np.zeros(ODDS_FACTORS.size)
         levels, likelihoods, draws = [], [], []
@@ -145,7 +148,8 @@ class Chains:
             odds_factor += np.bincount(state.odds_factor, minlength=ODDS_FACTORS.size) / (self.count * sweeps)
             levels.append(self.levels.spreads[state.level] ** 2)
             likelihoods.append(likelihood)
-            draws.append(self._posterior_sample(state, rng))
+            if (sweep - warm_up) % thin == 0:
+                draws.append(self._posterior_sample(state, rng))
         spectra, sizes, coefficients = (np.vstack(each) for each in zip(*draws, strict=True))
         return Samples(
             weights=dict(zip(self.names, weights, strict=True)),
@@ -280,7 +284,7 @@ class Chains:
         weights = np.linalg.solve(self._covariances(state.hypothesis, spreads, level), missed[:, :, None])[:, :, 0]
         coefficients += left_times(weights, jacobian)
         sizes += spreads**2 * (weights @ self.data.slopes)
-        spectra = tangent_spectra(self.prior, modes.spectra, (coefficients - modes.coefficients) * modes.spreads)
+        spectra = tangent_spectra(self.prior, modes, coefficients)
         return spectra, sizes, coefficients * modes.spreads
 
 

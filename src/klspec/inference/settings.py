@@ -53,7 +53,7 @@ class OutlierSettings:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """How the hypotheses are fitted, and how more are drawn near the good ones.
+    """How the hypotheses are fitted.
 
     Attributes:
         margin: a hypothesis this far behind the best in log evidence cannot matter.
@@ -61,8 +61,6 @@ class SearchSettings:
         linearisations: of the forward model, at most, in one fit.
         directions: of the data, at most, that are kept for each series.
         faint: a direction in which the data can move by less than this share of the noise is dropped.
-        tempering: the power of the hypotheses' weights by which parents are picked.
-        children, jitter: each parent's number of new hypotheses, and their spread about it in the unit cube.
     """
 
     margin: float = 15.0
@@ -71,9 +69,6 @@ class SearchSettings:
     linearisations: int = 5
     directions: int = 16
     faint: float = 0.1
-    tempering: float = 0.5
-    children: int = 8
-    jitter: float = 0.12
 
 
 @dataclass(frozen=True)
@@ -83,6 +78,7 @@ class SamplerSettings:
     Attributes:
         hypotheses: how many are resampled for the chains to move among.
         pilot, main: the sweeps that are discarded and those that are kept, in the first run and in the second.
+        longer: the second run is repeated at so many times its length, if its diagnostics are poor.
         straggling: a chain this far behind in log likelihood after the warm-up is restarted from another.
     """
 
@@ -90,6 +86,7 @@ class SamplerSettings:
     hypotheses: int = 256
     pilot: tuple[int, int] = (3, 2)
     main: tuple[int, int] = (2, 10)
+    longer: int = 4
     straggling: float = 12.0
 
 
@@ -120,12 +117,9 @@ class BlendSettings:
     Attributes:
         power: of a hypothesis' expected squared error, by which its weight is divided. 1 minimises the expected
             logarithm of the error; somewhat more did better.
-        fewest, flattest: the weights are tempered until they rest on so many hypotheses, but by no lower power.
     """
 
     power: float = 1.6
-    fewest: int = 16
-    flattest: float = 0.3
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from klspec.base.arrays import Array
 from klspec.inference.effect_priors import term_priors
 from klspec.inference.laplace import jacobians
-from klspec.inference.priors.base import first_round, kinds
+from klspec.inference.priors.base import even_spread, kinds
 from klspec.inference.priors.single import AXES, SingleSeriesPrior
 from klspec.inference.priors.smooth import matern
 from klspec.inference.stated import BenchArgument, StatedBench
@@ -93,7 +93,7 @@ def _one_series(
     kept = prior.shares > 0
     energies, shares = prior.energies[kept], prior.shares[kept]
     family = SingleSeriesPrior(energies, shares)
-    points = first_round(family)
+    points = even_spread(family)
     smooth = points[:, AXES.index("smooth")]
     fair = (kinds(family, points) == len(family.kind_names) - 1) & (smooth > _FAIR[0]) & (smooth < _FAIR[1])
     variances = family.at(points[fair]).variances.mean(axis=0)

@@ -18,6 +18,7 @@ from klspec.errors import InputError
 from klspec.files.csv_output import frame_text
 from klspec.files.results.bench_record import bench_from, bench_record
 from klspec.files.results.scanner_record import described_from, described_record
+from klspec.inference.diagnostics import ChainDiagnostics
 from klspec.physics import Effect, Material, Phantom
 from klspec.solution import Certificate
 
@@ -77,12 +78,21 @@ def estimate_record(result: Estimate) -> dict[str, Any]:
         "residual": result.fit.residual,
         "residual_is_systematic": result.fit.systematic,
         "degrees_of_freedom": result.degrees_of_freedom,
+        "chains": None if result.diagnostics is None else asdict(result.diagnostics),
         "bench": bench_record(result.bench),
         "materials": [each.record() for each in result.materials],
         "warnings": result.warnings,
         **{name: getattr(origin, name) for name in ("notes", "table", "prior", "command")},
         **described_record(origin),
     }
+
+
+def _diagnostics_from(record: dict[str, Any] | None) -> ChainDiagnostics | None:
+    if record is None:
+        return None
+    return ChainDiagnostics(
+        int(record["seed"]), int(record["sweeps"]), float(record["r_hat"]), float(record["effective_draws"])
+    )
 
 
 def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect] = ()) -> Estimate:
@@ -136,6 +146,7 @@ def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect]
         fit=Fit(measured, fitted, sigma, bool(summary["residual_is_systematic"]), left_out),
         bench=bench,
         widened=bool(summary.get("intervals_widened", summary["format_version"] < 3)),
+        diagnostics=_diagnostics_from(summary.get("chains")),
         warnings=tuple(summary["warnings"]),
         origin=described_from(summary, origin),
     )

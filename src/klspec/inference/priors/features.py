@@ -17,6 +17,7 @@ class PriorFeatures:
 
     def __init__(self, energies: Array, prior: Array) -> None:
         self.energies, self.prior = energies, prior
+        self._attenuations: dict[str, Array] = {}
         self.bottom, self.top = energies[np.searchsorted(np.cumsum(prior), [1e-4, 1 - 1e-4])]
         self.span = max(self.top - self.bottom, 1e-3 * self.top)
         self.end = energies[-1] + 0.005 * self.span
@@ -28,7 +29,9 @@ class PriorFeatures:
         self.log_sensor, self.sensor_slope = self.scintillators.found_in(np.log(prior), plain)
 
     def attenuation(self, name: str) -> Array:
-        return material(name).attenuation(np.clip(self.energies, LOWEST_KEV, HIGHEST_KEV))
+        if name not in self._attenuations:
+            self._attenuations[name] = material(name).attenuation(np.clip(self.energies, LOWEST_KEV, HIGHEST_KEV))
+        return self._attenuations[name]
 
     def relative_attenuation(self, name: str) -> Array:
         """Relative to that at the mean energy."""

@@ -9,11 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, ndtri, softmax
 
 from klspec.base.arrays import Array
 from klspec.inference.priors import scintillators
 from klspec.inference.priors.features import PriorFeatures, smoothed
+from klspec.physics.deviations import Channel, spreads
+
+DEPARTS = "the scanner departs from its description"
 
 _LEAKAGE = 1e-4
 _EDGE_FILTERS = ("Mo", "Sn", "Gd", "W")
@@ -38,6 +41,13 @@ class LogEven(Even):
         return self.low * (self.high / self.low) ** position
 
 
+class Normal(Even):
+    """A Gaussian, with one standard deviation from its mean to either end of the range."""
+
+    def at(self, position: Array) -> Array:
+        return super().at((1 + ndtri(np.clip(position, 1e-12, 1 - 1e-12))) / 2)
+
+
 @dataclass(frozen=True)
 class Kind:
     """One way for a prior to be wrong.
@@ -47,6 +57,7 @@ class Kind:
         odds: its probability, relative to that share.
         mean: from the prior's features and the `parameters`, each a column with a row for each hypothesis.
         smooth: the size of the smooth error that comes with it.
+        choices: if it has several forms, `mean` takes `which` too: a column of numbers from 0 up to this.
     """
 
     description: str
@@ -55,17 +66,19 @@ class Kind:
     mean: Callable[..., Array]
     parameters: dict[str, Even] = field(default_factory=dict)
     smooth: Even = field(default=LogEven(0.02, 1.0))
+    choices: int = 0
 
 
-def _window(prior: PriorFeatures, threshold: Array, breadth: Array, blur: Array, sharing: Array) -> Array:
-    """Energies are shares of the prior's top. A breadth below 0.1 stands for no upper threshold."""
+def _window(prior: PriorFeatures, which: Array, threshold: Array, breadth: Array, blur: Array, sharing: Array) -> Array:
+    """Energies are shares of the prior's top. Two forms in five have no upper threshold."""
     low = prior.top * threshold
-    high = np.where(breadth < 0.1, 100 * prior.top, low + prior.top * breadth)
+    high = np.where(which < 2, 100 * prior.top, low + prior.top * breadth)
     width = prior.top * blur
 
     def above(edge: Array) -> Array:
         z = (prior.energies - edge) / width
-        tail = 2 * sharing * width * np.logaddexp(0, z) / prior.energies
+        ramp = np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+        tail = 2 * sharing * width * ramp / prior.energies
         return expit(z) + tail
 
     return np.log(np.maximum(above(low) - above(high), 0) + _LEAKAGE)
@@ -98,15 +111,12 @@ def _softer_window(prior: PriorFeatures, shift: Array, blur: Array, sharing: Arr
 
 def _blurred(curves: Array, energies: Array, shift: Array, width: Array) -> Array:
     """Each row, moved and blurred by its own amounts, with its ends continued flat."""
-    blurred = np.zeros_like(curves)
-    offsets = np.linspace(-3.5, 3.5, 15)
-    weights = softmax(-(offsets**2) / 2)
-    for offset, weight in zip(offsets, weights, strict=True):
-        place = np.interp(energies - shift - offset * width, energies, np.arange(energies.size))
-        below = place.astype(int)
-        low, high = (np.take_along_axis(curves, np.minimum(at, energies.size - 1), 1) for at in (below, below + 1))
-        blurred += weight * (low + (place - below) * (high - low))
-    return blurred
+    offsets = np.linspace(-3.0, 3.0, 11)
+    places = np.interp(energies - shift - offsets[:, None, None] * width, energies, np.arange(energies.size))
+    places += energies.size * np.arange(len(curves))[:, None]
+    below, flat = places.astype(int), curves.ravel()
+    moved = flat[below] + (places - below) * np.diff(flat, append=flat[-1])[below]
+    return np.tensordot(softmax(-(offsets**2) / 2), moved, 1)
 
 
 def _scintillator(prior: PriorFeatures, which: Array, thickness_cm: Array) -> Array:
@@ -120,24 +130,39 @@ def _edge_filter(prior: PriorFeatures, which: Array, depth: Array) -> Array:
     return -depth * choices[np.minimum(which[:, 0], len(choices) - 1).astype(int)]
 
 
+def described_scanner(channel: Channel, energies: Array) -> Kind:
+    """Return the kind whose parameters are the deviations of a scanner, as in the prior of several series."""
+    as_described = channel.log_detected({})
+    to_bins = np.array([np.interp(energies, channel.energies, row) for row in np.eye(channel.energies.size)])
+
+    def mean(prior: PriorFeatures, **deviations: Array) -> Array:
+        return (channel.log_detected(deviations) - as_described) @ to_bins
+
+    ranges: dict[str, Even] = {
+        name: Normal(-spread, spread) for name, spread in spreads(channel.scanner, channel.setting).items()
+    }
+    return Kind(DEPARTS, share=0.04, odds=8.0, mean=mean, parameters=ranges, smooth=LogEven(0.005, 0.2))
+
+
 def _nothing(prior: PriorFeatures) -> Array:
     return np.zeros(prior.energies.size)
 
 
 _WINDOW = {
     "threshold": Even(0.12, 0.77),
-    "breadth": Even(-0.14, 0.46),
+    "breadth": Even(0.1, 0.46),
     "blur": LogEven(0.012, 0.08),
     "sharing": LogEven(0.12, 1.0),
 }
 KINDS = (
-    Kind("it lacks an energy window", share=0.2, odds=0.35, mean=_window, parameters=_WINDOW),
+    Kind("it lacks an energy window", share=0.2, odds=0.35, mean=_window, parameters=_WINDOW, choices=5),
     Kind(
         "it has the wrong energy window",
         share=0.13,
         odds=0.35,
         mean=_other_window,
         parameters=_WINDOW | {"aluminium_cm": LogEven(0.15, 0.6)},
+        choices=5,
     ),
     Kind(
         "its window has too little blur and tail",
@@ -158,7 +183,8 @@ KINDS = (
         share=0.15,
         odds=0.5,
         mean=_scintillator,
-        parameters={"which": Even(0, len(scintillators.NAMES)), "thickness_cm": LogEven(0.01, 0.2)},
+        parameters={"thickness_cm": LogEven(0.01, 0.2)},
+        choices=len(scintillators.NAMES),
         smooth=LogEven(0.005, 0.5),
     ),
     Kind(
@@ -166,7 +192,8 @@ KINDS = (
         share=0.04,
         odds=0.3,
         mean=_edge_filter,
-        parameters={"which": Even(0, len(_EDGE_FILTERS)), "depth": LogEven(0.1, 2.0)},
+        parameters={"depth": LogEven(0.1, 2.0)},
+        choices=len(_EDGE_FILTERS),
         smooth=LogEven(0.005, 0.2),
     ),
     Kind(

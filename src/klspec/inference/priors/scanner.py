@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from klspec.base.arrays import Array
 from klspec.inference.priors.base import Hypotheses
-from klspec.inference.priors.mean_functions import LogEven
+from klspec.inference.priors.mean_functions import DEPARTS, LogEven
 from klspec.inference.priors.smooth import frequencies, matern, sines
 from klspec.physics.deviations import TUBE, Channel, spreads
 
@@ -68,11 +68,10 @@ class ScannerErrors:
     """The shapes are the physical deviations, the shared smooth correction, and then each series' own."""
 
     axes = 1 + len(_AXES)
-    shaping = slice(1, 4)
-    rounds = (96, 64)
+    hypotheses, parameters = 160, 0
     kind_shares: Array = np.ones(1)
     kind_odds: Array = np.ones(1)
-    kind_names: tuple[str, ...] = ("the scanner departs from its description",)
+    kind_names: tuple[str, ...] = (DEPARTS,)
 
     def __init__(self, channels: Sequence[Channel], about: Mapping[str, float]) -> None:
         self.spreads = {name: size for each in channels for name, size in spreads(each.scanner, each.setting).items()}
@@ -95,9 +94,14 @@ class ScannerErrors:
         shared = value["shared"] ** 2 * smooth_variances(USUAL_LENGTH)
         own = value["own"] ** 2 * smooth_variances(value["own length"])
         variances = np.hstack([physical**2, shared, np.tile(own, len(self.series))])
-        # The coefficients are the deviations themselves, so zero is the tangent's value at the described scanner.
-        start = np.pad(self.about, (0, variances.shape[1] - self.about.size))
-        return Hypotheses(np.tile(-self.shapes @ start, (len(points), 1)), variances, start)
+        return Hypotheses(variances, np.pad(self.about, (0, variances.shape[1] - self.about.size)))
+
+    def means(self, points: Array, parameters: Array) -> Array:
+        """The coefficients are the deviations themselves, so zero is the tangent's value at the described scanner."""
+        return np.tile(-self.shapes[:, : self.about.size] @ self.about, (len(points), 1))
+
+    def mean_slopes(self, points: Array, parameters: Array) -> Array:
+        return np.zeros((len(points), 0, self.prior.size))
 
 
 def top_of(grids: Sequence[Array]) -> float:

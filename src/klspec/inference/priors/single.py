@@ -3,8 +3,14 @@
 Each hypothesis has a mean, from one of `mean_functions.KINDS`, and a variance for each of a shared set of shapes.
 The shapes are sines, whose variances make a Matérn 5/2 process, and the errors that physics suggests.
 
-A hypothesis is a point of the unit cube, whose axes set the kind and a place in each range. The ranges were chosen
-on `klspec.experiments.scenarios.design`, and on nothing else.
+A hypothesis is a point of the unit cube, whose axes set the kind and a place in each range. A mean function's
+parameters only start there, and are fitted. A place is Φ(u) for a standard Gaussian u, which is split in two:
+
+    u = √(1 - ρ²) u₀ + ρ z.
+
+The hypothesis gives u₀, and z is fitted. So the hypotheses together still cover each range evenly, whatever ρ.
+
+The ranges were chosen on `klspec.experiments.scenarios.design`, and on nothing else.
 """
 
 from __future__ import annotations
@@ -12,12 +18,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, Indices
 from klspec.inference.priors.base import Hypotheses, kinds
 from klspec.inference.priors.features import PriorFeatures
-from klspec.inference.priors.mean_functions import KINDS, LogEven
+from klspec.inference.priors.mean_functions import DEPARTS, KINDS, Kind, LogEven, described_scanner
 from klspec.inference.priors.smooth import matern, sines
+from klspec.physics.deviations import Channel
 
 AXES = (
     "kind",
@@ -32,8 +40,13 @@ AXES = (
     "weighting",
     "flanks",
     "sensor",
+    "fifth",
+    "which",
 )
-_PARAMETER_AXES = ("first", "second", "third", "fourth", "flanks")
+_PARAMETER_AXES = ("first", "second", "third", "fourth", "fifth")
+# ρ. With more, a mean function is too far from straight for Laplace's approximation.
+_FITTED_SPREAD = 0.7
+_NUDGE = 1e-2
 # Lengths are shares of the prior's span.
 _SMOOTH_LENGTH = LogEven(0.34, 1.2)
 _ROUGH, _ROUGH_LENGTH = 0.004, 0.1
@@ -61,17 +74,18 @@ def _physical_shapes(prior: PriorFeatures) -> list[Shape]:
 
 
 class SingleSeriesPrior:
-    """The hypotheses about one prior, which must be positive in every bin."""
+    """The hypotheses about one prior, which must be positive in every bin. `channel` is what it was made from."""
 
     axes = len(AXES)
-    rounds = (768, 512)
-    # A kind's parameters, and the size of the smooth error.
-    shaping = slice(AXES.index("first"), AXES.index("smooth") + 1)
-    kind_shares = np.array([kind.share for kind in KINDS])
-    kind_odds = np.array([kind.odds for kind in KINDS])
-    kind_names = tuple(kind.description for kind in KINDS)
+    hypotheses = 512
 
-    def __init__(self, energies: Array, prior: Array) -> None:
+    def __init__(self, energies: Array, prior: Array, channel: Channel | None = None) -> None:
+        self.kinds = KINDS if channel is None else (described_scanner(channel, energies), *KINDS)
+        shares = np.array([kind.share for kind in self.kinds])
+        self.kind_shares = shares / shares.sum()
+        self.kind_odds = np.array([kind.odds for kind in self.kinds])
+        self.kind_names = tuple(kind.description for kind in self.kinds)
+        self.parameters = max(len(kind.parameters) for kind in self.kinds)
         self.prior, self.features = prior, PriorFeatures(energies, prior)
         self.series: tuple[slice, ...] = (slice(0, prior.size),)
         position = np.clip((energies - self.features.bottom) / self.features.span, -0.3, 1.3)
@@ -83,15 +97,45 @@ class SingleSeriesPrior:
 
     def at(self, points: Array) -> Hypotheses:
         position = dict(zip(AXES, points.T[:, :, None], strict=True))
-        means = np.zeros((len(points), self.features.energies.size))
         amplitude = np.zeros((len(points), 1))
-        for index, kind in enumerate(KINDS):
-            rows = kinds(self, points) == index
-            ranges = zip(kind.parameters.items(), _PARAMETER_AXES, strict=False)
-            parameters = {name: span.at(position[axis][rows]) for (name, span), axis in ranges}
-            means[rows] = kind.mean(self.features, **parameters)
+        for kind, rows in self._by_kind(points):
             amplitude[rows] = kind.smooth.at(position["smooth"][rows])
         smooth = amplitude**2 * matern(_SMOOTH_LENGTH.at(position["length"]), self.squares)
         rough = _ROUGH**2 * matern(_ROUGH_LENGTH, self.squares)
         spreads = np.hstack([shape.spread.at(position[shape.axis]) for shape in self.physical])
-        return Hypotheses(means, np.hstack([smooth + rough, spreads**2]))
+        return Hypotheses(np.hstack([smooth + rough, spreads**2]))
+
+    def means(self, points: Array, parameters: Array) -> Array:
+        means = np.zeros((len(points), self.prior.size))
+        for kind, rows in self._by_kind(points):
+            means[rows] = self._mean(kind, points[rows], parameters[rows])
+        return means
+
+    def mean_slopes(self, points: Array, parameters: Array) -> Array:
+        """By forward differences."""
+        slopes = np.zeros((len(points), self.parameters, self.prior.size))
+        for kind, rows in self._by_kind(points):
+            if count := len(kind.parameters):
+                nudged = parameters[rows, None] + _NUDGE * np.eye(count + 1, self.parameters, -1)
+                means = self._mean(kind, np.repeat(points[rows], count + 1, axis=0), np.vstack(list(nudged)))
+                means = means.reshape(rows.size, count + 1, -1)
+                slopes[rows, :count] = (means[:, 1:] - means[:, :1]) / _NUDGE
+        return slopes
+
+    def _by_kind(self, points: Array) -> list[tuple[Kind, Indices]]:
+        indices = kinds(self, points)
+        return [(self.kinds[index], np.flatnonzero(indices == index)) for index in np.unique(indices)]
+
+    def _mean(self, kind: Kind, points: Array, parameters: Array) -> Array:
+        count = len(kind.parameters)
+        if kind.description == DEPARTS:
+            # A described scanner is near its description, so one start serves, and the fit has the whole range.
+            gaussians = parameters[:, :count]
+        else:
+            starts = ndtri(points[:, [AXES.index(axis) for axis in _PARAMETER_AXES[:count]]])
+            gaussians = np.sqrt(1 - _FITTED_SPREAD**2) * starts + _FITTED_SPREAD * parameters[:, :count]
+        places = ndtr(gaussians).T[:, :, None]
+        values = {name: span.at(place) for (name, span), place in zip(kind.parameters.items(), places, strict=True)}
+        if kind.choices:
+            values["which"] = kind.choices * points[:, [AXES.index("which")]]
+        return kind.mean(self.features, **values)
