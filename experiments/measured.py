@@ -33,13 +33,13 @@ _SPLITS = (_ALTERNATE, "PMMA", "Al", "Cu")
 
 
 @dataclass(frozen=True)
-class _Wedge:
+class Wedge:
     name: str
     table: Measurement
     prior: Spectrum
 
     @classmethod
-    def read(cls, samples: Path, kvp: int) -> _Wedge:
+    def read(cls, samples: Path, kvp: int) -> Wedge:
         prior = Detector("CsI:0.3mm").detect(tube_spectrum(kvp, ["Al:1mm"])).for_fitting(1.0)
         return cls(f"{kvp} kV", read_table(samples / "measured" / f"wedge_{kvp}kV.csv"), prior)
 
@@ -65,7 +65,7 @@ class _Wedge:
 
 def run(study: Study) -> str:
     assert study.samples is not None
-    wedges = [_Wedge.read(study.samples, kvp) for kvp in ((140,) if study.quick else (140, 160))]
+    wedges = [Wedge.read(study.samples, kvp) for kvp in ((140,) if study.quick else (140, 160))]
     cases = [(wedge, split) for split in (_SPLITS[:2] if study.quick else _SPLITS) for wedge in wedges]
     frame = pd.DataFrame(
         {"held out": split, "wedge": wedge.name, **row}
@@ -109,23 +109,23 @@ In brackets is the best of the paper's methods, with or without a background. Th
 the bench. [Method, tables and residuals](measured.md)."""
 
 
-def _judged(wedge: _Wedge, split: str) -> Iterator[dict[str, object]]:
+def _judged(wedge: Wedge, split: str) -> Iterator[dict[str, object]]:
     held = wedge.held_out(split)
     train, test = wedge.part(~held).problem(wedge.prior), wedge.part(held)
     predicted, lower, upper = estimate(train).predict(test.phantom)[["predicted", "lower", "upper"]].to_numpy().T
     yield {
         "method": _AUTOMATIC,
-        _ERROR: _error(predicted, test.transmission),
+        _ERROR: log_error(predicted, test.transmission),
         "rows": held.sum(),
         _INSIDE: ((lower <= test.transmission) & (test.transmission <= upper)).sum(),
         _WIDTH: 100 * np.mean((upper - lower) / 2 / predicted),
     }
     unseen = test.problem(wedge.prior)
     for method, solution in _papers_methods(train):
-        yield {"method": method, _ERROR: _error(solution.predict(unseen), unseen.counts)}
+        yield {"method": method, _ERROR: log_error(solution.predict(unseen), unseen.counts)}
 
 
-def _error(predicted: Array, measured: Array) -> float:
+def log_error(predicted: Array, measured: Array) -> float:
     return 100 * float(np.sqrt(np.mean(np.log(predicted / measured) ** 2)))
 
 
@@ -147,7 +147,7 @@ include the noise of those rows.
 {markdown(table, ".1f")}"""
 
 
-def _terms(wedges: list[_Wedge], results: list[Estimate]) -> str:
+def _terms(wedges: list[Wedge], results: list[Estimate]) -> str:
     rows = [
         (wedge.name, str(term), term.probability)
         for wedge, result in zip(wedges, results, strict=True)
@@ -158,7 +158,7 @@ def _terms(wedges: list[_Wedge], results: list[Estimate]) -> str:
     return markdown(pd.DataFrame(rows, columns=["wedge", "term", "probability"]), ".0%")
 
 
-def _draw_residuals(study: Study, wedges: list[_Wedge], results: list[Estimate]) -> None:
+def _draw_residuals(study: Study, wedges: list[Wedge], results: list[Estimate]) -> None:
     title = "Residuals of the automatic estimate (data: Baur et al., 2019)"
     with canvas(9.2, 0.6 + 2.7 * len(wedges), title) as picture:
         grid = picture.subplots(len(wedges), 2, sharex=True, sharey=True, squeeze=False)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from klspec.base.arrays import Array, checked_count, checked_number
 from klspec.base.limits import MAX_MATRIX_ENTRIES
 from klspec.errors import InputError
-from klspec.problem import Packed, Problem
+from klspec.problem import Packed, Problem, require_problem
 from klspec.solution import Certificate, Solution
 
 _CONVERGED_GAP = 1e-6
@@ -38,6 +38,7 @@ def em(
     >>> em(problem, iterations=2000).spectrum.round(4)
     array([0.25, 0.75])
     """
+    require_problem(problem)
     packed = problem.packed
     iterations = checked_count("iterations", iterations, smallest=0)
     target = None if misfit is None else checked_number("misfit", misfit)

@@ -28,6 +28,11 @@ if TYPE_CHECKING:
     from klspec.physics import Phantom
 
 DEFAULT_BACKGROUND = 0.01
+OPEN_BEAM_UNKNOWN = (
+    "the open beam is missing, and only an estimate can fit it to its own rows. Measure it, and add a row of zero "
+    "thickness or a column open_beam to the table. The open beam that an estimate reports serves too, but its error "
+    "is then left out"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +88,8 @@ class Problem:
         background: fit an unattenuated floor as well. True, or the prior's guess of its share of the open beam.
         sigma: standard deviations of `counts`, for `estimate` and weighted least squares.
         phantom: the materials behind the matrix, so that `estimate` can fit their densities, steps and scatter.
+        open_beam_known: False if `open_beam` is only a guess, but for its ratios between rays. `estimate` then fits
+            its level, and whatever would take it for exact refuses the problem.
     """
 
     def __init__(
@@ -96,6 +103,7 @@ class Problem:
         background: bool | float = False,
         sigma: ArrayLike | None = None,
         phantom: Phantom | None = None,
+        open_beam_known: bool = True,
     ) -> None:
         if len(shape := getattr(matrix, "shape", ())) == 2:
             check_matrix_size(*shape)
@@ -111,6 +119,7 @@ class Problem:
         self.open_beam = (
             np.full(rays, self.matrix.max()) if open_beam is None else one_or_each("open_beam", open_beam, rays, "rays")
         )
+        self.open_beam_known = open_beam_known
         self._default_open_beam = open_beam is None
         self.sigma = None if sigma is None else one_or_each("sigma", sigma, rays, "rays")
         self.background = background_share(background)
@@ -136,7 +145,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some of the constructor's arguments changed. A default open beam follows the matrix."""
-        names = ("matrix", "counts", "prior", "energies", "open_beam", "background", "sigma")
+        names = ("matrix", "counts", "prior", "energies", "open_beam", "background", "sigma", "open_beam_known")
         arguments = {name: getattr(self, name) for name in names}
         if self._default_open_beam:
             arguments["open_beam"] = None
@@ -172,9 +181,11 @@ class Problem:
         return f"Problem({rays} rays, {bins} bins{', with background' if self.background else ''})"
 
 
-def require_problem(problem: object) -> None:
+def require_problem(problem: object, *, fits_open_beam: bool = False) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a klspec.Problem, not {type(problem).__name__}")
+    if not (problem.open_beam_known or fits_open_beam):
+        raise InputError(OPEN_BEAM_UNKNOWN)
 
 
 def background_share(background: bool | float) -> float:

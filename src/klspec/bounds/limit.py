@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, fdtri
+from scipy.optimize import brentq
+from scipy.special import chdtr, chdtri
 
 from klspec.base.arrays import Array
 from klspec.errors import InputError
-from klspec.inference.noise import estimate_noise
+from klspec.inference.noise import NoisePosterior, estimate_noise
 from klspec.problem import Problem
 
 NOISES = ("auto", "poisson", "stated", "estimated")
@@ -48,7 +49,23 @@ def limit_of(problem: Problem, level: float | None, misfit: float | None, noise:
     else:
         found = estimate_noise(problem.replace(sigma=None))
         sigma, words = found.sigma, f"{found.describe()} No deviations were stated, so the guarantee rests on that."
-        if level is not None and found.source == "estimated":
-            # The level of the noise is itself an estimate, so the quantile is Fisher's.
-            quantile = rays * fdtri(rays, found.spare_rays, level)
+        if level is not None and found.posterior is not None:
+            quantile = _predictive_quantile(found.posterior, sigma, level)
     return Limit(float(quantile / 2) if misfit is None else misfit, sigma, words)
+
+
+def _predictive_quantile(noise: NoisePosterior, sigma: Array, level: float) -> float:
+    """Return the quantile of the truth's χ², in units of `sigma`, over every law and level that the noise may have.
+
+    With one law and many spare rays this is Fisher's quantile. Under another law than that of `sigma`, χ² is a weighted
+    sum of squares, for which Satterthwaite's approximation serves.
+    """
+    weights = (noise.shapes / sigma) ** 2
+    scales = (weights**2).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    freedom = weights.sum(axis=1, keepdims=True) / scales
+
+    def excess(log_quantile: float) -> float:
+        below = chdtr(freedom, np.exp(log_quantile) / (scales * noise.levels**2))
+        return float((noise.probabilities * below).sum() - level)
+
+    return float(np.exp(brentq(excess, -200, 200)))

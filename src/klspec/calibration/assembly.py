@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from klspec.base.interval import band
 from klspec.calibration.constrained_draws import under_constraints
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.result import Estimate, Fit, Method, Origin
-from klspec.calibration.warnings import diagnose, outside_the_band
+from klspec.calibration.warnings import diagnose, faint_rays, outside_the_band
 from klspec.forms import Extras
 from klspec.problem import Problem
 from klspec.solution import Solution
@@ -30,7 +32,7 @@ def assemble(
     problem: Problem, inferred: SeriesPosterior, answer: Answer, extras: Extras, labels: Sequence[str]
 ) -> Estimate:
     """Return the estimate, whose band comes from the posterior's draws under the user's constraints."""
-    solution, fit = answer.solution, answer.fit
+    solution, fit = answer.solution, replace(answer.fit, faint=faint_rays(answer.fit))
     warnings = diagnose(problem, inferred, fit, bool(answer.background), labels)
     if extras.constraints:
         inferred = under_constraints(inferred, problem, extras.constraints, solution.spectrum)
@@ -45,7 +47,7 @@ def assemble(
         background=answer.background,
         draws=inferred.draws,
         degrees_of_freedom=answer.freedom,
-        method=answer.method,
+        method=replace(answer.method, reasons=(*answer.method.reasons, *_open_beam_verdict(inferred))),
         certificate=solution.certificate,
         fit=fit,
         warnings=(*warnings, *inferred.diagnostics.warnings()),
@@ -55,6 +57,16 @@ def assemble(
         diagnostics=inferred.diagnostics,
     )
     return replace(estimate, warnings=(*estimate.warnings, *outside_the_band(estimate, extras)))
+
+
+def _open_beam_verdict(inferred: SeriesPosterior) -> list[str]:
+    if inferred.fitted_open_beam is None:
+        return []
+    row = " at the first row's exposure" if np.ptp(inferred.problem.open_beam) else ""
+    return [
+        f"The open beam was not measured, so it was fitted: {inferred.fitted_open_beam:.4g}{row}. "
+        "The convex problem takes that value; the intervals allow for its error."
+    ]
 
 
 def background_verdict(inferred: SeriesPosterior, forced: bool | None) -> list[str]:

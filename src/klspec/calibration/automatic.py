@@ -30,6 +30,7 @@ def automatic_estimate(
         raise InputError(
             "`nuisance` goes with a form or a rule. The automatic estimate takes effects of your own, in `bench`"
         )
+    problem = inferred.problem
     posed = inferred.noise.as_counts(inferred.corrected).replace(background=inferred.background)
     solution, why = _about_adapted_prior(posed, inferred, weighted, solving)
     fit = Fit(

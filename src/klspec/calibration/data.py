@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from klspec.base.arrays import Array, Mask
 from klspec.base.background import with_background
+from klspec.base.interval import Interval
 from klspec.calibration.findings import BenchFit
 from klspec.inference.data import Data
 from klspec.inference.diagnostics import ChainDiagnostics
@@ -20,7 +21,7 @@ from klspec.inference.posterior import Posterior, posterior
 from klspec.inference.priors.base import SpectrumPrior
 from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Material, Phantom, Scope
-from klspec.physics.effects.gain import Reference
+from klspec.physics.effects.gain import OpenBeam, Reference
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel
 from klspec.physics.pulses import PulseCurves
@@ -33,6 +34,7 @@ class SeriesPosterior:
     """The posterior of one series.
 
     Attributes:
+        problem: the series' own, with its open beam as it was fitted if it was not known.
         draws: one to a row, with the background as the last column.
         background_probability: None if a background was not considered.
         signal, sigma: each ray's, as shares of the open beam.
@@ -40,8 +42,10 @@ class SeriesPosterior:
         corrected: the rays that are not `wrong`, with those factors in the model.
         noise: of the corrected problem.
         open_beam_shift: the fitted error of an open beam that comes from the rays.
+        fitted_open_beam: that of the first ray, if it was not known.
     """
 
+    problem: Problem
     spectrum: Array
     background: float
     background_probability: float | None
@@ -54,6 +58,7 @@ class SeriesPosterior:
     noise: Noise
     bench: BenchFit
     open_beam_shift: float
+    fitted_open_beam: Interval | None
     degrees_of_freedom: float
     kinds: dict[str, float]
     diagnostics: ChainDiagnostics
@@ -151,6 +156,7 @@ class SeriesData:
             beam=np.array(self.beams)[self.series],
             currents=self._currents(),
             curves=self._curves(),
+            unreferenced=tuple(index for index, each in enumerate(self.problems) if not each.open_beam_known),
         )
 
     def _currents(self) -> Currents:
@@ -177,6 +183,13 @@ class SeriesData:
             probability = float(found.draws.weights[name] @ (self.data.terms[name].means > 0))
 
         signal, sigma, wrong = found.signal[rays], found.sigma[rays], found.outliers[rays]
+        open_beam = None
+        if name := names.get(OpenBeam.name):
+            own = found.model.columns[name].start
+            factor, guess = 1 + found.size(name), problem.open_beam
+            open_beam = Interval.of(guess[0] * factor, guess[0] * (1 + found.draws.sizes[:, own]))
+            problem = problem.replace(matrix=problem.matrix * factor, open_beam=guess * factor, open_beam_known=True)
+            signal, sigma = signal / factor, sigma / factor
         exact = with_background(self.passed[index] @ found.spectra[bins], floor)
         factors = np.clip(np.divide(signal, exact, out=np.ones_like(exact), where=exact > 1e-100), 1e-3, 1e3)
         scaled = problem.replace(matrix=problem.matrix * factors[:, None], open_beam=problem.open_beam * factors)
@@ -201,6 +214,7 @@ class SeriesData:
             ]
             bench = replace(bench, summed=np.sum([share * each for share, each in shares], axis=0))
         return SeriesPosterior(
+            problem=problem,
             spectrum=spectrum,
             background=floor,
             background_probability=probability,
@@ -213,6 +227,7 @@ class SeriesData:
             noise=noise,
             bench=bench,
             open_beam_shift=found.size(names.get(Reference.name, "")),
+            fitted_open_beam=open_beam,
             degrees_of_freedom=found.degrees_of_freedom / len(self.problems),
             kinds=found.kinds,
             diagnostics=found.diagnostics,
@@ -243,11 +258,7 @@ def _rounded(values: Array) -> Array:
 
 
 def _first_noise(problem: Problem, unit: float) -> Noise:
-    """In that unit of the signal. Whole counts are judged in their own, on which Poisson's noise depends."""
-    noise = estimate_noise(problem)
-    if noise.source == "counted":
-        scaled = ("sigma", "dispersion", "columns", "best_fit", "counts", "open_beam")
-        return replace(noise, **{name: getattr(noise, name) / unit for name in scaled})
+    """Estimate the noise in that unit of the signal."""
     arrays = {name: getattr(problem, name) for name in ("matrix", "counts", "open_beam", "sigma")}
     return estimate_noise(
         problem.replace(**{name: _rounded(each / unit) for name, each in arrays.items() if each is not None})

@@ -63,7 +63,7 @@ def estimate(
         seed: of the Markov chains, which give the band and select the bench's errors.
         options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
     """
-    require_problem(problem)
+    require_problem(problem, fits_open_beam=True)
     if form is not None and (rule is not None or weighted):
         raise InputError("a form fixes the problem and its parameter, so it goes with neither a rule nor `weighted`")
     if form is not None:

@@ -16,6 +16,7 @@ from klspec.problem import Problem
 
 _CHANCE = 1e-4
 _MOST_ROWS_NAMED = 4
+_FEWEST_TO_JUDGE = 3
 # Scatter this large, relative to the open beam, is no longer taken for noise unless counting explains it.
 _GROSS_SCATTER = 0.03
 # Relative residuals below this, as an RMS, are not worth a warning, however significant.
@@ -161,9 +162,10 @@ class FitChecks:
         )
 
     def few_rays(self) -> str:
-        if self.noise.source != "assumed":
+        """The spectrum and the effects take up so much of the data that a wrong model would hardly show."""
+        if self.noise.source == "stated" or self.counts.size - self.inferred.degrees_of_freedom >= _FEWEST_TO_JUDGE:
             return ""
         return (
-            f"{self.counts.size} ray(s) are too few to judge the noise or the model, so the noise was taken to be at "
-            "least 1% of the open beam. Measure more steps, or give standard deviations."
+            f"{self.counts.size} ray(s) are too few to judge the noise or the model, so the intervals rest on what "
+            "noise is usual. Measure more steps, or give standard deviations."
         )

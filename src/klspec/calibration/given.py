@@ -52,7 +52,8 @@ def given_estimate(
     background: bool | None,
 ) -> Estimate:
     """Solve the paper's problem, with the stated errors of the bench as nuisance terms. `found` gives the band."""
-    (problem,), (inferred,) = observed.problems, observed.by_series(found)
+    (inferred,) = observed.by_series(found)
+    problem = inferred.problem
     name, noise = parameter.name if isinstance(parameter, Rule) else "given", estimate_noise(problem)
     reasons = [inferred.noise.describe()]
     if name == "given" or name in PAPER_RULES:

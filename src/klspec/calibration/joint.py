@@ -134,7 +134,7 @@ def _rates(series: Sequence[Series], channels: Sequence[Channel], beams: Sequenc
         if None in windows and not all(series[index].setting.source for index in members):
             continue
         counts = [series[index].measurement.open_beam for index in members]
-        if any(each is None for each in counts):
+        if any(each is None for each in counts) or not all(series[at].measurement.open_beam_known for at in members):
             shares = softmax([logsumexp(channels[index].log_detected({})) for index in members])
         else:
             shares = softmax([np.log(np.mean(each)) for each in counts if each is not None])

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 from klspec.base.arrays import Array, checked_number
 from klspec.base.display import Displayable
+from klspec.calibration.open_beam import extrapolated_open_beam
 from klspec.errors import InputError
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.rays import Currents
-from klspec.problem import Problem
+from klspec.problem import OPEN_BEAM_UNKNOWN, Problem
 
 PAPER_PHOTONS = 1e5
 
@@ -27,6 +28,7 @@ class Measurement(Displayable):
         unused: the table's other columns of numbers that vary, by name.
         air_kerma: the signal is a dose, a kerma or an ion chamber's charge.
         currents: of the tube, where they vary. Dead time and pile-up go with them.
+        open_beam_known: False if it was not measured. `open_beam` then holds only the rays' relative exposures.
     """
 
     phantom: Phantom
@@ -38,9 +40,12 @@ class Measurement(Displayable):
     unused: Mapping[str, Array] = field(default_factory=dict)
     air_kerma: bool = False
     currents: Currents = field(default_factory=Currents)
+    open_beam_known: bool = True
 
     @property
     def transmission(self) -> Array:
+        if not self.open_beam_known:
+            raise InputError(OPEN_BEAM_UNKNOWN)
         return self.signal if self.open_beam is None else self.signal / self.open_beam
 
     @property
@@ -59,6 +64,9 @@ class Measurement(Displayable):
     def problem_on(self, prior: Spectrum, photons: float | None = None) -> Problem:
         """Like `problem`, on the prior's bins whatever they are."""
         open_beam = 1.0 if self.open_beam is None else self.open_beam
+        if not self.open_beam_known:
+            passed = self.phantom.matrix(prior.energies)
+            open_beam = open_beam * extrapolated_open_beam(passed, self.signal / open_beam, prior.shares)
         if photons is None:
             scale: float | Array = PAPER_PHOTONS if self.open_beam is None else 1.0
         else:
@@ -71,6 +79,7 @@ class Measurement(Displayable):
             open_beam=scale * open_beam,
             sigma=None if self.sigma is None else scale * self.sigma,
             phantom=self.phantom,
+            open_beam_known=self.open_beam_known,
         )
 
     def summary_rows(self) -> list[tuple[str, str]]:

@@ -67,7 +67,8 @@ class Fit:
     """Transmissions, one for each ray. `sigma` is the noise that the band assumes.
 
     `systematic` says that the residuals follow a trend, and so would recur in another measurement.
-    `left_out` are the rays that were too far off to be used.
+    `left_out` are the rays that were too far off to be used. `faint` ones were used, but are so near their noise, as
+    a few counts are, that their ratio to the fit says nothing of it.
     """
 
     measured: Array
@@ -75,6 +76,7 @@ class Fit:
     sigma: Array
     systematic: bool
     left_out: tuple[int, ...] = ()
+    faint: tuple[int, ...] = ()
 
     @property
     def counted(self) -> Mask:
@@ -84,9 +86,16 @@ class Fit:
         return lit
 
     @property
-    def residual(self) -> float:
-        """The RMS of log(measured / fitted), over the rays that are `counted`."""
+    def compared(self) -> Mask:
+        """The rays that are `counted`, and not `faint`."""
         lit = self.counted
+        lit[list(self.faint)] = False
+        return lit
+
+    @property
+    def residual(self) -> float:
+        """The RMS of log(measured / fitted), over the rays that are `compared`."""
+        lit = self.compared
         return float(np.sqrt(np.mean(np.log(self.measured[lit] / self.fitted[lit]) ** 2)))
 
 

@@ -16,7 +16,7 @@ from klspec.base.continuum import has_unimodal_continuum
 from klspec.errors import InfeasibleError, InputError, SolveError
 from klspec.forms import Extras
 from klspec.inference.noise import Noise, estimate_noise
-from klspec.problem import Problem
+from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.equivalence import sweep
 
@@ -106,6 +106,9 @@ def choose_lam(
 
 
 def _check(problem: Problem, rule: str, truth: ArrayLike | None, held_out: Problem | None) -> None:
+    require_problem(problem)
+    if held_out is not None:
+        require_problem(held_out)
     if rule not in RULES:
         raise InputError(f"unknown rule {rule!r}; choose from {', '.join(RULES)}")
     if (truth is None) == (rule == "rmse"):

@@ -16,6 +16,11 @@ from klspec.problem import Problem
 
 # A pointwise 90% band misses about a tenth of the bins. Faint ones, relative to the peak, are not counted.
 _OUTSIDE_BY_CHANCE, _FAINT, _ROUNDING = 0.1, 1e-3, 1e-5
+# A faint ray's noise is above this share of its signal, as under 25 counts, and so many times the surest ray's share.
+# Its transmission is also low, so that a poor fit cannot excuse itself by a large estimate of the noise.
+_NOISY, _NOISIER, _DARK = 0.2, 3.0, 0.01
+# A residual this large is never passed over, even if it may be noise.
+_ROUGH, _MOST_ROWS_NAMED = 0.09, 3
 
 
 def diagnose(problem: Problem, inferred: SeriesPosterior, fit: Fit, floored: bool, labels: Sequence[str]) -> list[str]:
@@ -23,15 +28,38 @@ def diagnose(problem: Problem, inferred: SeriesPosterior, fit: Fit, floored: boo
     used, bench, fitted = ~inferred.wrong, inferred.bench, fit.fitted * problem.open_beam
     checks = FitChecks(inferred, fitted[used], [label for label, kept in zip(labels, used, strict=True) if kept])
     prior = checks.harder_than_prior() or checks.far_from_prior() or checks.one_material()
+    misfit, underfit = checks.impossible() or checks.trend(), checks.underfit(floored, bench)
     found = [
         _wrong_rays(problem, inferred, bool(fit.left_out), labels),
-        checks.impossible() or checks.trend(),
-        checks.underfit(floored, bench) or _unfitted(inferred, bench),
+        misfit or ("" if underfit else _rough(problem, fit, labels)),
+        underfit or _unfitted(inferred, bench),
         prior,
         _large_errors(bench),
         checks.few_rays(),
     ]
     return [warning for warning in found if warning]
+
+
+def faint_rays(fit: Fit) -> tuple[int, ...]:
+    """Return the rays whose signal is too near their noise for its logarithm to be compared."""
+    signal = np.maximum(np.maximum(fit.measured, fit.fitted), 1e-300)
+    relative = fit.sigma / signal
+    noisy = relative > max(_NOISY, _NOISIER * relative.min(where=fit.counted, initial=np.inf))
+    return tuple(np.flatnonzero(fit.counted & noisy & (signal < _DARK)).tolist())
+
+
+def _rough(problem: Problem, fit: Fit, labels: Sequence[str]) -> str:
+    if fit.residual < _ROUGH:
+        return ""
+    rays = np.flatnonzero(fit.compared)
+    misses = np.abs(np.log(fit.measured[rays] / fit.fitted[rays]))
+    order = np.argsort(-misses)[:_MOST_ROWS_NAMED]
+    worst = rays[order[misses[order] >= misses.max() / 2]]
+    return (
+        f"The fit is rough: it misses the data by {fit.residual:.0%} (RMS), which was taken for noise. "
+        f"Worst: {rows_in_words(problem, labels, worst, fit.fitted * problem.open_beam)}. If the readings are surer "
+        "than that, check those rows, the thicknesses, the dark level and any errors of the bench that you ruled out."
+    )
 
 
 def _wrong_rays(problem: Problem, inferred: SeriesPosterior, left_out: bool, labels: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from klspec.physics.effects.stray import Background
 from klspec.solution import describe_constraint
 
 if TYPE_CHECKING:
-    from klspec.calibration.result import Estimate
+    from klspec.calibration.result import Estimate, Fit
 
 _MOST_NAMED = 10
 
@@ -20,13 +20,21 @@ def figures(result: Estimate) -> list[tuple[str, str]]:
     return [
         ("Mean energy", f"{mean:.1f} keV, 90% interval"),
         ("Half-value layer", f"{layer:.2f} mm Al, of the beam, without the scanner's errors"),
-        ("Residual", f"{result.fit.residual:.2%} (RMS of the log) over {result.fit.counted.sum()} rays"),
+        ("Residual", _residual_in_words(result.fit)),
         ("Background", f"{floor:.2%} of the open beam" if result.background else "none fitted"),
         (
             "Degrees of freedom",
             f"{result.degrees_of_freedom:.1f} from the data; the rest of the curve is the prior's",
         ),
     ]
+
+
+def _residual_in_words(fit: Fit) -> str:
+    words = f"{fit.residual:.2%} (RMS of the log) over {fit.compared.sum()} rays"
+    if not fit.faint:
+        return words
+    misses = ((fit.measured - fit.fitted) / fit.sigma)[list(fit.faint)]
+    return f"{words}; {len(fit.faint)} too faint for a ratio miss by {np.sqrt(np.mean(misses**2)):.1f} times the noise"
 
 
 def bench_in_words(result: Estimate) -> list[str]:

@@ -112,6 +112,11 @@ def _with_noise_refitted(
 
     screen = Screen(point.prior, point.tangent, data.measured, sizes, modes[few], priors[few])
     laws = noise_laws(data.noise, point.tangent.signal, noise.sigma, noise.used, settings.noise)
-    # The two most probable laws are enough to tell an outlier.
-    outliers = screen.outliers(laws[:2], noise.outliers, settings.outliers) if find_outliers else noise.outliers
+    outliers = noise.outliers
+    if find_outliers:
+        # The variance is taken halfway to the reading, which gives Poisson's long tail where few counts are expected.
+        halfway = np.maximum(point.tangent.signal, (point.tangent.signal + data.measured) / 2)
+        tolerant = noise_laws(data.noise, halfway, noise.sigma, noise.used, settings.noise)
+        # The two most probable laws are enough to tell an outlier.
+        outliers = screen.outliers(tolerant[:2], outliers, settings.outliers)
     return replace(point, noise=screen.noise(laws, outliers))

@@ -1,19 +1,19 @@
 """The estimate of a measurement's noise, on whatever scale it was recorded.
 
-It comes from what no spectrum at all can fit, so it needs no prior and no λ. The posterior starts from it, and refines
-its level and law within `noise_prior`.
+It comes from what no spectrum at all can fit, so it needs no prior spectrum and no λ. A broad prior of the noise's
+level and law makes it defined for any number of rays. The posterior starts from it, and refines both in `noise_prior`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
-from scipy.special import chdtrc
+from scipy.special import softmax
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
@@ -28,10 +28,16 @@ _STILL_SYSTEMATIC = 1.0
 
 # As a standard deviation relative to the open beam.
 QUIETEST = 1e-6
-_FEWEST_SPARE_RAYS = 3
-# Fewer rays than this could not show that they are noisier than counts.
-_FEWEST_COUNTED_RAYS = 10
-_POISSON_REJECTED = 0.01
+_LEVELS = np.geomspace(QUIETEST, 10, 1000)
+_STUDENT_FREEDOM = 4
+# With fewer spare rays than this, the description says that the prior had a part.
+_FEW_SPARE_RAYS = 3
+
+
+def log_level_prior(levels: Array, settings: NoiseSettings) -> Array:
+    """Return the log prior, but for a constant, of relative noises of the brightest ray that are even in their log."""
+    scaled = np.log(levels / settings.typical) / settings.log_spread
+    return -(_STUDENT_FREEDOM + 1) / 2 * np.log1p(scaled**2 / _STUDENT_FREEDOM)
 
 
 def noise_variance(chi_squares: float | Array, spare: float) -> float:
@@ -67,18 +73,37 @@ class FreeFit:
 
 
 @dataclass(frozen=True, eq=False)
+class NoisePosterior:
+    """Under the law `powers[i]` and the level `levels[j]`, the rays' noise is `levels[j] * shapes[i]`.
+
+    `probabilities` are laws × levels.
+    """
+
+    powers: Array
+    shapes: Array
+    levels: Array
+    probabilities: Array
+
+    def most_probable(self) -> tuple[float, Array]:
+        """Return the most probable law's power, and each ray's noise at the geometric mean of that law's level."""
+        law = int(np.argmax(self.probabilities.sum(axis=1)))
+        level = np.exp(np.average(np.log(self.levels), weights=self.probabilities[law]))
+        return float(self.powers[law]), level * self.shapes[law]
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
     """Each ray's variance, `sigma`², is `dispersion` × its expected signal; Poisson counts have dispersion 1.
 
     Attributes:
-        source: "stated" (the problem's sigma), or "estimated". When too few rays are spare for that: "counted" if
-            the signals are whole numbers that agree with Poisson noise, and otherwise "assumed".
+        source: "stated" (the problem's sigma), or "estimated".
         columns: the matrix's columns in which the prior has signal, then the background's.
         best_fit: the signal under the best-fitting spectrum of any shape, with a background, which are `shares`.
         spare_rays: the rays, less the parameters of that fit.
         trend: above `SYSTEMATIC`, the residuals of that fit are the model's error more than noise.
         power: an estimated variance goes as this power of the signal.
         had_trend: they were so before the effects were divided out.
+        posterior: of an estimated noise's law and level, for one series.
     """
 
     sigma: Array
@@ -93,6 +118,7 @@ class Noise:
     shares: Array
     power: float = 1.0
     had_trend: bool = False
+    posterior: NoisePosterior | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Noise]) -> Noise:
@@ -101,16 +127,15 @@ class Noise:
             return parts[0]
         by_ray = ("sigma", "dispersion", "best_fit", "counts", "open_beam")
         joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in by_ray}
-        spare, sources = sum(part.spare_rays for part in parts), {part.source for part in parts}
-        unstated = "estimated" if spare >= _FEWEST_SPARE_RAYS else "counted" if sources == {"counted"} else "assumed"
         return cls(
-            source="stated" if sources == {"stated"} else unstated,
+            source="stated" if all(part.source == "stated" for part in parts) else "estimated",
             columns=np.column_stack([block_diag(*(part.columns[:, :-1] for part in parts)), joined["open_beam"]]),
             shares=np.append(np.concatenate([part.shares[:-1] for part in parts]), 0.0),
-            spare_rays=spare,
+            spare_rays=sum(part.spare_rays for part in parts),
             trend=max(part.trend for part in parts),
             power=1.0,
             had_trend=False,
+            posterior=None,
             **joined,
         )
 
@@ -135,13 +160,13 @@ class Noise:
     def describe(self) -> str:
         if self.source == "stated":
             return "The noise is as the standard deviations state."
-        if self.source == "counted":
-            return "The signals are whole numbers that agree with Poisson noise, so they were taken for counts."
-        source = "was estimated from the residuals" if self.source == "estimated" else "was assumed"
+        source = "was estimated from the residuals"
         brightest = int(np.argmax(self.best_fit))
         size = self.sigma[brightest] / self.best_fit[brightest]
         if self.systematic:
             source += ", which follow a trend and so are partly the model's error"
+        elif self.spare_rays < _FEW_SPARE_RAYS:
+            source += " and, as few rays are spare, from what is usual"
         law = (
             "as in counting"
             if self.power == 1
@@ -153,35 +178,28 @@ class Noise:
 def estimate_noise(problem: Problem, settings: NoiseSettings = DEFAULT_SETTINGS.noise) -> Noise:
     """Return the problem's `sigma` if it has one, and otherwise estimate the noise from the residuals of a free fit.
 
-    The estimate is sigma² = level · (signal / open beam) ** power. The power is chosen by the restricted likelihood.
-    The level is χ² / (spare - 2), the posterior mean of a variance, which allows for how little few rays tell.
+    The estimate is sigma = level · signal ** (power / 2), with a prior for the power and the level.
     """
     counts = problem.counts
     if not counts.any():
         raise InputError("every ray's signal is zero, so there is nothing to estimate from")
     columns = np.column_stack([problem.matrix[:, problem.prior > 0], problem.open_beam])
     if problem.sigma is not None:
-        sigma, source, power = problem.sigma, "stated", 1.0
+        sigma, power, posterior = problem.sigma, 1.0, None
         fit = FreeFit.of(columns, counts, sigma)
         expected, trend = np.maximum(counts, sigma), _trend(problem, fit.residuals)
     else:
         fit, expected = _poisson_fit(columns, counts)
         trend = _trend(problem, (counts - fit.signal) / np.sqrt(expected))
-        open_beam, lit = float(np.median(problem.open_beam)), counts > 0
         odds = dict(settings.trend_power_odds if trend > SYSTEMATIC else settings.power_odds)
-        power = _most_probable_power(columns[lit][:, fit.shares > 0], counts[lit], expected[lit] / open_beam, odds)
-        # Each ray's noise, if that of the open beam were as large as the beam.
-        shape = open_beam * (expected / open_beam) ** (power / 2)
-        if power == 1:
-            fit = replace(fit, residuals=(counts - fit.signal) / shape)
-        else:
-            fit = FreeFit.of(columns, counts, shape)
-        level, source = _level(fit, counts, open_beam, settings)
-        sigma = np.sqrt(level) * shape
+        posterior = _noise_posterior(columns, counts, expected, fit, odds, settings)
+        power, sigma = posterior.most_probable()
+        if power != 1:
+            fit = FreeFit.of(columns, counts, sigma)
     return Noise(
         sigma=sigma,
         dispersion=sigma**2 / expected,
-        source=source,
+        source="stated" if posterior is None else "estimated",
         columns=columns,
         best_fit=fit.signal,
         spare_rays=fit.spare,
@@ -190,6 +208,7 @@ def estimate_noise(problem: Problem, settings: NoiseSettings = DEFAULT_SETTINGS.
         open_beam=problem.open_beam,
         shares=fit.shares,
         power=power,
+        posterior=posterior,
     )
 
 
@@ -202,20 +221,6 @@ def _poisson_fit(columns: Array, counts: Array) -> tuple[FreeFit, Array]:
         fit = FreeFit.of(columns, counts, np.sqrt(expected))
         expected = np.maximum(fit.signal, faintest / 2)
     return fit, expected
-
-
-def _level(fit: FreeFit, counts: Array, open_beam: float, settings: NoiseSettings) -> tuple[float, str]:
-    """Return the relative variance of the open beam, and its source."""
-    if fit.spare >= _FEWEST_SPARE_RAYS:
-        return max(noise_variance(fit.chi_square, fit.spare - 2), QUIETEST**2), "estimated"
-    if _may_be_photons(counts, fit.chi_square * open_beam, fit.spare):
-        return 1 / open_beam, "counted"
-    return max(fit.chi_square, settings.assumed**2), "assumed"
-
-
-def _may_be_photons(counts: Array, chi_square: float, spare: int) -> bool:
-    whole = counts.size >= _FEWEST_COUNTED_RAYS and (counts == np.round(counts)).all()
-    return bool(whole and chdtrc(max(spare, 1), chi_square) > _POISSON_REJECTED)
 
 
 def _trend(problem: Problem, residuals: Array) -> float:
@@ -234,21 +239,24 @@ def _trend(problem: Problem, residuals: Array) -> float:
     return float(correlation * np.sqrt(min(pooled.size, 100)))
 
 
-def _most_probable_power(columns: Array, counts: Array, transmission: Array, odds: dict[float, float]) -> float:
-    """Choose among `odds` by the restricted likelihood, which gives no credit for what the fit itself absorbs."""
-    spare = counts.size - columns.shape[1]
-    if spare < 2 * _FEWEST_SPARE_RAYS:
-        return 1.0
-
-    def log_probability(power: float) -> float:
-        sigma = transmission ** (power / 2)
-        diagonal = np.abs(triangle(np.column_stack([columns, counts]) / sigma[:, None]).diagonal())
-        if diagonal[-1] < QUIETEST * np.linalg.norm(counts / sigma) or not diagonal.all():  # no noise to judge by
-            return np.inf if power == 1 else -np.inf
-        log_determinant = 2 * (np.log(sigma).sum() + np.log(diagonal[:-1]).sum())
-        return float(np.log(odds[power]) + GaussianFit(diagonal[-1] ** 2, log_determinant, spare).log_evidence(spare=0))
-
-    return max(odds, key=log_probability)
+def _noise_posterior(
+    columns: Array, counts: Array, expected: Array, fit: FreeFit, odds: dict[float, float], settings: NoiseSettings
+) -> NoisePosterior:
+    """Weigh each law and level by the restricted likelihood, which gives no credit for what the fit itself absorbs."""
+    if np.linalg.norm(counts - fit.signal) < QUIETEST * np.linalg.norm(counts) and fit.spare >= _FEW_SPARE_RAYS:
+        odds = {1.0: 1.0}  # exact data have no noise by which to judge a law
+    powers, brightest = np.array(list(odds)), expected[np.argmax(counts / columns[:, -1])]
+    # A ray that reads zero was rounded to it, so its noise is not a share of its signal.
+    exponents = np.where(counts > 0, powers[:, None], np.minimum(powers[:, None], 1)) / 2
+    shapes = brightest * (expected / brightest) ** exponents
+    logs = np.log(list(odds.values()))[:, None] + log_level_prior(_LEVELS, settings)
+    if fit.spare > 0:
+        fitted = np.column_stack([columns[:, fit.shares > 0], counts])
+        for law, shape in enumerate(shapes):
+            diagonal = np.maximum(np.abs(triangle(fitted / shape[:, None]).diagonal()), 1e-150)
+            log_determinant = 2 * (np.log(shape).sum() + np.log(diagonal[:-1]).sum() + fit.spare * np.log(_LEVELS))
+            logs[law] += GaussianFit((diagonal[-1] / _LEVELS) ** 2, log_determinant, fit.spare).log_evidence()
+    return NoisePosterior(powers, shapes, _LEVELS, softmax(logs))
 
 
 def best_fit(columns: Array, counts: Array, sigma: Array) -> Array:

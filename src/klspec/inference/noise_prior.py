@@ -8,10 +8,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from klspec.base.arrays import Array, Mask
 from klspec.inference.effect_priors import Mixture
-from klspec.inference.noise import QUIETEST, Noise
+from klspec.inference.noise import QUIETEST, Noise, log_level_prior
 from klspec.inference.settings import NoiseSettings
 
 
@@ -27,19 +28,19 @@ class NoiseLaw:
 
 def noise_laws(noise: Noise, signal: Array, sigma: Array, used: Mask, settings: NoiseSettings) -> list[NoiseLaw]:
     """Return the laws that the noise may follow, the most probable first, from a fit's `signal` and last `sigma`."""
-    if noise.source != "estimated":
+    if noise.source == "stated":
         first = noise.sigma / noise.open_beam
         return [NoiseLaw(noise.power, 1.0, first, noise_levels(noise, first, used, settings))]
     exposure = noise.open_beam / np.median(noise.open_beam)
-    # No ray is surer than one count, whose size the brightest ray tells.
-    brightest = np.argmax(signal)
-    expected = np.maximum(signal, sigma[brightest] ** 2 / signal[brightest])
+    # No ray is surer than one count. The brightest ray's noise tells its size, and no reading but zero is below it.
+    brightest, measured = np.argmax(signal), noise.counts / noise.open_beam
+    expected = np.maximum(signal, min(sigma[brightest] ** 2 / signal[brightest], measured[measured > 0].min()))
     laws = []
     for power, odds in sorted(settings.power_odds, key=lambda pair: -pair[1]):
         # A ray that reads zero was rounded to it, so its noise is not a share of its signal.
         shape = (expected * exposure) ** (np.where(noise.counts > 0, power, min(power, 1)) / 2) / exposure
         guess = shape * np.exp(np.mean(np.log(sigma / shape)))
-        levels = _log_uniform(np.geomspace(1e-4, 10, 41), noise, guess, used, settings)
+        levels = _unstated_levels(np.geomspace(1e-4, 100, 49), noise, guess, used, settings)
         laws.append(NoiseLaw(power, odds, guess, levels))
     return laws
 
@@ -47,18 +48,19 @@ def noise_laws(noise: Noise, signal: Array, sigma: Array, used: Mask, settings: 
 def noise_levels(noise: Noise, sigma: Array, used: Mask, settings: NoiseSettings) -> Mixture:
     """Return the prior of the factor by which the noise exceeds `sigma`."""
     if noise.source == "estimated":
-        return _log_uniform(np.geomspace(1 / 8, 8, 55), noise, sigma, used, settings)
+        return _unstated_levels(np.geomspace(1 / 8, 8, 55), noise, sigma, used, settings)
     first = float(np.median(noise.sigma / noise.open_beam / sigma))
-    if noise.source == "assumed":
-        return Mixture.single(0.0, first)
-    # Stated or counted standard deviations are believed, until the data show that they are far too small.
-    doubt = settings.stated_too_small if noise.source == "stated" else settings.counted_too_small
+    # Stated standard deviations are believed, until the data show that they are far too small.
+    doubt = settings.stated_too_small
     spreads = first * np.geomspace(1, 1e3, 41)
     return Mixture(0 * spreads, spreads, np.append(1 - doubt, np.full(40, doubt / 40)))
 
 
-def _log_uniform(factors: Array, noise: Noise, sigma: Array, used: Mask, settings: NoiseSettings) -> Mixture:
-    """Every factor is as probable. They are raised if they start below the least that can be believed."""
+def _unstated_levels(factors: Array, noise: Noise, sigma: Array, used: Mask, settings: NoiseSettings) -> Mixture:
+    """Return the level's prior on these factors, which are raised if they start below the least that is believed."""
     least = max(QUIETEST / sigma.max(), settings.floor * noise.misfit(sigma, used))
     spreads = factors * max(1.0, least / factors[0])
-    return Mixture(0 * spreads, spreads, np.full(spreads.size, 1 / spreads.size))
+    measured = noise.counts / noise.open_beam
+    brightest = np.argmax(measured)
+    logs = log_level_prior(spreads * sigma[brightest] / measured[brightest], settings)
+    return Mixture(0 * spreads, spreads, softmax(logs))

@@ -62,22 +62,21 @@ class Screen:
         the evidence of the other rays, times each outlier's prior odds and flat density.
         """
         best, best_log, penalty = dropped, -np.inf, 0.0
-        for _ in range(min(settings.most, dropped.size // settings.rays_for_each)):
+        for _ in range(min(settings.most, (dropped.size - 1) // 2)):
             used = np.flatnonzero(~dropped)
             judged = [self._leave_one_out(law, ~dropped) for law in laws]
-            logs, without, misses, noise = (np.concatenate(each) for each in zip(*judged, strict=True))
+            logs, without, misses, spreads = (np.concatenate(each) for each in zip(*judged, strict=True))
             best_log = max(best_log, logsumexp(logs) + penalty)
             # Each ray is judged under the hypothesis and noise that are the most probable without it.
-            without, misses, noise = (each.reshape(-1, used.size) for each in (without, misses, noise))
+            without, misses, spreads = (each.reshape(-1, used.size) for each in (without, misses, spreads))
             favourite = np.argmax(without, axis=0), np.arange(used.size)
             miss, measured = misses[favourite], self.measured[used]
             scale = np.maximum(np.maximum(measured, measured - miss), 1e-300)
-            one_count = noise.max(axis=1)[favourite[0]] ** 2 / self.measured.max()
-            faint = np.maximum(settings.least_counts * one_count, np.sqrt(settings.least_counts) * noise[favourite])
-            gross = (np.abs(miss) > settings.least_error * scale) & (scale > faint)
+            gross = np.abs(miss) > settings.least_error * scale
             if not gross.any():
                 break
-            costs = np.log(settings.odds * np.sqrt(2 * np.pi) / scale)
+            reach = np.maximum(scale, settings.least_reach * spreads[favourite])
+            costs = np.log(settings.odds * np.sqrt(2 * np.pi) / reach)
             totals = np.where(gross, logsumexp(without, axis=0) + costs, -np.inf)
             worst = int(np.argmax(totals))
             dropped = dropped | (np.arange(dropped.size) == used[worst])
@@ -95,9 +94,9 @@ class Screen:
         return logs + self.log_priors[:, None] + np.log(law.odds * law.levels.probabilities), covariances
 
     def _leave_one_out(self, law: NoiseLaw, used: Mask) -> tuple[Array, Array, Array, Array]:
-        """Return the same logs; and along a last axis of rays, the logs without each ray, its miss, and its noise."""
+        """Return the same logs; and along a last axis, the logs without each ray, its miss, and that one's spread."""
         sigma, levels = law.sigma[used], law.levels.spreads
         logs, covariances = self._evidence(law, used)
         misses, precisions = covariances.leave_one_out(*covariances.split(self.residuals[:, used] / sigma), levels**2)
         without = logs[:, :, None] + (misses**2 * precisions - np.log(precisions)) / 2 + np.log(sigma)
-        return logs, without, sigma * misses, np.broadcast_to(sigma * levels[:, None], without.shape)
+        return logs, without, sigma * misses, sigma / np.sqrt(precisions)

@@ -99,7 +99,7 @@ class Chains:
     ) -> None:
         self.settings, self.count = settings, settings.chains
         self.prior, self.data, self.hypotheses, self.levels = prior, data, hypotheses, levels
-        self.free_level = np.ptp(levels.probabilities) == 0
+        self.free_level = levels.probabilities.max() < 0.5
         self.names, self.terms = list(terms), list(terms.values())
         self.columns = [columns[name] for name in terms]
         self.singles = [index for index, own in enumerate(self.columns) if own.stop - own.start == 1]

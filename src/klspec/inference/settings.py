@@ -13,21 +13,21 @@ class NoiseSettings:
     """What is believed of the noise.
 
     Attributes:
-        assumed: its standard deviation, as a share of the open beam, when too few rays are spare to estimate it.
+        typical, log_spread: the relative noise of the brightest ray is about `typical`. Its logarithm has Student's
+            distribution with this scale, whose tails let a few rays prove any level.
         power_odds: pairs of a power of the signal, as which the variance goes, and its prior odds. The power is 1 for
             counting, 2 for errors of gain or thickness, and 0 for electronics.
         trend_power_odds: the same where the residuals follow a trend. They are then the model's error, whose causes
             act as factors.
-        stated_too_small, counted_too_small: the probability that stated or Poisson noise understates the truth.
-            Whole numbers may be a converter's units, and not photons.
+        stated_too_small: the probability that stated standard deviations understate the truth.
         floor: the effects are approximations, so the noise is at least this share of the misfit without them.
     """
 
-    assumed: float = 0.01
-    power_odds: tuple[tuple[float, float], ...] = ((1.0, 1.0), (2.0, 0.05), (1.5, 0.05), (0.5, 0.02), (0.0, 0.02))
+    typical: float = 0.003
+    log_spread: float = 1.3
+    power_odds: tuple[tuple[float, float], ...] = ((1.0, 1.0), (2.0, 0.5), (1.5, 0.05), (0.5, 0.02), (0.0, 0.02))
     trend_power_odds: tuple[tuple[float, float], ...] = ((2.0, 1.0), (1.5, 0.05), (1.0, 0.01))
     stated_too_small: float = 0.02
-    counted_too_small: float = 0.3
     floor: float = 0.2
 
 
@@ -38,16 +38,15 @@ class OutlierSettings:
     Attributes:
         odds: the prior odds that a ray is an outlier, which may then be anywhere within about a factor of e.
         least_error: a smaller relative miss is left to the noise.
-        least_counts: where fewer are expected, Poisson's tail is far longer than a Gaussian's, and no ray is judged.
-        most, rays_for_each: at most so many rays are left out, and at most one in so many.
+        least_reach: however faint the ray, an outlier may be anywhere within so many times a sound ray's miss.
+        most: the search ends after so many rays.
         tempering: the power of the hypotheses' weights by which a few are picked to judge the rays.
     """
 
     odds: float = 0.003
     least_error: float = 0.02
-    least_counts: float = 30
+    least_reach: float = 10.0
     most: int = 4
-    rays_for_each: int = 5
     tempering: float = 0.3
 
 

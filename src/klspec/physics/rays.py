@@ -43,6 +43,7 @@ class Rays:
         series, beam: the number of each ray's. The windows of one exposure are several series, but one beam.
         curves: from which the pulses follow. None unless the detector is described, and counts in windows.
         pulses: those that arrive. The forward model fills them in, for the laws of the effects.
+        unreferenced: the numbers of the series whose open beam was not measured.
     """
 
     passed: Array
@@ -54,6 +55,7 @@ class Rays:
     currents: Currents = field(default_factory=Currents)
     curves: PulseCurves | None = None
     pulses: Pulses | None = None
+    unreferenced: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, passed: Array, energies: Array, layers: Mapping[str, Layer], reference: Mask | None = None) -> Rays:

@@ -93,7 +93,7 @@ def test_labelled_windows_need_their_energies(write, text):
         (stacked("filter", "none", "Cu"), "row 4"),
         (stacked("pixel", 1, 2), "pixels are not series"),
         ("filter,Al_mm,T\nCu:1mm,1,.9\n,2,.8\nCu:2mm,1,.9\n,2,.8\n", "row 3.*empty"),
-        ("kvp,Al_mm,counts\n80,0,9\n80,1,5\n120,1,7\n", "120 kV: the open beam"),
+        ("kvp,Al_mm,counts\n80,0,9\n80,1,5\n120,1,0.7\n", "120 kV: the open beam"),
         ("Al_mm,counts_25_40,counts_40_60,open_beam\n1,5,6,9\n", "which open beam"),
     ],
 )

@@ -42,7 +42,7 @@ BAD = {
     "Al_mm,counts\n0,9\nl,5\n2,3\n": "row 3, column 'Al_mm'",
     "Al_mm,counts\n0,9\n1,5,5\n": "row 3 has 3 cells",
     "Al_mm;counts\n0;9,000\n1;5,000\n": "row 2, column 'counts'.*ambiguous",
-    "Al_mm,counts\n1,9\n2,5\n": "open beam of 'counts' is missing",
+    "Al_mm,counts\n1,0.9\n2,0.5\n": "open beam of 'counts' is missing",
     "aluminim_mm,counts\n0,9\n1,5\n": "Did you mean",
     "Al_mm,counts_low,counts_high\n0,9,9\n1,5,6\n": "choose one with --signal",
     "Al_mm,window,counts\n0,low,9\n0,high,9\n": "--where",

@@ -76,6 +76,7 @@ def estimate_record(result: Estimate) -> dict[str, Any]:
         "intervals_90": {name: [interval.lower, interval.upper] for name, interval in intervals.items()},
         "intervals_widened": result.widened,
         "residual": result.fit.residual,
+        "faint_rays": list(result.fit.faint),
         "residual_is_systematic": result.fit.systematic,
         "degrees_of_freedom": result.degrees_of_freedom,
         "chains": None if result.diagnostics is None else asdict(result.diagnostics),
@@ -110,6 +111,7 @@ def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect]
     phantom = Phantom(materials, fit.iloc[:, 1 : 1 + len(materials)]) if materials else None
     measured, fitted, sigma = (checked_array(name, fit[name]) for name in ("measured", "fitted", "sigma"))
     left_out = tuple(np.flatnonzero(checked_array("left_out", fit["left_out"])).tolist()) if knows_bench else ()
+    faint = tuple(ray for ray in range(measured.size) if ray in summary.get("faint_rays", ()))
     parameters, stated = summary["parameters"], summary["certificate"]
     origin = Origin(
         phantom=phantom,
@@ -143,7 +145,7 @@ def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect]
             ),
         ),
         certificate=Certificate(**stated | {"gap": None if stated["gap"] is None else float(stated["gap"])}),
-        fit=Fit(measured, fitted, sigma, bool(summary["residual_is_systematic"]), left_out),
+        fit=Fit(measured, fitted, sigma, bool(summary["residual_is_systematic"]), left_out, faint),
         bench=bench,
         widened=bool(summary.get("intervals_widened", summary["format_version"] < 3)),
         diagnostics=_diagnostics_from(summary.get("chains")),

@@ -38,6 +38,7 @@ def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalCol
     open_beam, sigma = companions.get(Role.OPEN_BEAM), companions.get(Role.SIGMA)
     exposed: list[Column] = []
     currents = Currents()
+    open_beam_known = True
 
     if main.role in (Role.LOG, Role.INVERSE):
         table, signal, slope = _as_transmission(table, main, signal, phantom)
@@ -78,8 +79,17 @@ def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalCol
         weights = None
         if open_beam is None:
             exposure = np.ones(signal.size) if exposure is None else exposure
-            open_beam = _open_beam_of_clear_rays(table, main, signal, exposure, phantom)
-            weights = exposure * phantom.clear
+            may_be_transmission = signal.max() <= _HIGHEST_TRANSMISSION and not reads_air_kerma(main)
+            open_beam_known = bool(phantom.clear.any() or may_be_transmission)
+            if open_beam_known:
+                open_beam = _open_beam_of_clear_rays(table, main, signal, exposure, phantom)
+                weights = exposure * phantom.clear
+            else:
+                open_beam = weights = exposure
+                table = table.with_note(
+                    f"{main.name!r} has no open beam, so that is one more unknown. A row of zero thickness would "
+                    "narrow the intervals. If the column holds transmissions in percent, call it transmission (%)."
+                )
         elif exposure is not None:
             open_beam, weights = exposed_open_beam(open_beam, exposure, signal, phantom.clear, names_of(exposed))
         if exposed:
@@ -89,7 +99,8 @@ def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalCol
     if sigma is not None:
         sigma = scale * _absolute(chosen.companions[Role.SIGMA], quantities, signal, signal_in_percent=percent)
     table = replace(table, columns=tuple(column for column in table.columns if column not in exposed))
-    return replace(_finished(table, quantities, main, phantom, scale * signal, open_beam, sigma), currents=currents)
+    measurement = _finished(table, quantities, main, phantom, scale * signal, open_beam, sigma)
+    return replace(measurement, currents=currents, open_beam_known=open_beam_known)
 
 
 def _finished(

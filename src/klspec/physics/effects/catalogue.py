@@ -34,6 +34,7 @@ EFFECTS: Effects = {
         temporal.WarmUp(),
         temporal.Wander(),
         gain.Reference(),
+        gain.OpenBeam(),
     )
 }
 

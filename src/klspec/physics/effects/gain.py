@@ -47,3 +47,20 @@ class Reference(Effect):
     def patterns(self, rays: Rays) -> dict[str, Pattern]:
         referred = np.isin(rays.series, rays.series[rays.reference])
         return {"": Pattern(referred)} if referred.any() else {}
+
+
+class OpenBeam(Effect):
+    """An open beam that was not measured is extrapolated from the rows, and its error scales all those of its series.
+
+    The prior is several times as wide as that error usually is. It cannot be much wider: the model is linearised, and
+    a spectrum that no step passes would then fit any data, together with a large enough open beam.
+    """
+
+    name = "open-beam"
+    scope = Scope.RUN
+    typical = 0.05
+    each = "series"
+    is_noise = True
+
+    def patterns(self, rays: Rays) -> dict[str, Pattern]:
+        return {"": Pattern(np.isin(rays.series, rays.unreferenced))} if rays.unreferenced else {}
