@@ -24,9 +24,9 @@ _THINNEST_AND_THICKEST_CM = {"Al": (0.1, 2.0), "Cu": (0.02, 0.25)}
 def run(study: Study) -> str:
     pairs = scenarios.held_out()[-1:] if study.quick else scenarios.held_out()
     jobs = [
-        (scenario, rows, list(LAWS)[(number + index) % len(LAWS)], [study.seed, number, rows, 5])
+        (scenario, _ROWS[(number + index) % len(_ROWS)], law, [study.seed, number, index, 5])
         for number, scenario in enumerate(pairs)
-        for index, rows in enumerate(_ROWS[:1] if study.quick else _ROWS)
+        for index, law in enumerate(list(LAWS)[:1] if study.quick else LAWS)
     ]
     trials = pd.DataFrame([row for rows in study.in_parallel(trial, jobs, "Short tables") for row in rows])
     study.table("accuracy-short", trials)
