@@ -78,7 +78,7 @@ def fitted_window():
     counts = 1e9 * piled_up(SIZE, channel.pulse_curves({}))(scanner.prior(Setting()).shares, STEPS)
     rows = tuple(map(str, STEPS))
     measured = Measurement(Phantom(["Al"], STEPS[:, None]), counts, np.full(STEPS.size, 1e9), 1e-3 * counts, rows)
-    bench = {each: SIZE * (each == "pile-up") for each in EFFECTS if each != "reference"}
+    bench = {each: SIZE * (each == "pile-up") for each in EFFECTS if not EFFECTS[each].is_noise}
     return klspec.estimate_series([Series(Setting(), measured)], scanner, bench=bench).series[0]
 
 
@@ -93,8 +93,10 @@ def fitted_with(name):
         wedge.matrix(ENERGIES, 1e9), counts, truth(3.0), ENERGIES, open_beam=1e9, sigma=1e-3 * counts, phantom=wedge
     )
     size = klspec.Within(SIZE) if name in ("steps", "foils", "wander") else -SIZE if name == "dark" else SIZE
-    bench = {each: 0 for each in EFFECTS if each != "reference"}
-    if name != "reference":
+    bench = {each: 0 for each in EFFECTS if not EFFECTS[each].is_noise}
+    if name == "open-beam":
+        problem = problem.replace(open_beam_known=False)
+    elif name != "reference":
         bench[Leak() if name == "leak" else name] = size
     return klspec.estimate(problem, bench=bench)
 
