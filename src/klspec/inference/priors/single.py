@@ -44,8 +44,8 @@ AXES = (
     "which",
 )
 _PARAMETER_AXES = ("first", "second", "third", "fourth", "fifth")
-# ρ. With more, a mean function is too far from straight for Laplace's approximation.
-_FITTED_SPREAD = 0.7
+# ρ. With less, the estimate depends on where the hypotheses start. At 1, all would start in the middle of each range.
+_FITTED_SPREAD = 0.9
 _NUDGE = 1e-2
 # Lengths are shares of the prior's span.
 _SMOOTH_LENGTH = LogEven(0.34, 1.2)
