@@ -15,8 +15,15 @@ from klspec.physics import Phantom, paper_wedge
 from klspec.physics.effects.counting import PileUp
 from klspec.physics.rays import Currents
 
-_PHOTONS, _SHARES, _TRIALS = 3e7, (0.03, 0.1), 2
-_CASES = ("not modelled", "sought", "stated", "sought, two currents")
+_PHOTONS, _TRIALS = 3e7, 2
+_CASES = (
+    (0.03, "sought"),
+    (0.03, "stated"),
+    (0.03, "sought, two currents"),
+    (0.03, "not modelled"),
+    (0.1, "sought"),
+    (0.1, "stated"),
+)
 _LOW_CURRENT = 0.3
 
 
@@ -59,9 +66,9 @@ def _trial(job: tuple[Truth, float, str, list[int]]) -> list[dict[str, object]]:
 
 def section(study: Study) -> str:
     truth, trials = Truth.of(study.samples), 1 if study.quick else _TRIALS
-    shares, cases = (_SHARES[:1], _CASES[1:2]) if study.quick else (_SHARES, _CASES)
+    cases = _CASES[:1] if study.quick else _CASES
     seeds = [[study.seed, trial, 24] for trial in range(trials)]
-    jobs = [(truth, share, case, seed) for share in shares for case in cases for seed in seeds]
+    jobs = [(truth, share, case, seed) for share, case in cases for seed in seeds]
     frame = pd.DataFrame([row for rows in study.in_parallel(_trial, jobs, "Pile-up") for row in rows])
     by_case = frame.groupby(["pile-up", "fitted"], sort=False)
     overall = by_case.mean(numeric_only=True)
@@ -73,7 +80,8 @@ def section(study: Study) -> str:
 
 The truth is {truth.name}, on the paper's wedge, with {_PHOTONS:.0e} photons in the three windows. Its counter adds up
 all the pulses within its resolving time, however many; the model adds two, with pulse heights of its own. The model
-was designed on the stand-in pixel. The table is RMSE (9) against the spectra without pile-up, the mean of {trials}
+was designed on the stand-in pixel, but the allowance for errors of its pulse heights was added after a run on XCIST's.
+The table is RMSE (9) against the spectra without pile-up, the mean of {trials}
 trials. With two currents, the wedge is read again at {_LOW_CURRENT:.0%} of the first.
 
 {markdown(table.reset_index())}

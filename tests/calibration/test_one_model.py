@@ -12,7 +12,6 @@ import pytest
 
 import klspec
 from klspec.calibration.measurement import Measurement
-from klspec.calibration.series import Series
 from klspec.files.results import folder
 from klspec.physics import Detector, Effect, Pattern, Phantom, Scanner, Scope, Setting, Stage, material, paper_wedge
 from klspec.physics.deviations import Channel
@@ -24,6 +23,8 @@ DESCRIBED = ("--filter", "Al:2mm", "--detector", "CsI:0.6mm")
 ENERGIES = np.arange(10.0, 101.0, 3.0)
 MU, PHOTO = (material("Al").attenuation(ENERGIES, process) for process in ("total", "photo"))
 SIZE = 0.02
+NOISE = [name for name, effect in EFFECTS.items() if effect.is_noise]
+ON_PULSES = [name for name, effect in EFFECTS.items() if effect.on_pulses]
 
 
 class Leak(Effect):
@@ -58,14 +59,14 @@ PRIMARY = on_the_signal(lambda t, cm: t)
 STEPS = np.array([0.1, 0.15, 0.3, 0.5, 0.8, 1.2, 1.6, 2.0, 2.5])
 
 
-def piled_up(size, curves):
+def piled_up(curves, size, sums=0.0, hardness=0.0):
     """The reading of a window, from its pulse curves as the manual has them."""
 
     def counted(spectrum, cm):
         passed = np.exp(-np.outer(cm, MU))
         first, second = np.split(curves @ passed.T, 2)
-        share = size * first[0]
-        return ((1 - share) * (passed @ spectrum) + size * (first * second).sum(axis=0)) / (1 + share)
+        share, pairs = size * first[0], (first * second).sum(axis=0) * (1 + sums) * (1 + hardness * np.log(first[0]))
+        return ((1 - share) * (passed @ spectrum) + size * pairs) / (1 + share)
 
     return lambda spectrum, cm: counted(spectrum, cm) / counted(spectrum, [0.0])
 
@@ -75,16 +76,16 @@ def fitted_window():
     photons = klspec.physics.Spectrum(ENERGIES, truth(3.0))
     scanner = Scanner(source=photons, detector=Detector("CZT:2mm", (40.0, 60.0)))
     channel = Channel(scanner, Setting())
-    counts = 1e9 * piled_up(SIZE, channel.pulse_curves({}))(scanner.prior(Setting()).shares, STEPS)
+    counts = 1e9 * piled_up(channel.pulse_curves({}), SIZE)(scanner.prior(Setting()).shares, STEPS)
     rows = tuple(map(str, STEPS))
     measured = Measurement(Phantom(["Al"], STEPS[:, None]), counts, np.full(STEPS.size, 1e9), 1e-3 * counts, rows)
-    bench = {each: SIZE * (each == "pile-up") for each in EFFECTS if not EFFECTS[each].is_noise}
-    return klspec.estimate_series([Series(Setting(), measured)], scanner, bench=bench).series[0]
+    bench = {each: SIZE * (each == "pile-up") for each in EFFECTS if each not in NOISE}
+    return klspec.estimate(measured.problem(scanner.prior(Setting())), scanner=scanner, bench=bench)
 
 
 def fitted_with(name):
     """An estimate in which that effect alone is present. Those with many sizes take only a tolerance."""
-    if name == "pile-up":
+    if name in ON_PULSES:
         return fitted_window()
     steps = np.append(STEPS, 0.0) if name == "reference" else STEPS
     wedge = Phantom(["Al"], steps[:, None])
@@ -93,7 +94,7 @@ def fitted_with(name):
         wedge.matrix(ENERGIES, 1e9), counts, truth(3.0), ENERGIES, open_beam=1e9, sigma=1e-3 * counts, phantom=wedge
     )
     size = klspec.Within(SIZE) if name in ("steps", "foils", "wander") else -SIZE if name == "dark" else SIZE
-    bench = {each: 0 for each in EFFECTS if not EFFECTS[each].is_noise}
+    bench = {each: 0 for each in EFFECTS if each not in NOISE}
     if name == "open-beam":
         problem = problem.replace(open_beam_known=False)
     elif name != "reference":
@@ -114,9 +115,10 @@ def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, without_pictur
     klspec.save_result(fitted, tmp_path / "result")
     stored = klspec.load_result(tmp_path / "result", effects=[Leak()])
     reading = READINGS.get(name, PRIMARY)
-    if name == "pile-up":
-        assert fitted.bench.sizes[name] == pytest.approx(SIZE, rel=0.3)
-        reading = piled_up(fitted.bench.sizes[name], fitted.bench.pulse_curves)
+    if name in ON_PULSES:
+        sizes = [fitted.bench.sizes[each] for each in ("pile-up", "pulse-sums", "pulse-hardness")]
+        assert sizes[0] == pytest.approx(SIZE, rel=0.3)
+        reading = piled_up(fitted.bench.pulse_curves, *sizes)
     signal = reading(fitted.spectrum, STEPS)
 
     if reading is not PRIMARY:

@@ -70,3 +70,12 @@ def test_pile_up_is_refused_without_described_windows():
     series = klspec.read_series(SIMULATED / "pile_up.csv")[0]
     with pytest.raises(klspec.InputError, match=r"pile-up: .* windows are described"):
         klspec.estimate(series.measurement.problem(SCANNER.prior(series.setting)), bench={"pile-up": 0.03})
+
+
+def test_one_described_window_takes_a_stated_pile_up(cli):
+    cli("estimate", SIMULATED / "pile_up.csv", *DESCRIBED, "--where", "window=60:inf", "--bench", "pile-up=3%")
+    result = klspec.load_result("result")
+    interval = result.intervals["mean_energy_keV"]
+    assert interval.lower < 72.0 < interval.upper
+    assert result.scanner_terms["pile-up"] == pytest.approx(0.03, abs=0.015)
+    assert "pulse-sums" not in result.scanner_terms

@@ -72,7 +72,7 @@ class SeriesData:
         rates: series × series; a row is what each series adds to the rate on which that one's dead time acts.
             Series that add to each other have the same bins.
         background: forces that term in or out.
-        pulse_curves: each series', on all its bins. Pile-up is modelled if all have them.
+        pulse_curves: each series', on all its bins. Without them, pile-up is not modelled.
         currents: each series' tube currents.
     """
 
@@ -83,11 +83,11 @@ class SeriesData:
         background: bool | None,
         beams: Sequence[int] = (0,),
         rates: Array | None = None,
-        pulse_curves: Sequence[Array | None] = (),
+        pulse_curves: Sequence[Array] = (),
         currents: Sequence[Currents] = (),
     ) -> None:
         self.currents = currents or [Currents()] * len(problems)
-        self.pulse_curves = [each for each in pulse_curves if each is not None]
+        self.pulse_curves = pulse_curves
         self.problems, self.beams, self.forced = problems, beams, bool(background)
         self.rates = np.eye(len(problems)) if rates is None else rates
         self.kept = [each.prior > 0 for each in problems]
@@ -125,10 +125,10 @@ class SeriesData:
         terms = {key: each for key, each in self.data.terms.items() if key not in ruled_out}
         return posterior(prior, replace(self.data, model=self.data.model.only(terms), terms=terms), seed=seed)
 
-    def with_pulse_curves(self, curves: Sequence[Array | None]) -> SeriesData:
+    def with_pulse_curves(self, curves: Sequence[Array]) -> SeriesData:
         """Return the same data with other pulse curves, such as those of a scanner that fits better."""
         other = copy(self)
-        other.pulse_curves = [each for each in curves if each is not None]
+        other.pulse_curves = curves
         rays = replace(self.data.model.rays, curves=other._curves())
         other.data = replace(self.data, model=replace(self.data.model, rays=rays))
         return other
@@ -165,7 +165,7 @@ class SeriesData:
         return Currents(*(np.concatenate(list(map(np.broadcast_to, each, sizes))) for each in by_field))
 
     def _curves(self) -> PulseCurves | None:
-        if len(self.pulse_curves) < len(self.problems):
+        if not self.pulse_curves:
             return None
         curves = [each[:, kept] for each, kept in zip(self.pulse_curves, self.kept, strict=True)]
         return PulseCurves.side_by_side(curves, self.series)
@@ -272,4 +272,7 @@ def clear_rays(problem: Problem) -> Mask:
 def reference_rays(problem: Problem) -> Mask:
     """The unattenuated rays, if the open beam is their mean."""
     clear = clear_rays(problem)
-    return clear & bool(clear.any() and abs(np.mean(problem.counts[clear] / problem.open_beam[clear]) - 1) < 1e-9)
+    if not clear.any():
+        return clear
+    ratios, exposures = problem.counts[clear] / problem.open_beam[clear], problem.open_beam[clear]
+    return clear & any(abs(np.average(ratios, weights=each) - 1) < 1e-9 for each in (None, exposures))

@@ -18,7 +18,8 @@ from klspec.errors import InputError
 from klspec.forms import Form, require_form, require_normalised
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
-from klspec.physics.deviations import Channel
+from klspec.physics.deviations import Channel, window_curves
+from klspec.physics.rays import Currents
 from klspec.physics.scanner import Scanner, Setting
 from klspec.problem import Problem, require_problem
 
@@ -40,6 +41,7 @@ def estimate(
     labels: Sequence[str] | None = None,
     scanner: Scanner | None = None,
     setting: Setting | None = None,
+    currents: Currents | None = None,
     seed: int = 0,
     solver: Any = "auto",
     **options: Any,
@@ -60,6 +62,7 @@ def estimate(
         labels: what the warnings call each ray.
         scanner, setting: the description from which the problem's prior was made, as `scanner.prior(setting)`. Its
             physical deviations are then fitted, as for several series, beside the other ways for a prior to be wrong.
+        currents: a measurement's, if the tube current varies. Dead time and pile-up go with it.
         seed: of the Markov chains, which give the band and select the bench's errors.
         options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
     """
@@ -82,7 +85,8 @@ def estimate(
     parameter = form if rule is None else Rule(rule, weighted, truth, held_out)
 
     with one_blas_thread():
-        observed = SeriesData([problem], bench, background)
+        curves = [] if channel is None else window_curves([channel], {}, onto=energies)
+        observed = SeriesData([problem], bench, background, pulse_curves=curves, currents=[currents or Currents()])
         found = observed.fit(SingleSeriesPrior(energies[kept], problem.prior[kept], channel), seed)
         if parameter is None:
             return automatic_estimate(problem, observed.by_series(found)[0], solving, labels, weighted, background)

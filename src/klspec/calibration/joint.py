@@ -23,7 +23,7 @@ from klspec.inference.posterior import rough_coefficients
 from klspec.inference.priors.scanner import ScannerErrors
 from klspec.inference.stated import BenchArgument
 from klspec.physics import Scanner, Spectrum
-from klspec.physics.deviations import Channel
+from klspec.physics.deviations import Channel, window_curves
 from klspec.physics.scanner import windows_overlap
 from klspec.problem import Problem
 
@@ -59,7 +59,7 @@ def estimate_series(
     problems = [each.measurement.problem_on(prior, photons) for each, prior in zip(series, priors, strict=True)]
     beams = _beams(series, scanner)
     with one_blas_thread():
-        rates, curves = _rates(series, channels, beams), [each.pulse_curves({}) for each in channels]
+        rates, curves = _rates(series, channels, beams), window_curves(channels, {})
         currents = [each.measurement.currents for each in series]
         observed = SeriesData(problems, bench, background, beams, rates, curves, currents)
         family, observed = _linearised(channels, observed)
@@ -110,7 +110,7 @@ def _linearised(channels: Sequence[Channel], observed: SeriesData) -> tuple[Scan
         moved = family.about + step / max(length / _LONGEST_STEP, 1)
         deviations = dict(zip(family.spreads, moved.tolist(), strict=True))
         family = ScannerErrors(channels, deviations)
-        observed = observed.with_pulse_curves([each.pulse_curves(deviations) for each in channels])
+        observed = observed.with_pulse_curves(window_curves(channels, deviations))
         if length < _SETTLED:
             break
     return family, observed

@@ -186,7 +186,7 @@ class Estimate(Certified):
     @property
     def scanner_terms(self) -> dict[str, float]:
         """The sizes of the scanner's errors that predictions include."""
-        return {name: size for name, size in self.model.as_stated().sizes.items() if size}
+        return self.model.named_sizes()
 
     @property
     def intervals(self) -> dict[str, Interval]:

@@ -96,6 +96,7 @@ def estimate(
             labels=measurement.labels,
             scanner=scanner,
             setting=series[0].setting,
+            currents=measurement.currents,
             **options | constraint_options.extras(problem),
         )
         notes = []

@@ -28,6 +28,7 @@ from klspec.forms import penalised
 from klspec.inference.noise import estimate_noise
 from klspec.physics.effects.counting import DeadTime, live_share
 from klspec.physics.fitted import Draws
+from klspec.physics.pulses import rebinned_curves
 from klspec.problem import Problem, background_share
 from klspec.solvers.newton.screening import Flag
 
@@ -217,12 +218,13 @@ class PixelPool:
     def _stored(self, window: int, pooled: Estimate, fitter: DetectorFitter) -> PoolFit:
         model, setup = pooled.model, self.setup
         assert model.draws is not None
+        curves = model.pulse_curves
         model = replace(
             model,
             energies=setup.energies,
             spectrum=fitter.plans[window].prior,
             summed=None if model.summed is None else setup.on_grid(model.energies, model.summed),
-            pulse_curves=None if model.pulse_curves is None else setup.rebinned(model.energies, model.pulse_curves),
+            pulse_curves=None if curves is None else rebinned_curves(curves, model.energies, setup.energies),
             draws=Draws(setup.on_grid(model.energies, model.draws.spectra), model.draws.sizes),
         )
         variation = np.empty((0, setup.energies.size)) if fitter.model is None else fitter.model.variation(window)

@@ -64,7 +64,7 @@ class DetectorWindow:
 
     def scanner_in_words(self) -> str:
         """The scanner's errors that predictions include; empty if there are none."""
-        return ", ".join(f"{name} {100 * size:.2g}%" for name, size in self.model.as_stated().sizes.items() if size)
+        return ", ".join(f"{name} {100 * size:.2g}%" for name, size in self.model.named_sizes().items())
 
     def to_spectrum(self) -> Spectrum:
         source = f"klspec calibrate, {self.name}, detector response included"

@@ -40,17 +40,13 @@ class Setup:
     measured_open_beam: bool = False
 
     def on_grid(self, energies: Array, shares: Array) -> Array:
-        """Rebin a spectrum, or rows of them."""
+        """Rebin a spectrum, or rows of them. A fitted voltage may reach past the grid; that goes to the last bin."""
         if np.array_equal(energies, self.energies):
             return shares
-        binned = self.rebinned(energies, shares)
-        return np.asarray(binned / binned.sum(axis=-1, keepdims=True))
-
-    def rebinned(self, energies: Array, values: Array) -> Array:
-        """Share out rows of values among the bins. A fitted voltage may reach past the last, which gets that too."""
         edges = bin_edges(self.energies)
         edges[-1] = max(edges[-1], bin_edges(energies)[-1])
-        return values @ np.array([Spectrum(energies, one_bin).binned(edges) for one_bin in np.eye(energies.size)])
+        binned = shares @ np.array([Spectrum(energies, one_bin).binned(edges) for one_bin in np.eye(energies.size)])
+        return np.asarray(binned / binned.sum(axis=-1, keepdims=True))
 
     def steps(self, plan: WindowPlan) -> Array:
         """The transmission of the steps that `plan` uses."""

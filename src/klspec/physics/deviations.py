@@ -6,7 +6,7 @@ Deviations are a dictionary by name. Its values are numbers, or columns, which g
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -17,7 +17,7 @@ from scipy.special import expit, logit, softmax
 from klspec.base.arrays import Array
 from klspec.physics.detector import Detector
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV, Material, material
-from klspec.physics.pulses import pulse_curves
+from klspec.physics.pulses import pulse_curves, rebinned_curves
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.sensor import Events, deposited_energy, events, recorded_above
 from klspec.physics.spectrum import bin_edges
@@ -176,9 +176,9 @@ class Channel:
         return self.log_photons(deviations) + response + self._within_bins
 
     def pulse_curves(self, deviations: Deviations) -> Array | None:
-        """Return what pile-up needs to know of this window's pulses. None if the detector has no threshold."""
+        """Return what pile-up needs to know of this window's pulses. None unless the detector counts."""
         detector = self.scanner.detector_at(self.setting)
-        if detector is None or not thresholds(detector):
+        if detector is None or detector.window is None:
             return None
         edges, width = np.linspace(0, _HIGHEST_PULSE * self.energies[-1], _HEIGHTS + 1, retstep=True)
         photons = softmax(self.log_photons(deviations))
@@ -226,3 +226,18 @@ class Channel:
         logs = np.zeros_like(detected)
         logs[bright] = ratios - np.median(ratios)
         return logs
+
+
+def window_curves(channels: Sequence[Channel], deviations: Deviations, onto: Array | None = None) -> list[Array]:
+    """Return each channel's pulse curves, on its own energies or `onto` these.
+
+    There are none unless all the channels count, and one has a threshold: without any, pile-up is dead time.
+    """
+    if not any(thresholds(each.scanner.detector_at(each.setting)) for each in channels):
+        return []
+    curves = []
+    for channel in channels:
+        if (own := channel.pulse_curves(deviations)) is None:
+            return []
+        curves.append(own if onto is None else rebinned_curves(own, channel.energies, onto))
+    return curves

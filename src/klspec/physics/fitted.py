@@ -117,6 +117,12 @@ class FittedModel:
         """Return the model in which the wedge's materials have their stated density and composition."""
         return replace(self, sizes={name: size for name, size in self.sizes.items() if not self._attenuates(name)})
 
+    def named_sizes(self) -> dict[str, float]:
+        """Return the sizes of the scanner's errors that are present, and worth telling the user."""
+        return {
+            name: size for name, size in self.as_stated().sizes.items() if size and not self.effect_of(name).is_noise
+        }
+
     def effect_of(self, term: str) -> Effect:
         """Return a term's effect. One that is not known is refused, since to skip it would be a wrong answer."""
         if (name := split_name(term)[0]) not in self.effects:

@@ -119,10 +119,14 @@ class ForwardModel:
 
     def respond(self, arriving: Array, amounts: Mapping[str, Array], pulses: Pulses | None = None) -> Array:
         """Return what the detector reads, if `arriving` (... × channels × rays) and `pulses` reach it."""
-        signal, rays = arriving, self.rays if pulses is None else replace(self.rays, pulses=pulses)
+        signal, rays = arriving, self.rays
         for name, term, _ in self._at(Stage.SIGNAL):
             if name in amounts:
-                signal = term.effect.law(signal, amounts[name][..., None, :], rays)
+                amount = amounts[name][..., None, :]
+                if term.effect.on_pulses and pulses is not None:
+                    pulses = term.effect.pulse_law(pulses, amount)
+                    rays = replace(rays, pulses=pulses)
+                signal = term.effect.law(signal, amount, rays)
         return signal[..., 0, :]
 
     def tangent(self, spectrum: Array, sizes: Array) -> Tangent:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.arrays import Array, Indices
+from klspec.physics.spectrum import bin_edges
 
 _POLYNOMIALS = 6
 
@@ -71,6 +72,13 @@ def pulse_curves(heights: Array, counted: Array, counted_pairs: Array) -> Array:
     projected = polynomials @ heights
     form = projected @ counted_pairs @ projected.T / max(heights.sum(axis=0) @ counted, 1e-12)
     return np.vstack([polynomials, form @ polynomials]) * weights
+
+
+def rebinned_curves(curves: Array, energies: Array, onto: Array) -> Array:
+    """Return the curves on other bins. What lies beyond the ends goes to the first and the last."""
+    inner, edges = bin_edges(onto)[1:-1], bin_edges(energies)
+    below = np.cumsum(np.pad(curves, ((0, 0), (1, 0))), axis=1)
+    return np.array([np.diff(np.interp(inner, edges, each), prepend=0.0, append=each[-1]) for each in below])
 
 
 def checked_curves(stored: object, bins: int) -> Array | None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from klspec.base.arrays import Array
+from klspec.physics.pulses import Pulses
 from klspec.physics.rays import Rays
 
 
@@ -110,6 +111,10 @@ class Effect:
         Signals are shares of the open beam. The default is a gain.
         """
         return signal * (1 + amount)
+
+    def pulse_law(self, pulses: Pulses, amount: Array) -> Pulses:
+        """The pulses that this and later laws see, after an effect that is `on_pulses`. By default they stay."""
+        return pulses
 
     def recurs(self, has_open_beam: bool) -> bool:
         """Whether it acts behind other objects too, if it was fitted to rows with or without one of the open beam."""

@@ -26,6 +26,8 @@ EFFECTS: Effects = {
         stray.Glare(),
         stray.Background(),
         stray.Dark(),
+        counting.PulseSums(),
+        counting.PulseHardness(),
         counting.PileUp(),
         counting.DeadTime(),
         temporal.Afterglow(),

@@ -4,10 +4,36 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.physics.effects.base import Effect
+from klspec.physics.pulses import Pulses
 from klspec.physics.rays import Rays
 
 # A pixel that would be live for less than this share of the time is not following the detector's dead time.
 LEAST_LIVE = 0.02
+
+
+class PulseSums(Effect):
+    """The pulse heights are a model's. So a window gets 1 + a times the sums of pulses that pile-up expects there."""
+
+    name = "pulse-sums"
+    typical = 0.25
+    each = "series"
+    is_noise = on_pulses = True
+
+    def pulse_law(self, pulses: Pulses, amount: Array) -> Pulses:
+        return Pulses(pulses.rate, pulses.pairs * (1 + amount), pulses.open_pairs * (1 + amount))
+
+    def law(self, signal: Array, amount: Array, rays: Rays) -> Array:
+        return signal
+
+
+class PulseHardness(PulseSums):
+    """And those sums come from harder or softer photons, so that they fade otherwise behind an object."""
+
+    name = "pulse-hardness"
+    typical = 0.1
+
+    def pulse_law(self, pulses: Pulses, amount: Array) -> Pulses:
+        return pulses._replace(pairs=pulses.pairs * (1 + amount * np.log(np.maximum(pulses.rate, 1e-3))))
 
 
 class PileUp(Effect):

@@ -150,7 +150,7 @@ class _Windows:
         self.model = replace(self.models[0], sizes=sizes, draws=None)
         self.attenuation = np.array([each.attenuation(self.model.energies) for each in bases])
         curves = [each.pulse_curves for each in self.models if each.pulse_curves is not None]
-        needed = any(self.model.effect_of(name).on_pulses for name in sizes)
+        needed = any(effect.on_pulses and not effect.is_noise for effect in map(self.model.effect_of, sizes))
         self._curves = PulseCurves.of(np.array(curves)) if needed and curves else None
         probes = np.array([np.roll(_PROBE_DEPTHS, n) for n in range(len(bases))]).T / self.attenuation.mean(axis=1)
         self._refuse_effects_between_rays(probes)
