@@ -1,0 +1,109 @@
+"""Simulated CT scans of rods. They share no projector, blur or attenuation curve with the code that finds the rods."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
+
+from klspec.base.arrays import Array
+from klspec.errors import InputError
+from klspec.physics.spectrum import Spectrum
+from klspec.projections.rods import Geometry, Rod
+
+_SUB_RAYS, _CELLS_A_PIXEL = 8, 2
+
+
+@dataclass(frozen=True)
+class SimulatedScan:
+    """`expected` and `counts` are views × pixels. `lengths` adds an axis of rods: each pixel's mean chord, in cm."""
+
+    expected: Array
+    counts: Array
+    open_beam: float
+    angles: Array
+    lengths: Array
+
+    @property
+    def log_attenuation(self) -> Array:
+        """Infinite where nothing was counted."""
+        with np.errstate(divide="ignore"):
+            return -np.log(self.counts / self.open_beam)
+
+
+def simulate_scan(
+    rods: Sequence[Rod],
+    centres_cm: ArrayLike,
+    geometry: Geometry,
+    spectrum: Spectrum,
+    *,
+    views: int | Array = 180,
+    pixels: int = 400,
+    axis_offset: float = 0.0,
+    sense: int = 1,
+    blur: float = 0.8,
+    open_beam: float = 30_000,
+    seed: int = 0,
+    projector: Literal["rays", "radon"] = "rays",
+) -> SimulatedScan:
+    """Scan rods with a polychromatic beam, blur the intensities, and draw Poisson counts.
+
+    `spectrum` is the detected one. `views` is a number over a full turn, or angles in radians. `axis_offset` and the
+    Gaussian `blur` are in pixels. The projector "rays" intersects eight rays a pixel with each rod. "radon" is
+    scikit-image's, for a parallel beam; it is slow, so draw further noise from `expected`.
+    """
+    angles = np.arange(views) * 2 * np.pi / views if isinstance(views, int) else np.asarray(views, dtype=float)
+    places = ((np.arange(pixels * _SUB_RAYS) + 0.5) / _SUB_RAYS - pixels / 2 - axis_offset) * geometry.pixel_cm
+    trace = {"rays": _intersected, "radon": _radon}[projector]
+    centres = np.reshape(np.asarray(centres_cm, dtype=float), (len(rods), 2))
+    pairs = zip(rods, centres, strict=True)
+    chords = np.stack([trace(rod.diameter_cm / 2, at, geometry, sense * angles, places) for rod, at in pairs], axis=-1)
+
+    present = spectrum.shares > 1e-12
+    attenuation = np.array([rod.material.attenuation(spectrum.energies[present]) for rod in rods])
+    transmission = np.ones(chords.shape[:2])
+    for view, paths in zip(transmission, chords, strict=True):
+        hit = paths.any(axis=1)
+        view[hit] = np.exp(-paths[hit] @ attenuation) @ spectrum.shares[present]
+    if blur:
+        transmission = gaussian_filter1d(transmission, blur * _SUB_RAYS, axis=1, mode="nearest")
+    expected = open_beam * transmission.reshape(angles.size, pixels, _SUB_RAYS).mean(axis=2)
+    counts = np.random.default_rng(seed).poisson(expected).astype(float)
+    lengths = chords.reshape(angles.size, pixels, _SUB_RAYS, -1).mean(axis=2)
+    return SimulatedScan(expected, counts, open_beam, angles, lengths)
+
+
+def _intersected(radius: float, centre: Array, geometry: Geometry, angles: Array, places: Array) -> Array:
+    """Chords, from the two roots of |start + t direction − centre| = radius. Points are complex numbers."""
+    turned = complex(*centre) * np.exp(-1j * angles)[:, None]
+    if geometry.source_axis_cm is None or geometry.source_detector_cm is None:
+        start, direction = places + 0j, np.full(places.size, 1j)
+    else:
+        start, direction = (
+            np.full(places.size, -1j * geometry.source_axis_cm),
+            places + 1j * geometry.source_detector_cm,
+        )
+    apart = start - turned
+    half_sum = (apart * np.conj(direction / np.abs(direction))).real
+    return 2 * np.sqrt(np.maximum(half_sum**2 - np.abs(apart) ** 2 + radius**2, 0))
+
+
+def _radon(radius: float, centre: Array, geometry: Geometry, angles: Array, places: Array) -> Array:
+    """Chords, from scikit-image's projection of a picture of the rod."""
+    if geometry.is_fan:
+        raise InputError("scikit-image projects only a parallel beam")
+    try:
+        radon = importlib.import_module("skimage.transform").radon
+    except ImportError:
+        raise InputError("this simulation needs scikit-image; install it with: pip install scikit-image") from None
+    cell = geometry.pixel_cm / _CELLS_A_PIXEL
+    half = int((np.hypot(*centre) + radius) / cell) + 4
+    grid = np.arange(-half, half + 1) * cell
+    # Rows run downwards, and a cell on the edge is covered in part.
+    picture = np.clip((radius - np.hypot(grid - centre[0], grid[::-1, None] - centre[1])) / cell + 0.5, 0, 1)
+    return np.array([np.interp(places, grid, view) for view in cell * radon(picture, np.degrees(angles)).T])

@@ -1,0 +1,106 @@
+"""From a sinogram to the rods in it: a coarse search, a fit at full resolution, and a check against what was stated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from klspec.base.arrays import Array
+from klspec.errors import InputError
+from klspec.projections.rods import model
+from klspec.projections.rods.fit import Fit, refine
+from klspec.projections.rods.found import FoundRods
+from klspec.projections.rods.geometry import Geometry, Rod
+from klspec.projections.rods.matching import is_explained, matched
+from klspec.projections.rods.model import Scene
+from klspec.projections.rods.search import FITTED_VIEWS, first_offset, search
+from klspec.projections.rods.sinogram import Sinogram, checked_sinogram
+
+_SEARCHED_VIEWS, _SEARCHED_PIXELS = 120, 160
+_FITTED_RAYS, _FEWEST_FITTED_VIEWS, _SUB_RAYS, _STEPS = 40_000, 24, 3, 12
+# The search may find this many objects beyond those stated, so that an error can name them.
+_SPARE_DISCS = 4
+
+
+def find_rods(
+    log_attenuation: ArrayLike,
+    angles_radians: ArrayLike,
+    rods: Sequence[Rod],
+    geometry: Geometry,
+    sigma: ArrayLike | None = None,
+) -> FoundRods:
+    """Find the rods' places, the axis' offset, the sense of rotation and the blur, from the scan alone.
+
+    `log_attenuation` is views × pixels, with NaN for a missing reading and infinity for no counts. `sigma` is its
+    standard deviation. Raises `InputError` unless the scan shows the stated rods and nothing else.
+    """
+    if not rods:
+        raise InputError("rods is empty; state each rod's material and diameter")
+    data = checked_sinogram(log_attenuation, angles_radians, geometry, sigma)
+    scene = _rough_scene(data.with_views(_SEARCHED_VIEWS), len(rods))
+    sample = data.with_views(max(_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
+    fit = refine(scene, sample, _SUB_RAYS, _STEPS)
+    order = matched(fit, sample, rods)
+    discs, sd = fit.scene.discs[order], fit.sd.discs[order]
+    blur = float(np.exp(fit.scene.shared[model.LOG_BLUR]))
+    return FoundRods(
+        rods=tuple(rods),
+        geometry=geometry,
+        angles=data.angles,
+        centres=discs[:, [model.X, model.Y]],
+        centres_sd=sd[:, [model.X, model.Y]],
+        diameters=2 * discs[:, model.RADIUS],
+        diameters_sd=2 * sd[:, model.RADIUS],
+        axis_offset=float(fit.scene.shared[model.OFFSET]),
+        axis_offset_sd=float(fit.sd.shared[model.OFFSET]),
+        sense=fit.scene.sense,
+        blur=blur,
+        blur_sd=blur * float(fit.sd.shared[model.LOG_BLUR]),
+        fitted=_log_attenuation(fit.scene, data),
+        usable=data.weight > 0,
+    )
+
+
+def _rough_scene(data: Sinogram, count: int) -> Scene:
+    """The discs that a search of binned pixels finds, with the offset and the blur in the scan's own pixels."""
+    factor = -(-data.pixels // _SEARCHED_PIXELS)
+    scene = _best_search(data.binned(factor), count).scene
+    padding = -data.pixels % factor
+    shared = scene.shared.copy()
+    shared[model.OFFSET] = factor * shared[model.OFFSET] + padding / 2
+    shared[model.LOG_BLUR] = np.log(np.clip(factor * np.exp(shared[model.LOG_BLUR]), 0.5, 4))
+    return replace(scene, shared=shared)
+
+
+def _best_search(data: Sinogram, count: int) -> Fit:
+    """Search from one offset after another, until `count` discs explain the scan."""
+    few, most = data.with_views(FITTED_VIEWS), count + _SPARE_DISCS
+    fits: list[Fit] = []
+    offset = first_offset(data)
+    for attempt in range(3):
+        # A wrong sense only blurs the image, so one search finds the discs for both.
+        fits.append(search(data, Scene.empty(offset, -1 if attempt == 1 and data.geometry.is_fan else 1), most))
+        if data.geometry.is_fan:
+            mirrored = refine(_mirrored(fits[-1].scene), few, 2, _STEPS)
+            if mirrored.misfit < fits[-1].misfit:
+                fits.append(search(data, mirrored.scene, most))
+        best = min(fits, key=lambda fit: fit.misfit)
+        if len(best.scene.discs) == count and is_explained(best, few):
+            break
+        offset = best.scene.shared[model.OFFSET] if attempt == 0 else 0.0
+    return best
+
+
+def _mirrored(scene: Scene) -> Scene:
+    """The scene with the other sense of rotation that a parallel beam could not tell from it."""
+    discs = scene.discs.copy()
+    discs[:, model.Y] *= -1
+    return Scene(scene.shared, discs, -scene.sense)
+
+
+def _log_attenuation(scene: Scene, data: Sinogram) -> Array:
+    blocks = np.array_split(data.angles, min(data.angles.size, -(-data.transmission.size // _FITTED_RAYS)))
+    return -np.log(np.concatenate([model.project(scene, data.geometry, b, data.pixels, _SUB_RAYS)[0] for b in blocks]))

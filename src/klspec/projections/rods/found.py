@@ -1,0 +1,80 @@
+"""The rods as they were found, and each ray's path through them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from klspec.base.arrays import Array
+from klspec.projections.rods.geometry import Geometry, Rod, pixel_places
+
+
+@dataclass(frozen=True, eq=False)
+class FoundRods:
+    """Where the rods are, in the order stated. Each `_sd` is a standard deviation, from noise alone.
+
+    Attributes:
+        centres: rods × 2, x and y in cm from the axis. At angle 0, x runs along the detector and y away from the source.
+        diameters: as measured from the shadows, in cm.
+        axis_offset: where the axis' shadow falls, in pixels beyond the middle of the detector.
+        sense: 1 or −1, the factor on the angles. It is 1 in a parallel beam, where the other is a mirror image.
+        blur: the standard deviation of a Gaussian blur of the intensities, in pixels, besides the pixel's own width.
+        fitted: views × pixels, the log attenuation of the fitted model.
+        usable: views × pixels, false for missing readings and for pixels that were found faulty.
+    """
+
+    rods: tuple[Rod, ...]
+    geometry: Geometry
+    angles: Array = field(repr=False)
+    centres: Array
+    centres_sd: Array
+    diameters: Array
+    diameters_sd: Array
+    axis_offset: float
+    axis_offset_sd: float
+    sense: int
+    blur: float
+    blur_sd: float
+    fitted: Array = field(repr=False)
+    usable: np.ndarray = field(repr=False)
+
+    def lengths(self, shift: float = 0.0) -> Array:
+        """Views × pixels × rods: the chords in cm, of rays `shift` pixels beyond the pixels' centres.
+
+        A chord has the shape of the measured shadow and the scale of the stated diameter. So a small error of the
+        magnification does not enter it.
+        """
+        chords = np.empty((*self.fitted.shape, len(self.rods)))
+        for index, distance in enumerate(self._distances(shift)):
+            share = 1 - (2 * distance / self.diameters[index]) ** 2
+            chords[..., index] = self.rods[index].diameter_cm * np.sqrt(np.maximum(share, 0))
+        return chords
+
+    @cached_property
+    def edge_distance(self) -> Array:
+        """Views × pixels: how far each ray is from the nearest edge of a rod's shadow, in pixels, inside or out."""
+        places = pixel_places(self.fitted.shape[1]) + (self.fitted.shape[1] - 1) / 2
+        nearest = np.full(self.fitted.shape, np.inf)
+        for edge in self.edges().reshape(len(self.angles), -1).T:
+            nearest = np.minimum(nearest, np.abs(places - edge[:, None]))
+        return nearest
+
+    def edges(self) -> Array:
+        """Views × rods × 2: the pixel, as a fractional index, at which each shadow begins and ends."""
+        geometry = self.geometry
+        middle, width = geometry.shadow(self.sense * self.angles[:, None], *self.centres.T)
+        half = (self.diameters / 2 / width)[..., None] * np.array([-1, 1])
+        middle = middle[..., None]
+        # The two tangents from the source, by the quadratic formula; `slope` is the fan angle of one pixel.
+        slope = geometry.pitch_cm * geometry.convergence
+        shrink = 1 - (slope * half) ** 2
+        places = (middle + half * np.sqrt(shrink + (slope * middle) ** 2)) / shrink
+        return places + self.axis_offset + (self.fitted.shape[1] - 1) / 2
+
+    def _distances(self, shift: float) -> Iterator[Array]:
+        places = pixel_places(self.fitted.shape[1]) + shift - self.axis_offset
+        a, b, c = self.geometry.rays(self.sense * self.angles, places)
+        return (a * x + b * y - c for x, y in self.centres)

@@ -1,0 +1,91 @@
+"""Deciding which disc is which stated rod, and refusing a scan that does not show those rods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import linear_sum_assignment
+
+from klspec.base.arrays import Array, Indices
+from klspec.errors import InputError
+from klspec.projections.rods import model
+from klspec.projections.rods.fit import Fit
+from klspec.projections.rods.geometry import Geometry, Rod
+from klspec.projections.rods.sinogram import Sinogram
+
+# A diameter may be off by this share, plus this part of a pixel, plus its noise.
+_DIAMETER_SHARE, _DIAMETER_PIXELS = 0.02, 0.25
+# A ray is unexplained if the residual around it passes this share of the open beam, plus its noise.
+_RESIDUAL, _MOST_UNEXPLAINED = 0.03, 0.01
+_ENERGIES_KEV = np.geomspace(10, 500, 40)
+
+
+def unexplained_share(fit: Fit, data: Sinogram) -> float:
+    """The share of rays around which the scan departs from the fit by more than noise and a usual bench's errors."""
+    window = max(3, data.pixels // 40)
+    noise = 1.48 * np.median(np.abs(np.diff(fit.residuals)[data.weight[:, 1:] > 0])) / np.sqrt(2 * window)
+    return float(np.mean(np.abs(uniform_filter1d(fit.residuals, window)) > _RESIDUAL + 4 * noise))
+
+
+def is_explained(fit: Fit, data: Sinogram) -> bool:
+    return unexplained_share(fit, data) <= _MOST_UNEXPLAINED
+
+
+def matched(fit: Fit, data: Sinogram, rods: Sequence[Rod]) -> Indices:
+    """The index of each rod's disc. Raises `InputError` unless the scan shows these rods and nothing else."""
+    diameters = 2 * fit.scene.discs[:, model.RADIUS]
+    stated = np.array([rod.diameter_cm for rod in rods])
+    names = ", ".join(map(str, rods))
+    if not diameters.size:
+        raise InputError(
+            f"no rod was found in the scan, whose median transmission is {np.median(data.transmission):.3g}; "
+            "check that the views are its first axis, and that the open beam is right"
+        )
+    if not is_explained(fit, data):
+        raise InputError(
+            f"round rods do not explain the scan: {unexplained_share(fit, data):.0%} of the rays are off by more than "
+            f"{_RESIDUAL:.0%} of the open beam. The best fit has diameters of {_listed(diameters)}; the stated rods "
+            f"are {names}. Check the angles and the distances, and that nothing else, such as a holder, is in the beam"
+        )
+    if diameters.size != stated.size:
+        advice = "State every object in the beam" if diameters.size > stated.size else "State only rods that it shows"
+        raise InputError(
+            f"the scan shows {diameters.size} round object(s), with diameters of {_listed(diameters)}, "
+            f"but {stated.size} rod(s) are stated: {names}. {advice}"
+        )
+    noise = 8 * fit.sd.discs[:, model.RADIUS]
+    allowed = _DIAMETER_SHARE * stated[:, None] + _DIAMETER_PIXELS * data.geometry.pitch_cm
+    mismatch = np.abs(diameters - stated[:, None]) / (allowed + np.minimum(noise, 0.1 * diameters))
+    order = _assignment(mismatch, fit.scene.central_attenuation() / diameters, rods)
+    if (mismatch[np.arange(stated.size), order] > 1).any():
+        raise InputError(
+            f"the rods in the scan have diameters of {_listed(diameters)}, but the stated rods are {names}. "
+            + _diameter_advice(np.sort(diameters) / np.sort(stated), data.geometry)
+        )
+    return order
+
+
+def _assignment(mismatch: Array, attenuation: Array, rods: Sequence[Rod]) -> Indices:
+    """Pair rods and discs by diameter, and like diameters by attenuation, at whichever energy suits them best."""
+    expected = np.array([rod.material.attenuation(_ENERGIES_KEV) for rod in rods])
+    by_diameter = 0.1 * mismatch**2 + 1e3 * (mismatch > 1)
+    costs = [by_diameter + np.log(np.maximum(attenuation, 1e-9) / column[:, None]) ** 2 for column in expected.T]
+    best = min(costs, key=lambda cost: cost[linear_sum_assignment(cost)].sum())
+    return linear_sum_assignment(best)[1]
+
+
+def _diameter_advice(ratios: Array, geometry: Geometry) -> str:
+    ratio = ratios.mean()
+    if np.ptp(ratios) > 2 * _DIAMETER_SHARE * ratio:
+        return "Check the stated diameters"
+    distances = "the distances from the source" if geometry.is_fan else "whether the beam is a fan"
+    return (
+        f"That is {ratio:.3g} times as large. Check the diameters, {distances}, and the pixel's pitch: "
+        f"about {10 * geometry.pixel_cm / ratio:.3g} mm would fit, where {10 * geometry.pixel_cm:g} mm is stated"
+    )
+
+
+def _listed(diameters: Array) -> str:
+    return ", ".join(f"{10 * diameter:.4g}" for diameter in np.sort(diameters)) + " mm"

@@ -1,0 +1,134 @@
+"""Finding discs of any size in a coarse sinogram, with no starting guess.
+
+What the discs so far leave unexplained is reconstructed by filtered backprojection. A circular Hough transform of that
+image proposes more discs. All are then fitted to the sinogram, and those that explain nothing are dropped. So faint
+rods are found once the streaks of dense ones are gone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import j1
+
+from klspec.base.arrays import Array
+from klspec.projections.rods import model
+from klspec.projections.rods.fit import Fit, refine
+from klspec.projections.rods.geometry import pixel_places
+from klspec.projections.rods.model import Scene
+from klspec.projections.rods.sinogram import Sinogram
+
+FITTED_VIEWS, _ROUNDS, _STEPS = 45, 4, 8
+_DARKEST = 0.01
+# A proposal's score must reach this share of the round's best, and this multiple of the scores' noise.
+_SHARE_OF_BEST, _ABOVE_NOISE = 0.2, 6.0
+# A disc is kept if it has this log attenuation, and if the misfit would grow by this share without it.
+_FAINTEST, _LEAST_GAIN = 0.005, 0.05
+
+
+def first_offset(data: Sinogram) -> float:
+    """The axis' offset in pixels: the constant about which the shadow's centroid swings."""
+    logs = -np.log(np.maximum(data.transmission, _DARKEST))
+    mass = np.maximum(logs - 0.05 * np.quantile(logs, 0.99), 0) + 1e-12
+    centroids = mass @ pixel_places(data.pixels) / mass.sum(axis=1)
+    swing = np.column_stack([np.ones_like(data.angles), np.cos(data.angles), np.sin(data.angles)])
+    return float(np.clip(np.linalg.lstsq(swing, centroids)[0][0], -data.pixels / 2, data.pixels / 2))
+
+
+def search(data: Sinogram, scene: Scene, most: int) -> Fit:
+    """Add discs to `scene`, up to `most` in all, for as long as they explain more of `data`."""
+    few = data.with_views(FITTED_VIEWS)
+    reach = 3 * data.geometry.pitch_cm
+    fit = refine(scene, few, 1, _STEPS if len(scene.discs) else 0)
+    for _ in range(_ROUNDS):
+        proposed = _propose(_unexplained_image(fit.scene, data), fit.scene, data.geometry.pitch_cm, most)
+        if len(proposed.discs) == len(fit.scene.discs):
+            break
+        trial = _pruned(refine(proposed, few, 1, _STEPS, reach), few, reach)
+        if trial.misfit > (1 - _LEAST_GAIN) * fit.misfit:
+            break
+        fit = trial
+    return _pruned(refine(fit.scene, few, 2, 2 * _STEPS), few, reach)
+
+
+def _pruned(fit: Fit, data: Sinogram, reach: float) -> Fit:
+    """The fit without the discs that are too faint to be objects."""
+    scene = fit.scene
+    kept = scene.central_attenuation() > _FAINTEST
+    for index in np.flatnonzero(kept):
+        without = replace(scene, discs=np.delete(scene.discs, index, axis=0))
+        change = model.project(without, data.geometry, data.angles, data.pixels, 1)[0] - fit.transmission
+        kept[index] = np.mean(data.weight * change**2) > _LEAST_GAIN * fit.misfit
+    return fit if kept.all() else refine(replace(scene, discs=scene.discs[kept]), data, 1, _STEPS, reach)
+
+
+def _unexplained_image(scene: Scene, data: Sinogram) -> Array:
+    """Filtered backprojection of the residual, in 1/cm, on cells one pixel wide. The first index is x."""
+    geometry = data.geometry
+    explained = model.project(scene, geometry, data.angles, data.pixels, 1)[0]
+    # The floor keeps noise behind a dense rod from streaking the image.
+    logs = np.log((explained + _DARKEST) / (data.transmission + _DARKEST))
+    length = fft.next_fast_len(4 * data.pixels)
+    frequencies = fft.rfftfreq(length)
+    ramp = frequencies * np.cos(np.pi * frequencies) / geometry.pitch_cm
+    filtered = fft.irfft(fft.rfft(logs, length) * ramp, length)[:, : data.pixels]
+
+    places = pixel_places(data.pixels) - scene.shared[model.OFFSET]
+    cells = pixel_places(data.pixels) * geometry.pitch_cm
+    x, y = np.meshgrid(cells, cells, indexing="ij")
+    inside = np.hypot(x, y) * geometry.convergence < 0.8
+    x, y = x[inside], y[inside]
+    total = np.zeros(x.size)
+    for angle, share, view in zip(scene.sense * data.angles, _angular_shares(data.angles), filtered, strict=True):
+        total += share * np.interp(geometry.shadow(angle, x, y)[0], places, view)
+    image = np.zeros(inside.shape)
+    image[inside] = total
+    return image
+
+
+def _angular_shares(angles: Array) -> Array:
+    """The part of a half turn that each view stands for. Opposite views share theirs."""
+    apart = np.abs((angles[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2)
+    shares = 1 / np.exp(-0.5 * (apart / 0.1) ** 2).sum(axis=1)
+    return np.pi * shares / shares.sum()
+
+
+@lru_cache(maxsize=1)
+def _ring_filters(size: int) -> tuple[Array, Array]:
+    """Radii in cells, and the transforms of unit-norm filters that sum the inward gradient around such a circle."""
+    radii = np.arange(1.0, size / 2.5, 0.75)
+    k = 2 * np.pi * np.hypot(fft.fftfreq(size)[:, None], fft.rfftfreq(size))
+    filters = np.array([k * j1(k * radius) * np.exp(-0.3 * k**2) for radius in radii], dtype=np.float32)
+    return radii, filters / np.sqrt(np.sum(filters**2, axis=(1, 2), keepdims=True))
+
+
+def _propose(image: Array, scene: Scene, cell_cm: float, most: int) -> Scene:
+    """`scene` with the image's clearest circles added, none of which overlaps another disc."""
+    cells = len(image)
+    size = fft.next_fast_len(int(1.25 * cells), real=True)
+    radii, filters = _ring_filters(size)
+    spectrum = fft.rfft2(image.astype(np.float32), (size, size))
+    scores = fft.irfft2(spectrum * filters, (size, size))[:, :cells, :cells]
+    threshold = _ABOVE_NOISE * 1.48 * np.median(np.abs(scores[::4, ::3, ::3]))
+    x, y = np.meshgrid(pixel_places(cells), pixel_places(cells), indexing="ij")
+    room = cells / 2 - np.hypot(x, y) + 0.5 * radii[:, None, None] > 0
+    scores *= room
+
+    def exclude(disc: Array) -> None:
+        gap = np.hypot(x - disc[model.X] / cell_cm, y - disc[model.Y] / cell_cm) - disc[model.RADIUS] / cell_cm
+        scores[gap < np.maximum(radii - 3, radii / 2)[:, None, None]] = 0
+
+    discs = list(scene.discs)
+    for disc in discs:
+        exclude(disc)
+    threshold = max(threshold, _SHARE_OF_BEST * scores.max())
+    while len(discs) < most and scores.max() > threshold:
+        ring, i, j = np.unravel_index(scores.argmax(), scores.shape)
+        attenuation = image[np.hypot(x - x[i, j], y - y[i, j]) <= radii[ring]].mean()
+        circle = cell_cm * np.array([x[i, j], y[i, j], radii[ring]])
+        discs.append(np.array([*circle, max(attenuation, 1e-3), *model.USUAL_HARDENING]))
+        exclude(discs[-1])
+    return replace(scene, discs=np.reshape(discs, (-1, scene.discs.shape[1])))
