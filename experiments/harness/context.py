@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import multiprocessing
 import os
 import time
@@ -57,6 +58,10 @@ class Study:
 
     def table(self, name: str, frame: pd.DataFrame) -> None:
         self.files[f"{name}.csv"] = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+
+    def written(self, name: str) -> pd.DataFrame:
+        """Return a table that a part of the experiment has made, as the report gives it."""
+        return pd.read_csv(io.StringIO(str(self.files[f"{name}.csv"])))
 
     def figure(self, name: str, picture: Picture, frame: pd.DataFrame | None = None) -> None:
         self.files[f"{name}.png"] = picture.png()
