@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from klspec.planning.design import Plan as Plan
     from klspec.planning.design import design as design
     from klspec.problem import Problem as Problem
+    from klspec.projections.correction.run import correct as correct
     from klspec.projections.decomposition.run import decompose as decompose
     from klspec.solution import Solution as Solution
     from klspec.solvers.compare import compare as compare
@@ -60,6 +61,7 @@ _MODULES = {
     "calibration.joint": ("estimate_series",),
     "calibration.result": ("Estimate",),
     "detectors.result": ("load_detector",),
+    "projections.correction.run": ("correct",),
     "projections.decomposition.run": ("decompose",),
     "errors": ("InfeasibleError", "InputError", "KlspecError", "SolveError"),
     "experiments.benchmark": ("benchmark",),

@@ -11,7 +11,7 @@ import typer
 
 from klspec.base.activity import watched_by
 from klspec.base.version import VERSION
-from klspec.cli import bounds, calibrate, compare, decompose, design, estimate, from_result, reproduce
+from klspec.cli import bounds, calibrate, compare, correct, decompose, design, estimate, from_result, reproduce
 from klspec.cli.help_page import Command
 from klspec.cli.inputs import sparing_inputs
 from klspec.cli.option_groups import with_groups
@@ -34,6 +34,7 @@ _COMMANDS = (
     compare.compare,
     design.design,
     calibrate.calibrate,
+    correct.correct,
     decompose.decompose,
     reproduce.reproduce,
 )

@@ -28,6 +28,13 @@ Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard ou
 StatedDensity = Annotated[
     bool, Option("--stated-density", help="Take the wedge's materials as they were stated, not as they were fitted.")
 ]
+MaterialName = Annotated[str, Option(help="A name, or a formula with its density: C2H4@0.95.")]
+Reference = Annotated[
+    float | None,
+    Option(
+        "--reference", "--energy", help="The monochromatic energy in keV. Default: the mean energy.", show_default=False
+    ),
+]
 
 
 def predict(
@@ -70,16 +77,8 @@ def predict(
 def hardening(
     result: Result,
     series_options: SeriesOptions,
-    material: Annotated[str, Option(help="A name, or a formula with its density: C2H4@0.95.")] = "water",
-    reference: Annotated[
-        float | None,
-        Option(
-            "--reference",
-            "--energy",
-            help="The monochromatic energy in keV. Default: the mean energy.",
-            show_default=False,
-        ),
-    ] = None,
+    material: MaterialName = "water",
+    reference: Reference = None,
     thickest: Annotated[
         str | None,
         Option(metavar="30cm", help="The last row. Default: the range that the wedge covered.", show_default=False),
@@ -131,6 +130,11 @@ def export(
         remarks = [RESPONSE_INCLUDED]
         limits = write_spectrum(_chosen(stored, series_options.request()).estimate, file, format, overwrite=force)
     print(f"Written: {file}", *remarks, *limits, sep="\n")
+
+
+def one_spectrum(path: Path, options: SeriesOptions) -> "Predictor":
+    """Return the series, or the window of a detector's pool or pixel, that the options choose."""
+    return _predictor(_load(path, options), options)
 
 
 def _load(path: Path, options: SeriesOptions) -> "Stored":

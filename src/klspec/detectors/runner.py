@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import h5py
 import numpy as np
@@ -16,7 +16,9 @@ from klspec.base.version import VERSION
 from klspec.detectors.cluster import executor
 from klspec.files.disk import naming, write_file
 from klspec.files.results import resumable
-from klspec.report.plots import Picture
+
+if TYPE_CHECKING:
+    from klspec.report.plots import Picture
 
 
 class Fingerprint:
@@ -63,8 +65,8 @@ class Work(Protocol):
     def write(self, file: h5py.File, number: int, result: Any) -> None:
         """Write what the worker returned for a chunk."""
 
-    def conclude(self, file: h5py.File) -> Picture:
-        """Take from the whole file what the command reports, and draw it."""
+    def conclude(self, file: h5py.File) -> Picture | None:
+        """Take from the whole file what the command reports, and draw it if the run is `drawn`."""
 
 
 class Finished(NamedTuple):
@@ -83,13 +85,14 @@ def run_in_chunks(
     scheduler: str | None = None,
     at_once: int = 1,
     overwrite: bool = False,
+    drawn: bool = True,
     progress: Progress = no_progress,
 ) -> Finished:
-    """Do the chunks that are not yet done, and write `out` with a picture beside it.
+    """Do the chunks that are not yet done, and write `out` with a picture beside it if it is `drawn`.
 
     They run on the Dask cluster at `scheduler`, or else here, `at_once` at a time.
     """
-    picture = resumable.check_destination(out, work.content, work.inputs, overwrite)
+    picture = resumable.check_destination(out, work.content, work.inputs, overwrite, drawn)
     with executor(scheduler, at_once) as execute:
         fingerprint = Fingerprint()
         work.survey(fingerprint, progress)
@@ -103,6 +106,7 @@ def run_in_chunks(
             for number, result in progress(execute(jobs), work.doing, len(waiting)):
                 work.write(file, number, result)
                 resumable.mark_done(file, number)
-            write_file(picture, work.conclude(file).png(), overwrite=True)
+            if (figure := work.conclude(file)) is not None:
+                write_file(picture, figure.png(), overwrite=True)
             resumable.finish(file, out)
     return Finished(resumed, picture)

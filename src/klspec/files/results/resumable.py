@@ -26,33 +26,47 @@ def partial_path(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def check_destination(out: Path, content: str, inputs: Mapping[str, str], overwrite: bool) -> Path:
-    """Where the picture goes. `content` is what `out` will hold, in a word; `inputs` says what each input file is."""
+def check_destination(out: Path, content: str, inputs: Mapping[str, str], overwrite: bool, drawn: bool = True) -> Path:
+    """Return where the picture goes, if the result is `drawn`. `content` is what `out` will hold, in a word."""
     if out.is_dir() or out == (picture := out.with_suffix(".png")):
         raise InputError(f"{out} cannot hold the {content}; give a file name such as {content}.h5")
-    for written in (out, picture, partial_path(out)):
-        for name, role in inputs.items():
-            if written.exists() and written.samefile(name):
-                raise InputError(f"{written} is {role} itself; choose another name for the {content}")
+    results = (out, picture) if drawn else (out,)
+    for written in (*results, partial_path(out)):
+        spare_inputs(written, content, inputs)
         refuse_to_replace_input(written)
     if not partial_path(out).exists():
-        refuse_to_replace(out, overwrite)
-        refuse_to_replace(picture, overwrite)
+        for written in results:
+            refuse_to_replace(written, overwrite)
     return picture
+
+
+def spare_inputs(written: Path, content: str, inputs: Mapping[str, str]) -> None:
+    """Refuse to write over an input. `inputs` says what each file is, by its path."""
+    for name, role in inputs.items():
+        if written.exists() and written.samefile(name):
+            raise InputError(f"{written} is {role} itself; choose another name for the {content}")
 
 
 @contextmanager
 def laying_out(
-    path: Path, shape: tuple[int, ...], reasons: Mapping[int, str], chunks: int, fingerprint: str
+    path: Path,
+    shape: tuple[int, ...],
+    reasons: Mapping[int, str],
+    chunks: int,
+    fingerprint: str,
+    unwritten: int | None = NOT_DONE,
 ) -> Iterator[h5py.File]:
-    """The partial file for `path`, with flags of this shape, to which the caller adds. It appears when all is there."""
+    """The partial file for `path`, with flags of this shape, to which the caller adds. It appears when all is there.
+
+    The flags start as `unwritten`. None leaves them zero, which takes no time.
+    """
     scratch = scratch_beside(path)
     try:
         with h5py.File(scratch, "w") as file:
             file.attrs.update(klspec_version=VERSION, fingerprint=fingerprint, complete=False)
             file["done"] = np.zeros(chunks, np.uint8)
-            flags = file.create_dataset("flags", shape, np.uint8, fillvalue=NOT_DONE)
-            flags[(-1,) * len(shape)] = NOT_DONE
+            flags = file.create_dataset("flags", shape, np.uint8, fillvalue=unwritten)
+            flags[(-1,) * len(shape)] = unwritten or 0
             flags.attrs["meanings"] = json.dumps(reasons)
             yield file
         scratch.replace(partial_path(path))

@@ -28,11 +28,9 @@ from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.results.folder import load_result, stored_files
 from klspec.files.results.thickness import REASONS, RayFlag
 from klspec.files.scans.reader import Scan
-from klspec.files.tables.phantom import Materials, overriding
 from klspec.physics import Effect, Material
-from klspec.physics.effects.counting import DeadTime
 from klspec.physics.fitted import FittedModel
-from klspec.projections.arguments import as_open_beam, as_scan
+from klspec.projections.arguments import as_materials, as_open_beam, as_scan, dark_warnings, dead_time_warnings
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan
@@ -43,7 +41,6 @@ from klspec.solvers.newton.screening import ceiling_of
 
 # The share of the rays at which a fault is the scan's and not a few pixels'.
 _MANY = 0.01
-_NOTABLE_LOSS = 0.005
 _ADVICE = "--exposure if the frames are longer or shorter than the wedge's, and --open-beam if the flux differs"
 
 
@@ -110,7 +107,7 @@ def decompose(
             ceiling = min(ceiling, checked_number("saturation", saturation, positive=True))
 
         rays = ObjectScan(counts, spectra, flat, exposure)
-        materials = _materials(bases, spectra.models)
+        materials = as_materials(bases, spectra.models)
         _check_windows(rays.windows, materials, spectra.name)
         models = [each.as_stated() if stated_density else each for each in spectra.models]
         readout = Readout(materials, models, spectra.dead_time / exposure)
@@ -158,14 +155,6 @@ def _opened(
     if window_axis not in (None, own := spectra.settings["window_axis"] or 0):
         raise InputError(f"the window axis is {window_axis}, but it must be that of the wedge's scan, {own}")
     return spectra, {str(path): "the calibration"}
-
-
-def _materials(bases: Sequence[str | Material], models: Sequence[FittedModel]) -> tuple[Material, ...]:
-    """A name means what it did in the wedge, as in a table for `klspec predict`."""
-    if isinstance(bases, str):
-        raise InputError(f"bases must be a list of materials, such as [{bases!r}]")
-    named = Materials(overriding({each.name: each for model in models for each in model.materials.values()}))
-    return tuple(each if isinstance(each, Material) else named(each) for each in bases)
 
 
 @dataclass
@@ -296,16 +285,10 @@ def _result_warnings(models: Sequence[FittedModel], open_beam: Scan | float | No
             "One number was taken for the open beam of every series. Unless they were scaled alike, the thicknesses "
             "are wrong: give an open-beam frame."
         )
-    if (loss := max(abs(each.sizes.get(DeadTime.name, 0.0)) for each in models)) > _NOTABLE_LOSS:
-        warnings.append(
-            f"Dead time takes up to {loss:.1%} of the open beam in the result. That holds only at the tube current of "
-            "the wedge's measurement."
-        )
-    return tuple(warnings)
+    return (*warnings, *dead_time_warnings(models))
 
 
 def _calibration_warnings(settings: Mapping[str, object], scan: Scan) -> tuple[str, ...]:
-    """From the calibration's `settings`. An older file does not say whether a dark was subtracted."""
     warnings = []
     if settings.get("windows_overlap"):
         warnings.append(
@@ -313,14 +296,4 @@ def _calibration_warnings(settings: Mapping[str, object], scan: Scan) -> tuple[s
             "are wrong. Subtract each counter from the one below it, in the wedge's scan and the object's, and "
             "calibrate those windows."
         )
-    if settings.get("dark_subtracted") and not scan.dark_subtracted:
-        warnings.append(
-            "A dark was subtracted from the wedge's scan, but none from the object's. Unless its counts are "
-            "corrected already, the thicknesses are wrong: give --dark."
-        )
-    if settings.get("dark_subtracted") is False and scan.dark_subtracted:
-        warnings.append(
-            "A dark was subtracted from the object's scan, but none from the wedge's. Unless the wedge's counts were "
-            "corrected already, the thicknesses are wrong: calibrate again with --dark."
-        )
-    return tuple(warnings)
+    return (*warnings, *dark_warnings(settings, scan))

@@ -1,0 +1,129 @@
+"""`klspec correct`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from klspec.base.limits import CHUNK_READINGS
+from klspec.cli.from_result import MaterialName, Reference, Result, StatedDensity, one_spectrum
+from klspec.cli.options import option
+from klspec.cli.output import complain, print_rows
+from klspec.cli.series_options import SeriesOptions
+from klspec.cli.waiting import progress
+
+if TYPE_CHECKING:
+    from klspec.projections.correction.run import Correction
+
+_NO_ERRORS = "no error of the scanner, since none was fitted"
+
+
+def correct(
+    result: Result,
+    scan: Annotated[Path, Argument(help="The object's projections, with the views first.", show_default=False)],
+    series_options: SeriesOptions,
+    material: MaterialName = "water",
+    reference: Reference = None,
+    thickness: Annotated[bool, Option("--thickness", help="Write the thickness in cm instead.")] = False,
+    stated_density: StatedDensity = False,
+    out: Annotated[Path, Option(help="The file to write: .npy, .tif or .h5.")] = Path("corrected.npy"),
+    force: Annotated[
+        bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
+    ] = False,
+    pooled: Annotated[
+        bool, Option("--pooled", help="Use a detector's pooled spectrum, not each pixel's.", rich_help_panel="Series")
+    ] = False,
+    readings: Annotated[
+        str | None, option("Scan", "What the scan holds: counts, transmission or log. Default: inferred.")
+    ] = None,
+    dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the projections.")] = None,
+    window_axis: Annotated[int | None, option("Scan", "The axis of a result's series. Default: inferred.")] = None,
+    open_beam: Annotated[
+        str | None,
+        option(
+            "Scan",
+            "A number, file, folder or dataset. Default: the scan's flats, or the calibration's.",
+            "--open-beam",
+            "--flat",
+        ),
+    ] = None,
+    dark: Annotated[
+        str | None, option("Scan", "A number, file, folder or dataset to subtract. Default: the scan's darks.")
+    ] = None,
+    exposure: Annotated[
+        float, Option(help="The length of the object's frames over that of the wedge's.", rich_help_panel="Scan")
+    ] = 1.0,
+    saturation: Annotated[float | None, option("Scan", "Flag the readings that reach this count.")] = None,
+    chunk_size: Annotated[int, Option(help="Readings in a chunk.", rich_help_panel="Running")] = CHUNK_READINGS,
+    threads: Annotated[int, Option(help="Chunks at a time.", rich_help_panel="Running")] = 1,
+    scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
+) -> None:
+    """Correct projections for beam hardening and the scanner's errors. Run it again to resume after an interruption."""
+    from klspec.cli.scan_options import open_scans
+    from klspec.files.results.corrected import ReadingFlag
+    from klspec.projections.correction.run import correct as correct_scan
+
+    window = one_spectrum(result, series_options) if pooled or series_options.pixel is not None else None
+    # Only counts use the flats and darks in the scan's file.
+    absent = None if readings in (None, "counts") else "none"
+    with open_scans(scan, dataset, open_beam or absent, dark or absent, saturation) as (counts, flat, notes):
+        # Before the work, since they may explain an error.
+        print_rows([("Note", note) for note in notes])
+        outcome = correct_scan(
+            window or result,
+            counts,
+            material,
+            out,
+            reference=reference,
+            thickness=thickness,
+            readings=readings,
+            open_beam=flat,
+            exposure=exposure,
+            series=None if window else series_options.request(),
+            window_axis=window_axis,
+            stated_density=stated_density,
+            saturation=saturation,
+            chunk_readings=chunk_size,
+            threads=threads,
+            scheduler=scheduler,
+            overwrite=force,
+            progress=progress,
+        )
+    print_rows(_summary(outcome, counts.shape, flat is not None))
+    if not outcome.flagged[ReadingFlag.OK]:
+        complain("Error", "every reading is flagged; check the scan and its open beam")
+        raise Exit(1)
+
+
+def _summary(outcome: "Correction", shape: tuple[int, ...], with_flat: bool) -> list[tuple[str, str]]:
+    from klspec.files.results.corrected import REASONS, ReadingFlag
+    from klspec.projections.correction.kinds import KINDS
+
+    def listed(numbers: tuple[float, ...], digits: int) -> str:
+        return ", ".join(f"{each:.{digits}g}" for each in (numbers if len(set(numbers)) > 1 else numbers[:1]))
+
+    rows = [("Scan", f"{' × '.join(map(str, shape))} readings, taken as {KINDS[outcome.readings]}")]
+    if outcome.readings == "counts" and not with_flat:
+        rows.append(("Open beam", "the calibration's, times the exposure"))
+    if outcome.series:
+        along = f", along axis {outcome.window_axis}" if outcome.window_axis else ""
+        rows.append(
+            ("Series", "; ".join(outcome.series) + along + ", by each pixel's own spectra" * outcome.own_spectra)
+        )
+    quantity = f"log attenuation at {listed(outcome.reference, 4)} keV" if outcome.reference else "thickness in cm"
+    rows += [
+        ("Material", f"{outcome.material}; the calibration covers {listed(outcome.covered_cm, 3)} cm"),
+        ("Values", quantity),
+        ("Taken out", "; or, by series, ".join(dict.fromkeys(filter(None, outcome.scanner_errors))) or _NO_ERRORS),
+    ]
+    rows += [("Note", f"{note} --stated-density takes it as stated.") for note in outcome.notes]
+    if outcome.resumed_chunks:
+        rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
+    flagged = outcome.flagged
+    rows.append(("Readings", f"{sum(flagged.values()):,}, of which {flagged[ReadingFlag.OK]:,} are not flagged"))
+    for flag, count in flagged.items():
+        if flag and count:
+            fate = "extrapolated" if flag is ReadingFlag.PAST_RANGE else "written as NaN"
+            rows.append(("Flagged", f"{count:,} {REASONS[flag]} ({fate})"))
+    rows += [("Warning", warning) for warning in outcome.warnings]
+    return [*rows, ("Written", " and ".join(map(str, outcome.files)))]

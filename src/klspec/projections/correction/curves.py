@@ -1,0 +1,127 @@
+"""The forward model of one material, tabulated and inverted, so that a reading costs a logarithm and a look-up.
+
+A reading T is first freed of its floor f, which is what an opaque object reads. The depth q = -ln((T - f) / (1 - f))
+then grows almost in proportion to the thickness t, so the ratio t / q is smooth, and is interpolated linearly in q.
+Outside the table the ratio is held. Readings above the open beam thus follow the tangent at zero, to negative values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from klspec.base.arrays import Array, Mask
+from klspec.calibration.predictions import thickness_covered
+from klspec.errors import InputError
+from klspec.physics import Material, Phantom
+from klspec.physics.fitted import FittedModel
+from klspec.physics.hardening import thickness_at
+from klspec.physics.rays import Rays
+
+# A table reaches at least this depth, and half as deep again as the calibration did.
+_LEAST_DEPTH, _MARGIN = 12.0, 1.5
+_OPAQUE = 100
+
+
+class Curves(NamedTuple):
+    """One curve to a row. In cell i of a row, the corrected value is q (intercept[i] + slope[i] q).
+
+    Attributes:
+        step: a cell's width in q. Cell 0 holds all q < 0, and the last cell all q past the table.
+        deepest: the q at which the calibrated range ends.
+        rises: whether q rises with the thickness throughout that range. If not, a reading does not tell the thickness.
+    """
+
+    floor: Array
+    step: Array
+    deepest: Array
+    rises: Mask
+    intercept: Array
+    slope: Array
+
+    @classmethod
+    def stacked(cls, several: list[Curves]) -> Curves:
+        return cls(*(np.concatenate(parts) for parts in zip(*several, strict=True)))
+
+
+class Inverse:
+    """Makes the curves of one series or window: that of its `model`, or those of pixels that differ from it.
+
+    Args:
+        darkest: the lowest transmission that the calibration covered.
+        per_cm: the corrected value of 1 cm of the material.
+        nodes: the number of entries in a table.
+
+    Attributes:
+        covered: the thickness in cm at which the calibrated range ends.
+    """
+
+    def __init__(self, model: FittedModel, substance: Material, darkest: float, per_cm: float, nodes: int) -> None:
+        self.model, self.substance, self.per_cm = replace(model, draws=None), substance, per_cm
+        self.covered = thickness_covered(model, substance, darkest)
+        depth = max(_LEAST_DEPTH, -_MARGIN * np.log(max(darkest, 1e-20)))
+        thickest = thickness_at(model.spectrum, model.attenuation(substance, model.energies), depth)
+        # The beam hardens fastest at first, so the thicknesses are closest there.
+        self._thicknesses = max(thickest, self.covered) * np.linspace(0, 1, nodes + 1)[1:] ** 2
+        self._depths = np.linspace(0, depth, nodes)
+        self._refuse_effects_between_rays()
+
+    def shared(self) -> Curves:
+        """Return the model's own curve."""
+        curves = self._inverted(self.model.signal(self._phantom())[None])
+        if not curves.rises.all():
+            raise InputError(
+                f"with the scanner's errors, the signal does not fall throughout the first {self.covered:.3g} cm of "
+                f"{self.substance.name}, so it does not tell the thickness; choose another window"
+            )
+        return curves
+
+    def of_pixels(self, spectra: Array, summed: Array | None, own_sizes: Mapping[str, Array]) -> Curves:
+        """Return a curve for each pixel. Its spectrum, summed spectrum and `own_sizes` replace the model's."""
+        model = replace(self.model, sizes={**self.model.sizes, **dict.fromkeys(own_sizes, 0.0)})
+        forward, sizes = model.on(Rays.through(self._phantom(), model.energies, model.materials))
+        matrix = forward.matrix(sizes)
+        summed = model.summed if summed is None else summed
+        channels = [spectra] if summed is None else [spectra, np.broadcast_to(summed, spectra.shape)]
+        arriving = np.stack([each @ matrix[0].T for each in channels], axis=1)
+        amounts = forward.amounts(sizes) | {name: each[:, None] for name, each in own_sizes.items() if each.any()}
+        return self._inverted(forward.respond(arriving, amounts, forward.pulses(matrix)))
+
+    def _phantom(self) -> Phantom:
+        """No object, the table's thicknesses, and an opaque object."""
+        thicknesses = np.concatenate([[0], self._thicknesses, [_OPAQUE * self._thicknesses[-1]]])
+        return Phantom([self.substance], thicknesses[:, None])
+
+    def _inverted(self, signals: Array) -> Curves:
+        """`signals` has a row for each curve, and a column for each ray of `_phantom`."""
+        clear, floor = signals[:, :1], signals[:, -1:]
+        with np.errstate(all="ignore"):
+            depths = -np.log((signals[:, 1:-1] - floor) / (clear - floor))
+            rising = np.logical_and.accumulate((np.diff(depths, prepend=0) > 0) & np.isfinite(depths), axis=1)
+            ratios = self.per_cm * self._thicknesses / depths
+            floor = (floor / clear)[:, 0]
+        ends = rising.sum(axis=1)
+        rises = (ends > np.searchsorted(self._thicknesses[:-1], self.covered)) & (floor < 1)
+        table, deepest = np.zeros((len(signals), self._depths.size)), np.zeros(len(signals))
+        for row in np.flatnonzero(rises):
+            table[row] = np.interp(self._depths, depths[row, : ends[row]], ratios[row, : ends[row]])
+            deepest[row] = np.interp(self.covered, self._thicknesses, depths[row])
+        step = self._depths[1]
+        slope = np.diff(table, prepend=table[:, :1], append=table[:, -1:]) / step
+        intercept = np.column_stack([table[:, :1], table - slope[:, 1:] * self._depths])
+        return Curves(floor, np.full(len(table), step), deepest, rises, intercept.astype("f4"), slope.astype("f4"))
+
+    def _refuse_effects_between_rays(self) -> None:
+        """A table serves readings in any order, so an effect must treat a ray alone as it does among others."""
+        probes = self.covered * np.array([[0.1], [1.0], [0.01], [0.4]])
+        for name in self.model.sizes:
+            model = replace(self.model, sizes={name: self.model.sizes[name]})
+            alone = [model.signal(Phantom([self.substance], [each]))[0] for each in probes]
+            if not np.allclose(alone, model.signal(Phantom([self.substance], probes)), rtol=1e-9, atol=0):
+                raise InputError(
+                    f"the effect {name!r} makes a ray's signal depend on the other rays, so it cannot be taken out "
+                    "reading by reading. Correct the counts for it first, and calibrate without it"
+                )

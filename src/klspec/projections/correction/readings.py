@@ -1,0 +1,147 @@
+"""The correction of each reading of a chunk, and its flag."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from klspec.base.arrays import Array, Mask
+from klspec.detectors.chunks import Chunk, cut_into_chunks
+from klspec.files.results.corrected import ReadingFlag
+from klspec.physics.effects.counting import DeadTime
+from klspec.physics.effects.stray import Background
+from klspec.projections.correction.curves import Curves, Inverse
+
+_VALUES_IN_CACHE = 32_768
+
+
+class OwnSpectra(NamedTuple):
+    """What a chunk's pixels have of their own. `spectra` is windows × pixels × bins, and `background` lacks the bins.
+
+    `summed` (pixels × bins) is the spectrum of all a pixel's pulses, and `lost` the share of its open beam that dead
+    time takes. Both are None without dead time.
+    """
+
+    spectra: Array
+    background: Array
+    calibrated: Mask
+    summed: Array | None
+    lost: Array | None
+
+
+class _Columns(NamedTuple):
+    """For each place in a view: exp(-q) = gain · reading - offset, where its curve starts in the tables, and so on."""
+
+    gain: Array
+    offset: Array
+    cells_per_depth: Array
+    deepest: Array
+    first_cell: np.ndarray
+    flags: np.ndarray
+
+
+class Corrector:
+    """Turns a chunk of readings into corrected values and flags. A remote worker needs no more.
+
+    Args:
+        inverses: one for each of the scan's windows.
+        shared: whether all pixels have their window's curve. If not, each call brings their own spectra.
+        logs: whether the readings are log attenuations, and not counts or transmissions.
+    """
+
+    def __init__(self, inverses: Sequence[Inverse], shared: bool, logs: bool, saturation: float) -> None:
+        self.inverses, self.logs, self.saturation = inverses, logs, saturation
+        self.curves = Curves.stacked([each.shared() for each in inverses]) if shared else None
+
+    def __call__(
+        self, readings: np.ndarray, open_beam: Array, chunk: Chunk, own: OwnSpectra | None
+    ) -> tuple[Array, np.ndarray]:
+        """`readings` has the views first, and then the chunk's shape, to which `open_beam` broadcasts."""
+        with np.errstate(all="ignore"):  # what is not finite is flagged
+            curves = self.curves if own is None else self._own_curves(own)
+            assert curves is not None
+            columns = self._columns(curves, open_beam, chunk, own)
+            by_view = readings.reshape(len(readings), -1)
+            values, flags = np.empty(by_view.shape, np.float32), np.empty(by_view.shape, np.uint8)
+            for part in cut_into_chunks(by_view.shape, None, _VALUES_IN_CACHE):
+                here = _Columns(*(each if each.size == 1 else each[part.block[1]] for each in columns))
+                self._correct(by_view[part.block], curves, here, values[part.block], flags[part.block])
+        return values.reshape(readings.shape), flags.reshape(readings.shape)
+
+    def _own_curves(self, own: OwnSpectra) -> Curves:
+        lost = {} if own.lost is None else {DeadTime.name: own.lost}
+        return Curves.stacked(
+            [
+                inverse.of_pixels(spectra, own.summed, {Background.name: background} | lost)
+                for inverse, spectra, background in zip(self.inverses, own.spectra, own.background, strict=True)
+            ]
+        )
+
+    def _columns(self, curves: Curves, open_beam: Array, chunk: Chunk, own: OwnSpectra | None) -> _Columns:
+        rows = np.arange(len(curves.floor))
+        if own is None:
+            row = rows.reshape([-1 if axis == chunk.window_axis else 1 for axis in range(len(chunk.shape))])
+        else:
+            row = chunk.as_block(rows.reshape(len(self.inverses), -1))
+        # Of several reasons, the last stands.
+        flags = np.where(curves.rises[row], ReadingFlag.OK, ReadingFlag.PIXEL_FLAGGED)
+        if own is not None and own.lost is not None:
+            flags = np.where((own.lost >= 1)[row % own.lost.size], ReadingFlag.SATURATED, flags)
+        flags = np.where(open_beam >= self.saturation, ReadingFlag.SATURATED, flags)
+        flags = np.where(open_beam <= 0, ReadingFlag.NO_SIGNAL, flags)
+        flags = np.where(np.isfinite(open_beam), flags, ReadingFlag.NOT_FINITE)
+        if own is not None:
+            flags = np.where(own.calibrated[row % own.calibrated.size], flags, ReadingFlag.PIXEL_FLAGGED)
+
+        def spread(values: np.ndarray, kind: type) -> np.ndarray:
+            values = np.asarray(values, kind)
+            return values.ravel() if values.size == 1 else np.broadcast_to(values, chunk.shape).ravel()
+
+        floor = curves.floor[row]
+        return _Columns(
+            gain=spread(np.where(flags, np.nan, 1 / (open_beam * (1 - floor))), np.float32),
+            offset=spread(floor / (1 - floor), np.float32),
+            cells_per_depth=spread(1 / curves.step[row], np.float32),
+            deepest=spread(curves.deepest[row], np.float32),
+            first_cell=spread(row * curves.slope.shape[1], np.intp),
+            flags=spread(flags, np.uint8),
+        )
+
+    def _correct(self, readings: np.ndarray, curves: Curves, at: _Columns, values: Array, flags: np.ndarray) -> None:
+        """Fill in `values` and `flags`. The steps are in place and in single precision, since they set the speed."""
+        signal = np.exp(-readings.astype(np.float32)) if self.logs else readings.astype(np.float32)
+        suspect = not (signal.min() > 0 and readings.max() < self.saturation)
+        signal *= at.gain
+        signal -= at.offset
+        depth = np.negative(np.log(signal, out=signal), out=signal)
+
+        place = depth * at.cells_per_depth
+        place += 1
+        cell = place.clip(0, curves.slope.shape[1] - 1, out=place).astype(np.intp)
+        if len(curves.slope) > 1:
+            cell += at.first_cell
+        ratio = curves.slope.take(cell, mode="clip", out=place)
+        ratio *= depth
+        ratio += curves.intercept.take(cell, mode="clip")
+        np.multiply(ratio, depth, out=values)
+        np.greater(depth, at.deepest, out=flags.view(bool))
+
+        if suspect or not math.isfinite(depth.min() + depth.max()):
+            self._flag(readings, depth, at, values, flags)
+
+    def _flag(self, readings: np.ndarray, depth: Array, at: _Columns, values: Array, flags: np.ndarray) -> None:
+        """Give the readings that have no corrected value their reason."""
+        lost = ~np.isfinite(depth) | (readings >= self.saturation)
+        if not self.logs:
+            lost |= readings <= 0
+        where = np.unravel_index(np.flatnonzero(lost), lost.shape)
+        read, of_pixel = readings[where], np.broadcast_to(at.flags, lost.shape)[where]
+        flags[where] = np.select(
+            [of_pixel != 0, ~np.isfinite(read) | (depth[where] == -np.inf), read >= self.saturation],
+            [of_pixel, ReadingFlag.NOT_FINITE, ReadingFlag.SATURATED],
+            ReadingFlag.NO_SIGNAL,
+        )
+        values[where] = np.nan

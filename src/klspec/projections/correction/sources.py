@@ -1,0 +1,169 @@
+"""Which of a calibration's spectra serve which readings of a scan."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from klspec.base.arrays import Array
+from klspec.calibration.calibration import Calibration
+from klspec.calibration.requests import Request, choose
+from klspec.calibration.result import Estimate
+from klspec.detectors.chunks import Chunk
+from klspec.detectors.result import DetectorResult, DetectorWindow
+from klspec.errors import InputError
+from klspec.files.disk import PathLike
+from klspec.files.results.detector_spectra import DetectorSpectra
+from klspec.files.results.folder import load_result, stored_files
+from klspec.files.scans.reader import Scan
+from klspec.physics import Effect, Setting
+from klspec.physics.effects.counting import lost_share
+from klspec.projections.correction.readings import OwnSpectra
+from klspec.projections.decomposition.series import SeriesSpectra
+
+Calibrated = PathLike | Estimate | Calibration | DetectorWindow
+
+
+@dataclass(frozen=True)
+class Source:
+    """The spectra for a scan.
+
+    Attributes:
+        windows: one for each of the scan's, in its order, with `labels` in words.
+        window_axis: among the scan's axes after the views; None if it has one window.
+        pixels: the file of each pixel's own spectra, if those are used.
+        chosen: the number of that file's window, if the scan holds only one of several.
+        files: what each file is, by its path.
+    """
+
+    windows: Sequence[Estimate | DetectorWindow]
+    labels: Sequence[str]
+    window_axis: int | None = None
+    pixels: DetectorSpectra | None = None
+    chosen: int | None = None
+    files: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def open_beam(self, chunk: Chunk) -> Array:
+        """Return the calibration's open beam, in the chunk's shape."""
+        assert self.pixels is not None
+        whole = self._with_all_windows(chunk)
+        return chunk.as_block(whole.by_window(np.asarray(self.pixels.block(whole.block).open_beam))[self._used])
+
+    def own(self, chunk: Chunk, open_beam: Array | None) -> OwnSpectra | None:
+        """Return the pixels' own spectra. `open_beam` is per frame of the wedge; None means the calibration's."""
+        if self.pixels is None:
+            return None
+        whole = self._with_all_windows(chunk)
+        block = self.pixels.block(whole.block)
+        spectra = whole.by_window(block.spectra)
+        calibrated = (whole.by_window(block.flags) == 0).all(axis=0) & np.isfinite(spectra).all(axis=(0, 2))
+        summed = lost = None
+        if self.pixels.dead_time and block.open_beam is not None:
+            rates = whole.by_window(block.open_beam).astype(float)
+            with np.errstate(all="ignore"):
+                if open_beam is not None:
+                    given = chunk.by_window(np.broadcast_to(open_beam, chunk.shape))
+                    # Windows that the scan lacks are taken to have changed as much as the one that it has.
+                    rates = given if self.chosen is None else rates * given / rates[self._used]
+                summed = np.einsum("wp,wpe->pe", rates / rates.sum(axis=0), spectra)
+                lost = lost_share(rates, self.pixels.dead_time)
+        background = whole.by_window(block.background)
+        return OwnSpectra(spectra[self._used], background[self._used], calibrated, summed, lost)
+
+    @property
+    def _used(self) -> slice:
+        return slice(None) if self.chosen is None else slice(self.chosen, self.chosen + 1)
+
+    def _with_all_windows(self, chunk: Chunk) -> Chunk:
+        assert self.pixels is not None
+        if self.chosen is None or (axis := self.pixels.window_axis) is None:
+            return chunk
+        return Chunk((*chunk.block[:axis], slice(0, self.pixels.shape[axis]), *chunk.block[axis:]), axis)
+
+
+def source_for(
+    calibration: Calibrated,
+    scan: Scan,
+    series: int | str | Setting | Request | None,
+    window_axis: int | None,
+    effects: Sequence[Effect],
+    stack: ExitStack,
+) -> Source:
+    """Match a calibration to a scan. A file of spectra stays open as long as `stack`."""
+    request = _request(series)
+    if isinstance(calibration, DetectorWindow):
+        if request.given or window_axis:
+            raise InputError("the calibration is one window already, so drop series and window_axis")
+        return Source([calibration], [calibration.name])
+    if isinstance(calibration, Estimate | Calibration):
+        return _of_a_result(calibration, scan, request, window_axis, {})
+    if not isinstance(calibration, str | os.PathLike):
+        raise InputError(
+            f"calibration must be a path, a result or a detector's window, not {type(calibration).__name__}"
+        )
+    if (path := Path(calibration)).is_dir():
+        files = {str(file): "a part of the result" for file in stored_files(path) if file.exists()}
+        return _of_a_result(load_result(path, effects=effects), scan, request, window_axis, files)
+    pixels = stack.enter_context(DetectorSpectra(path, effects))
+    if window_axis not in (None, own := 0 if request.given else pixels.settings["window_axis"] or 0):
+        raise InputError(f"the window axis is {window_axis}, but with {path} it must be {own}")
+    return _of_a_detector(DetectorResult(path, effects), pixels, scan, request)
+
+
+def _request(series: int | str | Setting | Request | None) -> Request:
+    if isinstance(series, Setting):
+        return Request(series.kvp, series.filters, series.window, series.name or None)
+    return series if isinstance(series, Request) else Request(name=None if series is None else str(series))
+
+
+def _of_a_result(
+    result: Estimate | Calibration, scan: Scan, request: Request, window_axis: int | None, files: dict[str, str]
+) -> Source:
+    warnings = (f"The estimate has {len(result.warnings)} warning(s); see its report.",) if result.warnings else ()
+    if request.given:
+        if window_axis:
+            raise InputError("choose one series, or give the scan's axis of all the series, but not both")
+        choice = choose(result, request)
+        if choice.doubt:
+            raise InputError(
+                f"the result has one series, and does not say whether it is at {request}; drop that choice"
+            )
+        label = (
+            f"{choice.setting}{'' if choice.measured else ', which was not measured and rests on the fitted scanner'}"
+        )
+        return Source([choice.estimate], [label], files=files, warnings=warnings)
+    try:
+        series = SeriesSpectra(result, "the result", scan, window_axis)
+    except InputError as error:
+        advice = "If the scan is of one series, choose it by --kvp, --filter, --window or --series (series in Python)"
+        raise InputError(f"{error}. {advice}") from None
+    labels = series.labels if isinstance(result, Calibration) else [""]
+    return Source(result.series, labels, series.window_axis, files=files, warnings=warnings)
+
+
+def _of_a_detector(detector: DetectorResult, pixels: DetectorSpectra, scan: Scan, request: Request) -> Source:
+    chosen, doubt = detector.choose(request) if request.given else (None, "")
+    expected = pixels.shape if chosen is None else detector.shape
+    if scan.shape[1:] != expected:
+        raise InputError(
+            f"{scan.name} has shape {scan.shape}, but {pixels.name} calls for views and then {expected}"
+            + ("; a single view needs a first axis of length 1" if scan.shape == expected else "")
+            + ". If the scan is of one window, choose it by --window or --series (series in Python). For other "
+            "pixels than were calibrated, add --pooled (in Python, pass load_detector(...).at(window))"
+        )
+    numbers = range(len(detector.settings)) if chosen is None else [chosen]
+    return Source(
+        windows=[detector.at(number) for number in numbers],
+        labels=[str(detector.settings[number]) for number in numbers],
+        window_axis=pixels.window_axis if chosen is None else None,
+        pixels=pixels,
+        chosen=chosen,
+        files={pixels.name: "the calibration"},
+        warnings=(*detector.warnings, *([f"{doubt}."] if doubt else [])),
+    )

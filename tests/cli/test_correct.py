@@ -1,0 +1,164 @@
+"""Correction of projections, against forward models that are written out here and in the decomposition's tests."""
+
+import errno
+import json
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from simulated_detector import ENERGIES, TERMS, Simulated
+
+import klspec
+from klspec.detectors.result import DetectorWindow
+from klspec.files.results.corrected import CorrectedFile, ReadingFlag
+from klspec.physics import material, paper_wedge
+from klspec.physics.fitted import FittedModel
+from support import EXAMPLE
+
+WATER = material("water")
+SPECTRUM = (100 - ENERGIES) * np.exp(-((25 / ENERGIES) ** 3))
+SPECTRUM /= SPECTRUM.sum()
+LENGTHS = np.linspace(0, 30, 60).reshape(5, 3, 4)
+
+
+def window(**sizes):
+    return DetectorWindow("a window", FittedModel(ENERGIES, SPECTRUM, sizes), darkest=0.01)
+
+
+def transmission(lengths, background=0.0, loss=0.0):
+    primary = np.exp(-np.multiply.outer(lengths, WATER.attenuation(ENERGIES))) @ SPECTRUM
+    signal = background + (1 - background) * primary
+    return signal / (1 - loss + loss * signal)
+
+
+def detector(**options):
+    wedge = paper_wedge()
+    settings = {"materials": [each.record() for each in wedge.materials], "thicknesses_cm": wedge.thicknesses.tolist()}
+    simulated = Simulated(background=0.002, terms=TERMS)
+    return simulated.write(**options, **settings)
+
+
+@pytest.fixture
+def any_plan(monkeypatch):
+    """The simulated detector's file has no record of how its pixels were fitted."""
+    plan = SimpleNamespace(warnings=(), used=lambda rays: np.ones(rays, bool))
+    monkeypatch.setattr("klspec.detectors.result.WindowPlan.from_record", lambda *_: plan)
+
+
+@pytest.mark.parametrize(("background", "loss"), [(0, 0), (0.01, 0.1), (-0.0005, 0)])
+def test_every_kind_of_reading_gives_the_true_line_integral(background, loss):
+    model, signal = window(background=background, **{"dead-time": loss}), transmission(LENGTHS, background, loss)
+    truth = LENGTHS * WATER.attenuation(np.array([60.0]))
+    for scan, options in [
+        (signal, {"readings": "transmission"}),
+        (-np.log(signal), {"readings": "log"}),
+        (3e4 * signal + 100, {"open_beam": np.full((2, 3, 4), 3e4 + 100), "dark": 100}),
+    ]:
+        found = klspec.correct(model, scan, reference=60, **options)
+        np.testing.assert_allclose(found.values, truth, rtol=1e-5, atol=1e-6)
+        np.testing.assert_array_equal(found.flags, found.covered_cm[0] < LENGTHS)
+    assert 0 < found.flagged[ReadingFlag.PAST_RANGE] < LENGTHS.size
+
+
+def test_readings_above_the_open_beam_follow_the_tangent():
+    logs = np.array([-0.2, -1e-3, 0, 1e-3])
+    found = klspec.correct(window(), logs, thickness=True, readings="log")
+    np.testing.assert_allclose(found.values, logs / (SPECTRUM @ WATER.attenuation(ENERGIES)), rtol=1e-3)
+    assert not found.flags.any()
+
+
+@pytest.mark.parametrize("background", [0.01, -0.001])
+def test_readings_without_a_value_are_flagged(background):
+    scan = np.array([[500, 0, -3, np.nan, np.inf, 4000, 500, 500, 5]])
+    flat = np.array([1000.0] * 6 + [0, np.nan, 1000])
+    found = klspec.correct(window(background=background), scan, open_beam=flat, saturation=4000)
+    assert found.flags.tolist() == [[0, 3, 3, 2, 2, 4, 3, 2, 3 if background > 0 else 1]]
+    np.testing.assert_array_equal(np.isnan(found.values), found.flags > 1)
+
+
+def test_the_kind_of_readings_is_inferred_only_beyond_doubt():
+    chords = np.tile(20 * np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, 50) ** 2, 0)), (4, 1))
+    assert klspec.correct(window(), transmission(chords)).readings == "transmission"
+    assert klspec.correct(window(), -np.log(transmission(chords))).readings == "log"
+    with pytest.raises(klspec.InputError, match="do not show whether"):
+        klspec.correct(window(), -np.log(transmission(chords / 10)))
+    with pytest.raises(klspec.InputError, match="need their open beam"):
+        klspec.correct(window(), 1e4 * transmission(chords))
+    assert "well above" in klspec.correct(window(), 1e4 * transmission(chords), open_beam=5e3).warnings[0]
+
+
+def test_a_signal_that_does_not_fall_is_refused():
+    with pytest.raises(klspec.InputError, match="does not tell the thickness"):
+        klspec.correct(window(scatter=3.0), [[0.5]], readings="transmission")
+
+
+@pytest.mark.parametrize("windows_last", [False, True])
+def test_each_pixel_is_corrected_by_its_own_spectra(cli, any_plan, windows_last):
+    simulated, lengths = detector(flagged=[2], windows_last=windows_last), np.linspace(0, 25, 9)
+    counts = 0.1 * simulated.mean(lengths[:, None], ["water"], flux=1.5)
+    flat = counts[0]
+    arranged = (lambda each: each.swapaxes(-1, -2)) if windows_last else (lambda each: each)
+    options = {"thickness": True, "exposure": 0.1, "chunk_readings": 7}
+    every = klspec.correct("spectra.h5", arranged(counts), open_beam=arranged(flat), **options)
+    one = klspec.correct("spectra.h5", counts[:, 1], open_beam=flat[1], series=2, **options)
+    truth = np.broadcast_to(np.where(np.arange(4) == 2, np.nan, lengths[:, None, None]), counts.shape)
+    np.testing.assert_allclose(arranged(every.values), truth, rtol=3e-4, atol=1e-5)
+    np.testing.assert_allclose(one.values, truth[:, 1], rtol=3e-4, atol=1e-5)
+    assert every.flagged[ReadingFlag.PIXEL_FLAGGED] == 27
+
+    np.save("scan.npy", arranged(simulated.mean(lengths[:, None], ["water"])))
+    said = cli("correct", "spectra.h5", "scan.npy", "--thickness", "--chunk-size", 7).out
+    np.testing.assert_allclose(arranged(np.load("corrected.npy")), truth, rtol=3e-4, atol=1e-5)
+    assert "each pixel's own" in said
+    np.save("other.npy", np.ones((2, 9)))
+    assert "--pooled" in cli("correct", "spectra.h5", "other.npy", "--force", status=1).err
+    cli("correct", "spectra.h5", "other.npy", "--pooled", "--series", 1, "--force")
+
+
+@pytest.mark.parametrize("name", ["mono.npy", "mono.tif", "mono.h5"])
+@pytest.mark.parametrize("chunk", [3, 9, 25])
+def test_a_run_that_fills_the_disk_resumes(cli, monkeypatch, name, chunk):
+    np.save("scan.npy", transmission(LENGTHS))
+    options = {"readings": "transmission", "thickness": True, "chunk_readings": chunk}
+    write = CorrectedFile.write
+
+    def failing(self, file, number, *rest):
+        if number == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(self, file, number, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(CorrectedFile, "write", failing)
+        with pytest.raises(klspec.InputError, match="No space"):
+            klspec.correct(window(), "scan.npy", out=name, **options)
+    assert not Path(name).exists()
+    with pytest.raises(klspec.InputError, match="cannot resume"):
+        klspec.correct(replace(window(), model=FittedModel(ENERGIES, SPECTRUM[::-1])), "scan.npy", out=name, **options)
+    run = klspec.correct(window(), "scan.npy", out=name, threads=2, **options)
+    with h5py.File(run.files[-1]) as file:
+        values = file["data"][()] if "data" in file else (np.load if "npy" in name else tifffile.imread)(name)
+        np.testing.assert_array_equal(file["flags"], run.covered_cm[0] < LENGTHS)
+        assert json.loads(file.attrs["settings"])["quantity"] == "thickness_cm"
+    np.testing.assert_allclose(values, LENGTHS, rtol=1e-5, atol=1e-5)
+    assert (run.resumed_chunks, sum(run.flagged.values())) == (2, LENGTHS.size)
+    assert not list(Path().glob("*.partial"))
+    with pytest.raises(klspec.InputError, match="exists"):
+        klspec.correct(window(), "scan.npy", out=name, **options)
+
+
+def test_the_command_agrees_with_the_hardening_table(cli):
+    cli("estimate", EXAMPLE, "--kvp", 100, "--lam", 300, "--out", "result")
+    table = klspec.load_result("result").hardening("Al", 60)
+    with h5py.File("scan.h5", "w") as file:
+        file["exchange/data"] = 50 + 3e4 * np.exp(-np.tile(table["log_attenuation"], (2, 1)))
+        file["exchange/data_white"], file["exchange/data_dark"] = np.full((2, 3, 101), [[[30050]], [[50]]])
+    said = cli("correct", "result", "scan.h5", "--material", "Al", "--reference", 60, "--out", "mono.npy").out
+    assert "taken as counts" in said
+    for values in (np.load("mono.npy"), klspec.correct("result", "scan.h5", "Al", reference=60).values):
+        np.testing.assert_allclose(values[1], table["monochromatic_log_attenuation"], rtol=1e-5, atol=1e-6)
+    assert "itself" in cli("correct", "result", "scan.h5", "--out", "scan.h5", "--force", status=1).err
+    assert ".npy, .tif or .h5" in cli("correct", "result", "scan.h5", "--out", "mono.csv", status=1).err
