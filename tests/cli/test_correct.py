@@ -26,7 +26,7 @@ LENGTHS = np.linspace(0, 30, 60).reshape(5, 3, 4)
 
 
 def window(**sizes):
-    return DetectorWindow("a window", FittedModel(ENERGIES, SPECTRUM, sizes), darkest=0.01)
+    return DetectorWindow("a window", FittedModel(ENERGIES, SPECTRUM, sizes), darkest=0.03)
 
 
 def transmission(lengths, background=0.0, loss=0.0):

@@ -40,6 +40,10 @@ OPENINGS = {
         ["scan.h5 --phantom steps.csv --kvp 100 --thresholds 25,60"],
         "--phantom --kvp --filter --detector --thresholds --out --force",
     ),
+    "correct": Opening(
+        ["result scan.npy --material water --reference 60 --open-beam 30000 --out mono.npy"],
+        "--material --reference --thickness --open-beam --out --force",
+    ),
     "decompose": Opening(["spectra.h5 object.npy --basis Al --basis PMMA"], "--basis --exposure --out --force"),
     "reproduce": Opening(
         ["agreement --quick --out trial", "paper --truth low.csv --prior medium.csv"], "--quick --out --seed"
