@@ -190,7 +190,7 @@ def correct(
         covered_cm=tuple(each.covered for each in inverses),
         scanner_errors=tuple(each.scanner_in_words() for each in source.windows),
         notes=tuple(dict.fromkeys(note for each in models for note in material_notes(each, [substance]))),
-        warnings=_flag_warnings(flagged, source) + warnings,
+        warnings=warnings + _flag_warnings(flagged, source),
         files=files,
         resumed_chunks=resumed,
     )
