@@ -21,6 +21,8 @@ from klspec.projections.rods.sinogram import Sinogram, checked_sinogram
 
 _SEARCHED_VIEWS, _SEARCHED_PIXELS = 120, 160
 _FITTED_RAYS, _FEWEST_FITTED_VIEWS, _SUB_RAYS, _STEPS = 40_000, 24, 3, 12
+# If noise leaves a centre less sure than this, more rays are fitted.
+_WANTED_SD_CM, _MOST_FITTED_RAYS = 4e-4, 200_000
 # The search may find this many objects beyond those stated, so that an error can name them.
 _SPARE_DISCS = 4
 
@@ -43,6 +45,9 @@ def find_rods(
     scene = _rough_scene(data.with_views(_SEARCHED_VIEWS), len(rods))
     sample = data.with_views(max(_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
     fit = refine(scene, sample, _SUB_RAYS, _STEPS)
+    if fit.sd.discs[:, : model.RADIUS].max(initial=0) > _WANTED_SD_CM and sample.angles.size < data.angles.size:
+        sample = data.with_views(max(_MOST_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
+        fit = refine(fit.scene, sample, _SUB_RAYS, 2)
     order = matched(fit, sample, rods)
     discs, sd = fit.scene.discs[order], fit.sd.discs[order]
     blur = float(np.exp(fit.scene.shared[model.LOG_BLUR]))

@@ -32,6 +32,17 @@ class Fit:
     def misfit(self) -> float:
         return float(np.mean(self.residuals**2))
 
+    @property
+    def least_gain(self) -> float:
+        """The fall in misfit that neither noise nor the model's own error would give a further disc."""
+        noise = np.mean(np.diff(self.residuals) ** 2) / 2
+        return float(50 * self.misfit / self.residuals.size + 0.05 * max(self.misfit - noise, 0))
+
+
+def residual_scale(data: Sinogram, predicted: Array) -> Array:
+    """The factor that gives each ray's residual about the open beam's noise. A bright outlier lowers its own."""
+    return np.sqrt(data.weight / (np.maximum(predicted, data.transmission / 4) + _VARIANCE_FLOOR))
+
 
 def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: float = np.inf) -> Fit:
     """Fit all of `scene` to `data`. No centre or radius moves by more than `reach_cm`."""
@@ -40,7 +51,7 @@ def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: fl
     damping, settled = 1e-4, False
     for step in range(steps + 1):
         projected = project(scene, data.geometry, data.angles, data.pixels, sub_rays, derivatives=True)
-        scale = np.sqrt(data.weight / (np.maximum(projected[0], data.transmission / 4) + _VARIANCE_FLOOR))
+        scale = residual_scale(data, projected[0])
         residuals = scale * (data.transmission - projected[0])
         noise = max(np.sqrt(np.mean(residuals[data.weight > 0] ** 2)), _LEAST_NOISE)
         scale *= np.sqrt(_HUBER / np.maximum(np.abs(residuals) / noise, _HUBER)) / noise

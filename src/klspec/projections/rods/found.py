@@ -8,22 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, Mask
 from klspec.projections.rods.geometry import Geometry, Rod, pixel_places
 
 
 @dataclass(frozen=True, eq=False)
 class FoundRods:
-    """Where the rods are, in the order stated. Each `_sd` is a standard deviation, from noise alone.
+    """Where the rods are, in the order stated. Each `_sd` is a standard deviation, from noise.
 
     Attributes:
-        centres: rods × 2, x and y in cm from the axis. At angle 0, x runs along the detector and y away from the source.
+        centres: rods × 2, x and y in cm from the axis. At angle 0, x runs along the detector and y towards it.
         diameters: as measured from the shadows, in cm.
         axis_offset: where the axis' shadow falls, in pixels beyond the middle of the detector.
         sense: 1 or −1, the factor on the angles. It is 1 in a parallel beam, where the other is a mirror image.
-        blur: the standard deviation of a Gaussian blur of the intensities, in pixels, besides the pixel's own width.
+        blur: the standard deviation of a Gaussian blur of the intensities, in pixels, besides their own width.
         fitted: views × pixels, the log attenuation of the fitted model.
-        usable: views × pixels, false for missing readings and for pixels that were found faulty.
+        usable: views × pixels, false for missing readings and faulty pixels.
     """
 
     rods: tuple[Rod, ...]
@@ -39,7 +39,7 @@ class FoundRods:
     blur: float
     blur_sd: float
     fitted: Array = field(repr=False)
-    usable: np.ndarray = field(repr=False)
+    usable: Mask = field(repr=False)
 
     def lengths(self, shift: float = 0.0) -> Array:
         """Views × pixels × rods: the chords in cm, of rays `shift` pixels beyond the pixels' centres.
@@ -56,7 +56,7 @@ class FoundRods:
     @cached_property
     def edge_distance(self) -> Array:
         """Views × pixels: how far each ray is from the nearest edge of a rod's shadow, in pixels, inside or out."""
-        places = pixel_places(self.fitted.shape[1]) + (self.fitted.shape[1] - 1) / 2
+        places = np.arange(self.fitted.shape[1])
         nearest = np.full(self.fitted.shape, np.inf)
         for edge in self.edges().reshape(len(self.angles), -1).T:
             nearest = np.minimum(nearest, np.abs(places - edge[:, None]))

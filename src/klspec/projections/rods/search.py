@@ -16,7 +16,7 @@ from scipy.special import j1
 
 from klspec.base.arrays import Array
 from klspec.projections.rods import model
-from klspec.projections.rods.fit import Fit, refine
+from klspec.projections.rods.fit import Fit, refine, residual_scale
 from klspec.projections.rods.geometry import pixel_places
 from klspec.projections.rods.model import Scene
 from klspec.projections.rods.sinogram import Sinogram
@@ -25,8 +25,8 @@ FITTED_VIEWS, _ROUNDS, _STEPS = 45, 4, 8
 _DARKEST = 0.01
 # A proposal's score must reach this share of the round's best, and this multiple of the scores' noise.
 _SHARE_OF_BEST, _ABOVE_NOISE = 0.2, 6.0
-# A disc is kept if it has this log attenuation, and if the misfit would grow by this share without it.
-_FAINTEST, _LEAST_GAIN = 0.005, 0.05
+# A disc with less log attenuation than this is no object.
+_FAINTEST = 0.005
 
 
 def first_offset(data: Sinogram) -> float:
@@ -48,20 +48,28 @@ def search(data: Sinogram, scene: Scene, most: int) -> Fit:
         if len(proposed.discs) == len(fit.scene.discs):
             break
         trial = _pruned(refine(proposed, few, 1, _STEPS, reach), few, reach)
-        if trial.misfit > (1 - _LEAST_GAIN) * fit.misfit:
+        if trial.misfit > fit.misfit - trial.least_gain:
             break
         fit = trial
     return _pruned(refine(fit.scene, few, 2, 2 * _STEPS), few, reach)
 
 
 def _pruned(fit: Fit, data: Sinogram, reach: float) -> Fit:
-    """The fit without the discs that are too faint to be objects."""
+    """The fit without the discs that are too faint to be objects, or that lie inside a denser one."""
     scene = fit.scene
-    kept = scene.central_attenuation() > _FAINTEST
+    strength = scene.central_attenuation()
+    x, y, radius = scene.discs[:, [model.X, model.Y, model.RADIUS]].T
+    overlap = radius[:, None] + radius - np.hypot(x[:, None] - x, y[:, None] - y)
+    hidden = (overlap > np.minimum(radius[:, None], radius)) & (strength[:, None] < strength)
+    kept = (strength > _FAINTEST) & ~hidden.any(axis=1)
+
+    def transmission(discs: Array) -> Array:
+        return model.project(replace(scene, discs=discs), data.geometry, data.angles, data.pixels, 1)[0]
+
+    whole, scale = transmission(scene.discs), residual_scale(data, fit.transmission)
     for index in np.flatnonzero(kept):
-        without = replace(scene, discs=np.delete(scene.discs, index, axis=0))
-        change = model.project(without, data.geometry, data.angles, data.pixels, 1)[0] - fit.transmission
-        kept[index] = np.mean(data.weight * change**2) > _LEAST_GAIN * fit.misfit
+        change = transmission(np.delete(scene.discs, index, axis=0)) - whole
+        kept[index] = np.mean((scale * change) ** 2) > fit.least_gain
     return fit if kept.all() else refine(replace(scene, discs=scene.discs[kept]), data, 1, _STEPS, reach)
 
 
