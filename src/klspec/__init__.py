@@ -39,6 +39,9 @@ if TYPE_CHECKING:
     from klspec.problem import Problem as Problem
     from klspec.projections.correction.run import correct as correct
     from klspec.projections.decomposition.run import decompose as decompose
+    from klspec.projections.rods import Geometry as Geometry
+    from klspec.projections.rods import Rod as Rod
+    from klspec.projections.tabulation.run import tabulate as tabulate
     from klspec.solution import Solution as Solution
     from klspec.solvers.compare import compare as compare
     from klspec.solvers.em import em as em
@@ -63,6 +66,8 @@ _MODULES = {
     "detectors.result": ("load_detector",),
     "projections.correction.run": ("correct",),
     "projections.decomposition.run": ("decompose",),
+    "projections.rods": ("Geometry", "Rod"),
+    "projections.tabulation.run": ("tabulate",),
     "errors": ("InfeasibleError", "InputError", "KlspecError", "SolveError"),
     "experiments.benchmark": ("benchmark",),
     "files.results.folder": ("load_result", "save_result"),

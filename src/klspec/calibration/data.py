@@ -157,6 +157,7 @@ class SeriesData:
             currents=self._currents(),
             curves=self._curves(),
             unreferenced=tuple(index for index, each in enumerate(self.problems) if not each.open_beam_known),
+            averaged=phantom is not None and phantom.averaged,
         )
 
     def _currents(self) -> Currents:
@@ -248,7 +249,8 @@ def rays_of(problem: Problem, known: Mapping[str, Material] | None = None) -> Ra
     """Return a problem's rays, on all its bins. `known` are the materials of a calibration, by their labels."""
     phantom, passed = problem.phantom, problem.matrix / problem.open_beam[:, None]
     layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses, known)
-    return Rays.of(passed, problem.require_energies("the bench's errors"), layers, reference_rays(problem))
+    rays = Rays.of(passed, problem.require_energies("the bench's errors"), layers, reference_rays(problem))
+    return replace(rays, averaged=phantom is not None and phantom.averaged)
 
 
 def _rounded(values: Array) -> Array:

@@ -11,7 +11,18 @@ import typer
 
 from klspec.base.activity import watched_by
 from klspec.base.version import VERSION
-from klspec.cli import bounds, calibrate, compare, correct, decompose, design, estimate, from_result, reproduce
+from klspec.cli import (
+    bounds,
+    calibrate,
+    compare,
+    correct,
+    decompose,
+    design,
+    estimate,
+    from_result,
+    reproduce,
+    tabulate,
+)
 from klspec.cli.help_page import Command
 from klspec.cli.inputs import sparing_inputs
 from klspec.cli.option_groups import with_groups
@@ -33,6 +44,7 @@ _COMMANDS = (
     bounds.bounds,
     compare.compare,
     design.design,
+    tabulate.tabulate,
     calibrate.calibrate,
     correct.correct,
     decompose.decompose,

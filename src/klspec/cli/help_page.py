@@ -36,6 +36,13 @@ OPENINGS = {
         ["--kvp 120 --steps 12 --out plan.csv", "sheets.csv --kvp 120 --behind water:20cm"],
         "--kvp --filter --detector --prior --photons --steps --out --force",
     ),
+    "tabulate": Opening(
+        [
+            "scan.npy --rod Al:20mm --rod PMMA:32mm --pixel 0.4mm --open-beam 30000 --out rods.csv",
+            "scan.npy --paths PMMA=lengths_cm.npy --open-beam flat.tif --out disc.csv",
+        ],
+        "--rod --pixel --source-axis --source-detector --paths --open-beam --out --force",
+    ),
     "calibrate": Opening(
         ["scan.h5 --phantom steps.csv --kvp 100 --thresholds 25,60"],
         "--phantom --kvp --filter --detector --thresholds --out --force",
@@ -50,7 +57,7 @@ OPENINGS = {
     ),
 }
 # The rest follow by panel, from the most used to the least. A panel that is not listed comes last.
-_PANELS = ("Scan", "Prior", "Series", "Plan", "Table", "Bench", "Problem", "Constraints")
+_PANELS = ("Scan", "Rods", "Prior", "Series", "Plan", "Table", "Bench", "Problem", "Constraints")
 
 
 class Command(TyperCommand):

@@ -73,7 +73,10 @@ class StatedBench:
             if name not in known:
                 raise InputError(f"the bench has no error {name!r}; it has {', '.join(known)}")
             own = [term for term in terms if name in (term.name, term.effect.name)]
-            _check_size(name, within, self.effects[split_name(name)[0]], own)
+            effect = self.effects[split_name(name)[0]]
+            if within != Within(0.0) and not effect.can_act_on(model.rays):
+                raise InputError(f"{name}: the rows are means of a scan's rays, so they have no steps and no order")
+            _check_size(name, within, effect, own)
         for term in terms:
             if term.width > 1 and term.recurs(has_open_beam=False):
                 raise InputError(

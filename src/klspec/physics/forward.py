@@ -77,7 +77,7 @@ class ForwardModel:
     @classmethod
     def of(cls, effects: Iterable[Effect], rays: Rays) -> ForwardModel:
         """Put the effects, which are in the order in which they act, on these rays."""
-        terms = [term for effect in effects for term in _terms(effect, rays)]
+        terms = [term for effect in effects if effect.can_act_on(rays) for term in _terms(effect, rays)]
         return cls(rays, {term.name if term.group is None else f"{term.name}#{term.group}": term for term in terms})
 
     def only(self, names: Iterable[str]) -> ForwardModel:

@@ -15,9 +15,13 @@ from klspec.physics.materials import Material, material
 
 
 class Phantom:
-    """The materials along each ray. `thicknesses` is rays × materials, in cm."""
+    """The materials along each ray. `thicknesses` is rays × materials, in cm.
 
-    def __init__(self, materials: Sequence[str | Material], thicknesses: ArrayLike) -> None:
+    If it is `averaged`, each ray stands for many rays of a scan: it is no step, and was measured at no one time.
+    """
+
+    def __init__(self, materials: Sequence[str | Material], thicknesses: ArrayLike, *, averaged: bool = False) -> None:
+        self.averaged = averaged
         self.materials = tuple(material(each) for each in materials)
         self.thicknesses = checked_array("thicknesses", thicknesses, ndim=2)
         if self.thicknesses.shape[1] != len(self.materials):
@@ -39,7 +43,8 @@ class Phantom:
             return None
         materials = list(dict.fromkeys(substance for each in known for substance in each.materials))
         places = [np.array([[own == other for other in materials] for own in each.materials]) for each in known]
-        return cls(materials, np.vstack([each.thicknesses @ place for each, place in zip(known, places, strict=True)]))
+        thicknesses = np.vstack([each.thicknesses @ place for each, place in zip(known, places, strict=True)])
+        return cls(materials, thicknesses, averaged=all(each.averaged for each in known))
 
     @property
     def rays(self) -> int:
@@ -51,7 +56,7 @@ class Phantom:
         return np.count_nonzero(self.thicknesses, axis=1) == 0
 
     def select(self, rays: Indices | Mask | slice) -> Phantom:
-        return Phantom(self.materials, self.thicknesses[rays])
+        return Phantom(self.materials, self.thicknesses[rays], averaged=self.averaged)
 
     def matrix(self, energies: ArrayLike, photons: ArrayLike = 1.0) -> Array:
         """X of (1), rays × bins: photons × exp(-Σ thickness × attenuation)."""

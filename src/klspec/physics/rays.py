@@ -44,6 +44,7 @@ class Rays:
         curves: from which the pulses follow. None unless the detector is described, and counts in windows.
         pulses: those that arrive. The forward model fills them in, for the laws of the effects.
         unreferenced: the numbers of the series whose open beam was not measured.
+        averaged: each ray is the mean of many rays of a scan.
     """
 
     passed: Array
@@ -56,6 +57,7 @@ class Rays:
     curves: PulseCurves | None = None
     pulses: Pulses | None = None
     unreferenced: tuple[int, ...] = ()
+    averaged: bool = False
 
     @classmethod
     def of(cls, passed: Array, energies: Array, layers: Mapping[str, Layer], reference: Mask | None = None) -> Rays:

@@ -112,7 +112,7 @@ def _finished(
     open_beam: Array | None,
     sigma: Array | None,
 ) -> Measurement:
-    used = {*quantities, *(column.index for column in table.having(Use.LABEL, Role.ABSORBED))}
+    used = {*quantities, *(column.index for column in table.having(Use.LABEL, Role.ABSORBED, Role.AVERAGED))}
     if unused := [column for column in table.columns if column.index not in used and column.name]:
         table = table.with_note(f"Columns not used: {names_of(unused)}.")
     conditions = [column for column in unused if column.role is Role.OTHER or column.role.use is Use.EXPOSURE]

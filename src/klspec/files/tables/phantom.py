@@ -123,7 +123,7 @@ def build_phantom(table: Table, quantities: Quantities, *, materials: Materials,
             f"no thickness was found in the columns {names_of(table.columns)}; name a material and a unit, such as "
             "Al_mm, or use the columns material and thickness_mm"
         )
-    return Phantom(list(layers), np.column_stack(list(layers.values())))
+    return Phantom(list(layers), np.column_stack(list(layers.values())), averaged=bool(table.having(Role.AVERAGED)))
 
 
 def _rows_by_material(

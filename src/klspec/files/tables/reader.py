@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from klspec.calibration.measurement import Measurement
 from klspec.calibration.series import Series
 from klspec.errors import InputError
@@ -152,8 +154,7 @@ def _measurement_of(
     numbers = {
         index: Quantity(values[rows], [units[row] for row in rows]) for index, (values, units) in quantities.items()
     }
-    rays = Phantom(phantom.materials, phantom.thicknesses[rows])
-    return build_measurement(part, numbers, chosen=chosen, phantom=rays)
+    return build_measurement(part, numbers, chosen=chosen, phantom=phantom.select(np.array(rows)))
 
 
 def read_phantom(

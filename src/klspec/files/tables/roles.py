@@ -46,6 +46,7 @@ class Role(Enum):
     )
     ABSORBED = "absorbed", Use.NONE  # its cells were moved to another column
     IGNORED = "ignored", Use.NONE
+    AVERAGED = "rays averaged", Use.NONE, "^scan rays$"  # how many rays of a scan the row is the mean of
     DERIVED = "derived", Use.NONE, "predicted|fitted|residuals?"
     LOG = (
         "log attenuation",

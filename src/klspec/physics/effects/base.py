@@ -80,6 +80,7 @@ class Effect:
         opposite: the name of the effect that it is with the other sign, if it is sought with that sign too.
         each: "series" or "beam" if each has a size of its own. Otherwise all share one.
         ordered: it depends on the order in which the rows were measured.
+        per_step: each step of a wedge has a size of its own.
         is_noise: it is always there, with a standard deviation of `typical`, and is neither stated nor reported.
         on_pulses: its law reads `Rays.pulses`, so it acts only in the windows of a described counting detector.
         inexact: the relative error of its law. The fit may depart so far from a stated size, and its interval is wider.
@@ -96,10 +97,15 @@ class Effect:
     opposite: str = ""
     each: str = ""
     ordered: bool = False
+    per_step: bool = False
     is_noise: bool = False
     on_pulses: bool = False
     inexact: float = 0.0
     after: str = ""
+
+    def can_act_on(self, rays: Rays) -> bool:
+        """Means of a scan's rays are no steps, and have no order in time."""
+        return not (rays.averaged and (self.ordered or self.per_step))
 
     def patterns(self, rays: Rays) -> dict[str, Pattern]:
         """The effect's terms on these rays: by the material's label, or under "" if there is one for all."""

@@ -23,6 +23,7 @@ class Steps(Effect):
     words = "the steps' thicknesses err by {size} of the thickest (RMS)"
     stage, scope = Stage.PATH, Scope.WEDGE
     typical = 0.002
+    per_step = True
 
     def scales(self, steps: Array) -> Array:
         """What each step's error is a share of: the thickest. But one beam stop must not make thin steps doubtful."""

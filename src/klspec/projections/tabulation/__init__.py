@@ -1,0 +1,1 @@
+"""From the scan of a known object to an ordinary table of transmissions."""

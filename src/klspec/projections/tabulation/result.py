@@ -1,0 +1,133 @@
+"""What `tabulate` returns: a table, and the sinogram from which it was made."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from klspec.base.arrays import Array
+from klspec.base.display import Displayable
+from klspec.calibration.measurement import Measurement
+from klspec.calibration.series import Series
+from klspec.errors import InputError
+from klspec.files.csv_output import frame_text
+from klspec.files.disk import PathLike, refuse_to_replace, write_file
+from klspec.physics import Material, Phantom, material
+from klspec.physics.materials import material_rows
+from klspec.physics.scanner import Setting
+from klspec.projections.tabulation.groups import Rows
+
+if TYPE_CHECKING:
+    from klspec.projections.rods import FoundRods
+    from klspec.report.plots import Picture
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulation(Displayable):
+    """A scan as a table.
+
+    Attributes:
+        settings, rows, open_beams: one for each window. There are no open beams unless the scan held counts.
+        sinogram: the transmissions of the first window.
+        rods: where they were found; None if path lengths were given.
+    """
+
+    materials: tuple[Material, ...]
+    settings: tuple[Setting, ...]
+    rows: tuple[Rows, ...]
+    open_beams: Array | None
+    sinogram: Array
+    rods: FoundRods | None
+    notes: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(warning for rows in self.rows for warning in rows.warnings))
+
+    @property
+    def series(self) -> list[Series]:
+        """One for each window, as `estimate_series` takes them."""
+        series = []
+        for index, (setting, rows) in enumerate(zip(self.settings, self.rows, strict=True)):
+            level = None if self.open_beams is None else np.full(rows.rays.size, self.open_beams[index])
+            scale = 1.0 if level is None else level
+            phantom = Phantom(self.materials, rows.thicknesses, averaged=True)
+            names = tuple(f"group {number + 1}" for number in range(phantom.rays))
+            measurement = Measurement(phantom, scale * rows.transmission, level, scale * rows.sigma, names)
+            series.append(Series(setting, measurement))
+        return series
+
+    @property
+    def measurement(self) -> Measurement:
+        """The only series, as `read_table` would give it."""
+        if len(self.rows) > 1:
+            raise InputError(f"the scan has {len(self.rows)} windows; use `series`")
+        return self.series[0].measurement
+
+    def to_frame(self) -> pd.DataFrame:
+        frames = []
+        for index, (setting, rows) in enumerate(zip(self.settings, self.rows, strict=True)):
+            frame = pd.DataFrame(rows.thicknesses, columns=[f"{_spelling(each)} (cm)" for each in self.materials])
+            if setting.window:
+                low, high = setting.window
+                frame.insert(0, "window", f"{low:g} to {high:g} keV" if high < math.inf else f"above {low:g} keV")
+            frame = frame.assign(transmission=rows.transmission, sigma=rows.sigma)
+            if self.open_beams is not None:
+                frame["open_beam"] = self.open_beams[index]
+            frames.append(frame.assign(scan_rays=rows.rays))
+        return pd.concat(frames, ignore_index=True)
+
+    def plot(self) -> Picture:
+        from klspec.report.scan_picture import scan_picture
+
+        rows = self.rows[0]
+        title = f"Window {self.settings[0]}" if self.settings[0].window else ""
+        return scan_picture(self.sinogram, rows.fitted, rows.used, self.series[0].measurement, title)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the table as CSV, and the picture beside it."""
+        picture = check_destination(Path(path), overwrite)
+        drawn = self.plot().png(100)
+        write_file(path, frame_text(self.to_frame()), overwrite)
+        write_file(picture, drawn, overwrite)
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        lines = [("Note", note) for note in self.notes] + material_rows(self.materials)
+        if (found := self.rods) is not None:
+            for rod, (x, y), diameter in zip(found.rods, 10 * found.centres, 10 * found.diameters, strict=True):
+                lines.append(("Rod", f"{rod}: at x = {x:.2f} mm, y = {y:.2f} mm; its shadow gives {diameter:.2f} mm"))
+            sense = "" if found.sense == 1 else "; the rotation runs against the angles"
+            lines.append(("Axis", f"{found.axis_offset:+.2f} pixel(s) from the detector's middle{sense}"))
+        for setting, rows in zip(self.settings, self.rows, strict=True):
+            text = f"{rows.rays.size} rows, from {rows.rays.sum():,} of {rows.used.size:,} rays; "
+            text += f"the blur is {rows.blur:.2f} pixel(s)"
+            text += f"; {rows.wild:,} rays lay far from their group and were left out" if rows.wild else ""
+            lines.append(("Table", f"{setting}: {text}" if setting.window else text))
+        return lines + [("Warning", warning) for warning in self.warnings]
+
+
+def check_destination(path: Path, overwrite: bool) -> Path:
+    """Refuse a table's name unless it and its picture can be written. Return the picture's."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"{path}: the table is written as CSV, so its name must end in .csv")
+    picture = path.with_suffix(".png")
+    for each in (path, picture):
+        refuse_to_replace(each, overwrite)
+    return picture
+
+
+def _spelling(substance: Material) -> str:
+    """The shortest text that a table's reader takes for this very material."""
+    density = f"@{substance.density:.12g}"
+    for text in (substance.name, substance.name + density):
+        try:
+            if material(text).same_as(substance):
+                return text
+        except InputError:
+            continue
+    return ",".join(f"{symbol}:{share:.6g}" for symbol, share in substance.fractions) + density
