@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from klspec.calibration.calibration import Calibration as Calibration
     from klspec.calibration.estimate import estimate as estimate
     from klspec.calibration.joint import estimate_series as estimate_series
+    from klspec.calibration.predictions import hardening_polynomial as hardening_polynomial
     from klspec.calibration.result import Estimate as Estimate
     from klspec.detectors.result import load_detector as load_detector
     from klspec.errors import InfeasibleError as InfeasibleError
@@ -62,6 +63,7 @@ _MODULES = {
     "calibration.estimate": ("estimate",),
     "calibration.calibration": ("Calibration",),
     "calibration.joint": ("estimate_series",),
+    "calibration.predictions": ("hardening_polynomial",),
     "calibration.result": ("Estimate",),
     "detectors.result": ("load_detector",),
     "projections.correction.run": ("correct",),

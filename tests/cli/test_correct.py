@@ -162,3 +162,15 @@ def test_the_command_agrees_with_the_hardening_table(cli):
         np.testing.assert_allclose(values[1], table["monochromatic_log_attenuation"], rtol=1e-5, atol=1e-6)
     assert "itself" in cli("correct", "result", "scan.h5", "--out", "scan.h5", "--force", status=1).err
     assert ".npy, .tif or .h5" in cli("correct", "result", "scan.h5", "--out", "mono.csv", status=1).err
+
+
+@pytest.mark.parametrize("degree", [1, 3, 6])
+def test_a_polynomial_errs_as_much_as_it_says(degree):
+    table = window().hardening("water", 60, thickest=30)
+    fit, lengths = klspec.hardening_polynomial(table, degree), np.linspace(0, 30, 1000)
+    logs = -np.log(transmission(lengths))
+    errors = np.polyval(fit["coefficient"][::-1], logs) - lengths * WATER.attenuation(np.array([60.0]))
+    assert np.abs(errors).max() == pytest.approx(fit["largest_error"][0], rel=0.02)
+    assert np.abs(errors).max() < {1: 0.2, 3: 0.02, 6: 0.002}[degree]
+    with pytest.raises(klspec.InputError, match="more than"):
+        klspec.hardening_polynomial(table[:4], degree)

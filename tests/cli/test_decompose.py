@@ -255,3 +255,16 @@ def test_a_result_of_windows_keeps_dead_time_on_their_summed_rate(tmp_path):
     found = klspec.decompose(result, counts, ["Al", "PMMA"], tmp_path / "out.h5", open_beam=wedge[0, 0])
     assert largest_error(stored(tmp_path / "out.h5"), truth) < 0.02
     assert "Dead time" in found.warnings[0]
+
+
+def test_monochromatic_line_integrals_scatter_as_their_deviations_say(decompose):
+    detector, energies = Simulated(pixels=1, loss=0).write(), np.array([40.0, 70.0])
+    counts = np.random.default_rng(0).poisson(detector.mean(np.tile([1.0, 5.0], (1500, 1))))
+    found = decompose(counts, "--reference", 40, "--reference", 70)
+    truth = material("Al").attenuation(energies) + 5 * material("PMMA").attenuation(energies)
+    assert found["reference_keV"].tolist() == [40, 70]
+    np.testing.assert_allclose(found["monochromatic"].mean(axis=(0, 1)), truth, rtol=1e-3)
+    np.testing.assert_allclose(
+        found["monochromatic_sd"].mean(axis=(0, 1)), found["monochromatic"].std(axis=(0, 1)), 0.1
+    )
+    assert "reference energy" in decompose(counts, "--reference", -1, status=1)

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 _RAYS_AT_ONCE = 2000
 _MOST_STEPS = 100_000
 _LEAST_SIGNAL = 1e-300
+_HIGHEST_DEGREE = 10
+# With fewer rows, a polynomial could err between them by more than it does at them.
+_ROWS_PER_DEGREE = 5
 _WORTH_A_NOTE = 1e-5
 
 
@@ -69,6 +72,41 @@ def hardening_table(
         "reference_keV": reference,
         "log_attenuation_lower": least,
         "log_attenuation_upper": most,
+    }
+    return pd.DataFrame(columns)
+
+
+def hardening_polynomial(table: pd.DataFrame, degree: int) -> pd.DataFrame:
+    """Fit a polynomial in the measured log attenuation to a table from `hardening`, by least squares through zero.
+
+    There is a row for each `power` from 0, with its `coefficient` for the monochromatic log attenuation and for the
+    thickness. The other columns are alike in all rows. The polynomial holds up to `largest_log_attenuation`, and there
+    departs from the table by at most `largest_error`, or by the share `largest_relative_error`. `calibration_error` is
+    the table's own: the largest half-width of its 90% interval. Both errors are in monochromatic log attenuation.
+    """
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame) or "monochromatic_log_attenuation" not in table:
+        raise InputError("table must be a beam-hardening table, as `.hardening(material)` returns it")
+    if checked_count("the polynomial's degree", degree) > _HIGHEST_DEGREE:
+        raise InputError(f"the polynomial's degree is {degree}; the highest is {_HIGHEST_DEGREE}")
+    if len(table) <= (fewest := _ROWS_PER_DEGREE * degree):
+        raise InputError(f"a polynomial of degree {degree} needs a table of more than {fewest} steps")
+    measured = table["log_attenuation"].to_numpy()
+    wanted = table[["monochromatic_log_attenuation", "thickness_cm"]].to_numpy()
+    coefficients = np.polynomial.polynomial.polyfit(measured, wanted, list(range(1, degree + 1)))
+    fitted = np.polynomial.Polynomial(coefficients[:, 0])
+    errors, behind = np.abs(fitted(measured) - wanted[:, 0]), wanted[:, 0] > 0
+    half_widths = (table["log_attenuation_upper"] - table["log_attenuation_lower"]).to_numpy() / 2
+    columns = {
+        "power": np.arange(degree + 1),
+        "coefficient": coefficients[:, 0],
+        "thickness_coefficient_cm": coefficients[:, 1],
+        "reference_keV": table["reference_keV"].iloc[0],
+        "largest_log_attenuation": measured.max(),
+        "largest_error": errors.max(),
+        "largest_relative_error": (errors[behind] / wanted[behind, 0]).max(),
+        "calibration_error": np.abs(fitted.deriv()(measured) * half_widths).max(),
     }
     return pd.DataFrame(columns)
 

@@ -22,6 +22,10 @@ def decompose(
     basis: Annotated[
         list[str], Option(help="A basis material; give it once for each.", metavar="MATERIAL", show_default=False)
     ],
+    reference: Annotated[
+        list[float] | None,
+        Option(help="Also write the line integrals at this energy. Repeatable.", metavar="KEV", show_default=False),
+    ] = None,
     stated_density: StatedDensity = False,
     out: Annotated[Path, Option(help="The HDF5 file to write. A picture goes beside it.")] = Path("thickness.h5"),
     force: Annotated[
@@ -62,6 +66,7 @@ def decompose(
             counts,
             basis,
             out,
+            reference=reference or (),
             open_beam=flat,
             exposure=exposure,
             window_axis=window_axis,
@@ -81,6 +86,7 @@ def decompose(
         ("Bases", "; ".join(map(str, outcome.bases))),
         ("Open beam", source),
     ]
+    rows += [("Monochromatic", f"at {', '.join(f'{each:g}' for each in reference)} keV")] if reference else []
     rows += [("Series", "; ".join(outcome.series))] if len(outcome.series) > 1 else []
     rows += [("Note", f"{note} --stated-density takes it as stated.") for note in outcome.notes]
     if outcome.resumed_chunks:

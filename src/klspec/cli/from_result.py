@@ -84,11 +84,16 @@ def hardening(
         Option(metavar="30cm", help="The last row. Default: the range that the wedge covered.", show_default=False),
     ] = None,
     steps: Annotated[int, Option(help="The number of rows.")] = 101,
+    polynomial: Annotated[
+        int | None,
+        Option(metavar="DEGREE", help="Print a polynomial's coefficients and its error instead.", show_default=False),
+    ] = None,
     stated_density: StatedDensity = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
     """Print a beam-hardening table: measured log attenuation to thickness and to monochromatic attenuation."""
+    from klspec.calibration.predictions import hardening_polynomial
     from klspec.files.csv_output import frame_text
     from klspec.files.tables.phantom import Materials, overriding
     from klspec.physics.units import parse_length
@@ -99,6 +104,14 @@ def hardening(
     limit = None if thickest is None else parse_length(thickest, "--thickest")
     table = estimate.hardening(substance, reference, limit, steps, stated_density=stated_density)
     complain("Note", f"{substance}, corrected to {table['reference_keV'][0]:.4g} keV.")
+    if polynomial is not None:
+        table = hardening_polynomial(table, polynomial)
+        row = table.iloc[0]
+        complain(
+            "Note",
+            f"up to a measured log attenuation of {row.largest_log_attenuation:.3g}, the polynomial errs by at most "
+            f"{row.largest_error:.2g}, or {100 * row.largest_relative_error:.2g}%. Do not use it beyond that.",
+        )
     _caution(stored, [estimate], [substance], stated_density)
     emit(frame_text(table), out, force)
 

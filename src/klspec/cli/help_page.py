@@ -21,7 +21,7 @@ OPENINGS = {
     "predict": Opening(["result objects.csv --out predicted.csv"], "--out --force"),
     "hardening": Opening(
         ["result --material water --reference 60 --out water.csv"],
-        "--material --reference --thickest --steps --out --force",
+        "--material --reference --thickest --steps --polynomial --out --force",
     ),
     "export": Opening(["result spectrum.spc", "result photons.spk --tube"], "--format --tube --force"),
     "bounds": Opening(
@@ -51,7 +51,9 @@ OPENINGS = {
         ["result scan.npy --material water --reference 60 --open-beam 30000 --out mono.npy"],
         "--material --reference --thickness --open-beam --out --force",
     ),
-    "decompose": Opening(["spectra.h5 object.npy --basis Al --basis PMMA"], "--basis --exposure --out --force"),
+    "decompose": Opening(
+        ["spectra.h5 object.npy --basis Al --basis PMMA"], "--basis --reference --exposure --out --force"
+    ),
     "reproduce": Opening(
         ["agreement --quick --out trial", "paper --truth low.csv --prior medium.csv"], "--quick --out --seed"
     ),

@@ -40,10 +40,11 @@ def create(
     shape: tuple[int, ...],
     chunks: int,
     bases: Sequence[Material],
+    references: Sequence[float],
     settings: dict[str, Any],
     fingerprint: str,
 ) -> None:
-    """Lay out the partial file for `path`. `shape` is the views', then the pixels'."""
+    """Lay out the partial file for `path`. `shape` is the views', then the pixels'. `references` are in keV."""
     with resumable.laying_out(path, shape, REASONS, chunks, fingerprint) as file:
         file.attrs.update(
             format="klspec thickness",
@@ -53,3 +54,7 @@ def create(
         )
         for name in ("thickness_cm", "sd_cm"):
             resumable.allocate(file, name, (*shape, len(bases)), "f4")
+        if references:
+            file["reference_keV"] = list(references)
+            for name in ("monochromatic", "monochromatic_sd"):
+                resumable.allocate(file, name, (*shape, len(references)), "f4")

@@ -26,20 +26,23 @@ _FEW_COUNTS = 20
 class RayFitter:
     """Turns a chunk of counts (views × pixels × windows) into what is stored of it. A remote worker needs no more.
 
-    `typical` is a typical pixel's spectra, windows × bins.
+    `typical` is a typical pixel's spectra, windows × bins. `per_cm` is the bases' attenuation at the reference
+    energies, energies × bases.
     """
 
     def __init__(
-        self, readout: Readout, typical: Array, saturation: float = np.inf, threads: int | None = None
+        self, readout: Readout, typical: Array, per_cm: Array, saturation: float = np.inf, threads: int | None = None
     ) -> None:
         readout.check_bases(typical)
         self.readout, self.saturation, self.threads = readout, saturation, threads
+        self.per_cm = per_cm
         self.search = PeakSearch(readout, typical)
 
     def __call__(self, counts: Array, pixels: Pixels) -> dict[str, np.ndarray]:
         flags = self._screen(counts, pixels).ravel()
         counts = counts.reshape(flags.size, -1)
         thickness, sd = np.full((2, flags.size, len(self.readout.bases)), np.nan, np.float32)
+        monochromatic, monochromatic_sd = np.full((2, flags.size, len(self.per_cm)), np.nan, np.float32)
         usable = np.flatnonzero(np.isin(flags, (RayFlag.OK, RayFlag.TOO_NOISY)))
         at_once = max(_VALUES_AT_ONCE // pixels.spectra[0].size, 1)
 
@@ -59,12 +62,17 @@ class RayFitter:
                 shift = bias(model, found[counted], fits.covariance[counted], pixel[counted])
                 # A larger one is no first-order term: it comes from an effect that sets in abruptly there.
                 found[counted] -= np.where((np.abs(shift) < fits.sd[counted]).all(axis=1, keepdims=True), shift, 0.0)
-            thickness[rays[fits.converged]] = found[fits.converged]
-            sd[rays[fits.converged]] = fits.sd[fits.converged]
+            kept, good = rays[fits.converged], fits.converged
+            thickness[kept], sd[kept] = found[good], fits.sd[good]
+            monochromatic[kept] = found[good] @ self.per_cm.T
+            monochromatic_sd[kept] = np.sqrt(
+                np.einsum("em,rmn,en->re", self.per_cm, fits.covariance[good], self.per_cm)
+            )
 
         with one_blas_thread(), ThreadPoolExecutor(self.threads or os.cpu_count()) as pool:
             list(pool.map(fit, [usable[first : first + at_once] for first in range(0, usable.size, at_once)]))
-        return {"thickness_cm": thickness, "sd_cm": sd, "flags": flags}
+        at_references = {"monochromatic": monochromatic, "monochromatic_sd": monochromatic_sd}
+        return {"thickness_cm": thickness, "sd_cm": sd, "flags": flags} | (at_references if self.per_cm.size else {})
 
     def _screen(self, counts: Array, pixels: Pixels) -> np.ndarray:
         open_beam = pixels.open_beam

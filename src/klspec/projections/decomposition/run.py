@@ -70,6 +70,7 @@ def decompose(
     bases: Sequence[str | Material],
     out: PathLike,
     *,
+    reference: float | Sequence[float] = (),
     open_beam: PathLike | ArrayLike | Scan | None = None,
     exposure: float = 1.0,
     window_axis: int | None = None,
@@ -87,6 +88,7 @@ def decompose(
     Args:
         calibration: a detector's file of spectra; or a result or its folder, whose series then serve every pixel.
         scan: counts, with the views first: an array, or a file whose frames are taken as they are stored.
+        reference: energies in keV, at which monochromatic line integrals are written too.
         open_beam: as the detector reads it in one of the object's frames: a number, one for each window, or a frame.
             Default: that in the file of spectra.
         exposure: the length of the object's frames over that of the wedge's.
@@ -96,6 +98,7 @@ def decompose(
     """
     # A Dask worker already runs one chunk for each of its threads.
     threads = (1 if scheduler else None) if threads is None else checked_count("threads", threads)
+    energies = [checked_number("the reference energy", each, positive=True) for each in np.ravel(reference).tolist()]
     with ExitStack() as stack:
         counts = as_scan(scan, "scan", stack)
         spectra, inputs = _opened(calibration, counts, window_axis, effects, stack)
@@ -116,15 +119,17 @@ def decompose(
         parts, blocks = rays.cut(min(checked_count("the chunk size", chunk_rays), max(most_rays, 1)))
 
         record = {
+            "reference_keV": energies,
             "exposure": exposure,
             "saturation": ceiling if np.isfinite(ceiling) else None,
             "dark_subtracted": counts.dark_subtracted,
             "stated_density": stated_density,
             "terms": [{name: size for name, size in each.sizes.items() if size} for each in models],
         }
+        per_cm = np.array([models[0].attenuation(each, np.array(energies)) if energies else [] for each in materials]).T
         source = Path(flat.name).name if isinstance(flat, Scan) else flat
         names = {"scan": Path(counts.name).name, "spectra": Path(spectra.name).name, "open_beam": source}
-        work = _Decomposing(inputs, rays, parts, blocks, readout, record, names, ceiling, threads)
+        work = _Decomposing(inputs, rays, parts, blocks, readout, per_cm, record, names, ceiling, threads)
         done = run_in_chunks(work, Path(out), scheduler=scheduler, overwrite=overwrite, progress=progress)
 
     twins = work.fitter.search.false_peaks and rays.windows == len(materials)
@@ -166,6 +171,7 @@ class _Decomposing:
     parts: list[slice]
     blocks: list[Chunk]
     readout: Readout
+    per_cm: Array
     record: dict[str, Any]
     names: dict[str, Any]
     ceiling: float
@@ -188,7 +194,9 @@ class _Decomposing:
         for block in progress(self.blocks, "Reading", len(self.blocks)):
             self.seen.add(self.rays, self.parts, block)
         self.seen.check(self.names["spectra"])
-        self.fitter = RayFitter(self.readout, self.seen.spectra / self.seen.pixels, self.ceiling, self.threads)
+        self.fitter = RayFitter(
+            self.readout, self.seen.spectra / self.seen.pixels, self.per_cm, self.ceiling, self.threads
+        )
 
     def create(self, out: Path, fingerprint: str) -> None:
         thickness.create(
@@ -196,6 +204,7 @@ class _Decomposing:
             shape=self.rays.shape,
             chunks=len(self.chunks),
             bases=self.readout.bases,
+            references=self.record["reference_keV"],
             settings=self.record | self.names,
             fingerprint=fingerprint,
         )

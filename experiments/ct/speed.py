@@ -1,0 +1,73 @@
+"""How long the correction of a large scan takes, beside the time of reading and writing it."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from klspec.calibration.estimate import estimate
+from klspec.experiments.harness.context import Study, markdown, seconds_of
+from klspec.experiments.speed.commands import measure_command
+from klspec.files.results.folder import save_result
+from klspec.forms import Lagrangian
+from klspec.physics import material, paper_wedge
+from klspec.problem import Problem
+from klspec.projections.correction.run import correct
+
+_OPEN_BEAM, _COLUMNS, _VIEWS, _REPEATS = 30_000, 1000, 1000, 3
+_VIEWS_AT_ONCE = 40
+
+
+def section(study: Study) -> str:
+    """Return the report's section on the speed and memory of `klspec correct`."""
+    rows, times = 1 if study.quick else 100, []
+    with tempfile.TemporaryDirectory() as name:
+        result, scan, out = (Path(name) / each for each in ("result", "scan.npy", "mono.npy"))
+        view = _prepare(result, rows, np.random.default_rng(study.seed))
+        for kind in study.each(["uint16", "float32"], "Timing corrections"):
+            np.save(scan, np.broadcast_to(view.astype(kind), (_VIEWS, *view.shape)))
+            copying = partial(_copy, scan, Path(name) / "copy.bin")
+            correcting = partial(correct, result, scan, "water", out, open_beam=_OPEN_BEAM, overwrite=True)
+            copied, corrected = np.min([[seconds_of(copying), seconds_of(correcting)] for _ in range(_REPEATS)], axis=0)
+            times.append((kind, copied, corrected, corrected / copied))
+        whole, memory = measure_command(
+            "correct", result, scan, "--open-beam", str(_OPEN_BEAM), "--out", out, "--force"
+        )
+    frame = pd.DataFrame(times, columns=["counts", "reading and writing, s", "correcting, s", "ratio"])
+    study.table("ct_speed", frame)
+    return f"""## The speed of a correction
+
+A simulated scan of a water cylinder, {_VIEWS * view.size:,} readings in a .npy file, is corrected by a result folder
+into another. Beside it, the same file is only read, and written to the disk as float32. Each time is the least of
+{_REPEATS}, by the clock, on one thread, in a Python that has started. The target is a ratio of 3 for 1e8 readings.
+
+{markdown(frame)}
+
+The whole command, with Python's start, takes {whole:.1f} s and {memory / 1e9:.2f} GB. The target is under 1 GB."""
+
+
+def _prepare(result: Path, rows: int, rng: np.random.Generator) -> np.ndarray:
+    """Save a result, and return one noisy view of the cylinder."""
+    energies = np.arange(10.0, 100.0)
+    spectrum = np.maximum(100 - energies, 0) * np.exp(-0.3 * material("Al").attenuation(energies))
+    spectrum /= spectrum.sum()
+    matrix = paper_wedge().matrix(energies, 1e6)
+    problem = Problem(matrix, rng.poisson(matrix @ spectrum), spectrum, energies=energies)
+    save_result(estimate(problem, Lagrangian(300)), result)
+    chords = 20 * np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, _COLUMNS) ** 2, 0))
+    passed = np.exp(-np.outer(chords, material("water").attenuation(energies))) @ spectrum
+    return np.asarray(rng.poisson(_OPEN_BEAM * passed, (rows, _COLUMNS)))
+
+
+def _copy(scan: Path, out: Path) -> None:
+    stored = np.load(scan, mmap_mode="r")
+    with out.open("wb") as file:
+        for first in range(0, len(stored), _VIEWS_AT_ONCE):
+            file.write(stored[first : first + _VIEWS_AT_ONCE].astype(np.float32).data)
+        file.flush()
+        os.fsync(file.fileno())
