@@ -16,7 +16,7 @@ from klspec.errors import InputError
 from klspec.physics.spectrum import Spectrum
 from klspec.projections.rods import Geometry, Rod
 
-_SUB_RAYS, _CELLS_A_PIXEL = 8, 2
+_CELLS_A_PIXEL = 4
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,17 @@ def simulate_scan(
     open_beam: float = 30_000,
     seed: int = 0,
     projector: Literal["rays", "radon"] = "rays",
+    sub_rays: int = 8,
 ) -> SimulatedScan:
     """Scan rods with a polychromatic beam, blur the intensities, and draw Poisson counts.
 
     `spectrum` is the detected one. `views` is a number over a full turn, or angles in radians. `axis_offset` and the
-    Gaussian `blur` are in pixels. The projector "rays" intersects eight rays a pixel with each rod. "radon" is
-    scikit-image's, for a parallel beam; it is slow, so draw further noise from `expected`.
+    Gaussian `blur` are in pixels. The projector "rays" intersects `sub_rays` rays a pixel with each rod. "radon" is
+    scikit-image's, for a parallel beam. It is slow, so draw further noise from `expected`, and its picture's cells
+    widen a rod by about a seventh of a pixel.
     """
     angles = np.arange(views) * 2 * np.pi / views if isinstance(views, int) else np.asarray(views, dtype=float)
-    places = ((np.arange(pixels * _SUB_RAYS) + 0.5) / _SUB_RAYS - pixels / 2 - axis_offset) * geometry.pixel_cm
+    places = ((np.arange(pixels * sub_rays) + 0.5) / sub_rays - pixels / 2 - axis_offset) * geometry.pixel_cm
     trace = {"rays": _intersected, "radon": _radon}[projector]
     centres = np.reshape(np.asarray(centres_cm, dtype=float), (len(rods), 2))
     pairs = zip(rods, centres, strict=True)
@@ -71,10 +73,10 @@ def simulate_scan(
         hit = paths.any(axis=1)
         view[hit] = np.exp(-paths[hit] @ attenuation) @ spectrum.shares[present]
     if blur:
-        transmission = gaussian_filter1d(transmission, blur * _SUB_RAYS, axis=1, mode="nearest")
-    expected = open_beam * transmission.reshape(angles.size, pixels, _SUB_RAYS).mean(axis=2)
+        transmission = gaussian_filter1d(transmission, blur * sub_rays, axis=1, mode="nearest")
+    expected = open_beam * transmission.reshape(angles.size, pixels, sub_rays).mean(axis=2)
     counts = np.random.default_rng(seed).poisson(expected).astype(float)
-    lengths = chords.reshape(angles.size, pixels, _SUB_RAYS, -1).mean(axis=2)
+    lengths = chords.reshape(angles.size, pixels, sub_rays, -1).mean(axis=2)
     return SimulatedScan(expected, counts, open_beam, angles, lengths)
 
 
@@ -106,4 +108,5 @@ def _radon(radius: float, centre: Array, geometry: Geometry, angles: Array, plac
     grid = np.arange(-half, half + 1) * cell
     # Rows run downwards, and a cell on the edge is covered in part.
     picture = np.clip((radius - np.hypot(grid - centre[0], grid[::-1, None] - centre[1])) / cell + 0.5, 0, 1)
-    return np.array([np.interp(places, grid, view) for view in cell * radon(picture, np.degrees(angles)).T])
+    sinogram = cell * radon(picture.astype(np.float32), np.degrees(angles))
+    return np.array([np.interp(places, grid, view) for view in sinogram.T])

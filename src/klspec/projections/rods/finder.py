@@ -20,7 +20,8 @@ from klspec.projections.rods.search import FITTED_VIEWS, first_offset, search
 from klspec.projections.rods.sinogram import Sinogram, checked_sinogram
 
 _SEARCHED_VIEWS, _SEARCHED_PIXELS = 120, 160
-_FITTED_RAYS, _FEWEST_FITTED_VIEWS, _SUB_RAYS, _STEPS = 40_000, 24, 3, 12
+_FITTED_RAYS, _FEWEST_FITTED_VIEWS, _STEPS = 40_000, 24, 12
+_SUB_RAY_CM, _SUB_RAYS = 0.005, (3, 6)
 # If noise leaves a centre less sure than this, more rays are fitted.
 _WANTED_SD_CM, _MOST_FITTED_RAYS = 4e-4, 200_000
 # The search may find this many objects beyond those stated, so that an error can name them.
@@ -44,10 +45,10 @@ def find_rods(
     data = checked_sinogram(log_attenuation, angles_radians, geometry, sigma)
     scene = _rough_scene(data.with_views(_SEARCHED_VIEWS), len(rods))
     sample = data.with_views(max(_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
-    fit = refine(scene, sample, _SUB_RAYS, _STEPS)
+    fit = refine(scene, sample, _sub_rays(geometry), _STEPS)
     if fit.sd.discs[:, : model.RADIUS].max(initial=0) > _WANTED_SD_CM and sample.angles.size < data.angles.size:
         sample = data.with_views(max(_MOST_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
-        fit = refine(fit.scene, sample, _SUB_RAYS, 2)
+        fit = refine(fit.scene, sample, _sub_rays(geometry), 2)
     order = matched(fit, sample, rods)
     discs, sd = fit.scene.discs[order], fit.sd.discs[order]
     blur = float(np.exp(fit.scene.shared[model.LOG_BLUR]))
@@ -67,6 +68,11 @@ def find_rods(
         fitted=_log_attenuation(fit.scene, data),
         usable=data.weight > 0,
     )
+
+
+def _sub_rays(geometry: Geometry) -> int:
+    """Wide pixels need more, since a metal rod's transmission falls within a tenth of a millimetre of its edge."""
+    return int(np.clip(round(geometry.pitch_cm / _SUB_RAY_CM), *_SUB_RAYS))
 
 
 def _rough_scene(data: Sinogram, count: int) -> Scene:
@@ -93,7 +99,7 @@ def _best_search(data: Sinogram, count: int) -> Fit:
             if mirrored.misfit < fits[-1].misfit:
                 fits.append(search(data, mirrored.scene, most))
         best = min(fits, key=lambda fit: fit.misfit)
-        if len(best.scene.discs) == count and is_explained(best, few):
+        if is_explained(best, few) and (len(best.scene.discs) == count or attempt > 0):
             break
         offset = best.scene.shared[model.OFFSET] if attempt == 0 else 0.0
     return best
@@ -108,4 +114,5 @@ def _mirrored(scene: Scene) -> Scene:
 
 def _log_attenuation(scene: Scene, data: Sinogram) -> Array:
     blocks = np.array_split(data.angles, min(data.angles.size, -(-data.transmission.size // _FITTED_RAYS)))
-    return -np.log(np.concatenate([model.project(scene, data.geometry, b, data.pixels, _SUB_RAYS)[0] for b in blocks]))
+    parts = [model.project(scene, data.geometry, block, data.pixels, _sub_rays(data.geometry))[0] for block in blocks]
+    return -np.log(np.concatenate(parts))

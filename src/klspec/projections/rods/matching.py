@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from klspec.base.arrays import Array, Indices
@@ -26,7 +26,8 @@ def unexplained_share(fit: Fit, data: Sinogram) -> float:
     """The share of rays around which the scan departs from the fit by more than noise and a usual bench's errors."""
     window = max(3, data.pixels // 40)
     noise = 1.48 * np.median(np.abs(np.diff(fit.residuals)[data.weight[:, 1:] > 0])) / np.sqrt(2 * window)
-    return float(np.mean(np.abs(uniform_filter1d(fit.residuals, window)) > _RESIDUAL + 4 * noise))
+    without_spikes = median_filter(fit.residuals, (1, 3))
+    return float(np.mean(np.abs(uniform_filter1d(without_spikes, window)) > _RESIDUAL + 5 * noise))
 
 
 def is_explained(fit: Fit, data: Sinogram) -> bool:
@@ -43,28 +44,46 @@ def matched(fit: Fit, data: Sinogram, rods: Sequence[Rod]) -> Indices:
             f"no rod was found in the scan, whose median transmission is {np.median(data.transmission):.3g}; "
             "check that the views are its first axis, and that the open beam is right"
         )
+    found = f"diameters of {_listed(diameters)}"
+    if diameters.size == stated.size:
+        # A wrong scale also bends a fan beam's sinogram, so it is named before the residual that it causes.
+        _check_scale(fit, stated, data.geometry, f"the rods in the scan have {found}, but those stated are {names}")
     if not is_explained(fit, data):
         raise InputError(
             f"round rods do not explain the scan: {unexplained_share(fit, data):.0%} of the rays are off by more than "
-            f"{_RESIDUAL:.0%} of the open beam. The best fit has diameters of {_listed(diameters)}; the stated rods "
-            f"are {names}. Check the angles and the distances, and that nothing else, such as a holder, is in the beam"
+            f"{_RESIDUAL:.0%} of the open beam. The best fit has {found}, and the stated rods are {names}. "
+            f"Check the angles, {_distances(data.geometry)}, and that nothing else, such as a holder, is in the beam"
         )
     if diameters.size != stated.size:
-        advice = "State every object in the beam" if diameters.size > stated.size else "State only rods that it shows"
+        advice = "State every rod, and keep holders out of the beam"
         raise InputError(
-            f"the scan shows {diameters.size} round object(s), with diameters of {_listed(diameters)}, "
-            f"but {stated.size} rod(s) are stated: {names}. {advice}"
+            f"the scan shows {diameters.size} round object(s), with {found}, but {stated.size} rod(s) are stated: "
+            f"{names}. {advice if diameters.size > stated.size else 'State only the rods that it shows'}"
         )
-    noise = 8 * fit.sd.discs[:, model.RADIUS]
-    allowed = _DIAMETER_SHARE * stated[:, None] + _DIAMETER_PIXELS * data.geometry.pitch_cm
-    mismatch = np.abs(diameters - stated[:, None]) / (allowed + np.minimum(noise, 0.1 * diameters))
+    mismatch = np.abs(diameters - stated[:, None]) / _allowance(fit, stated, data.geometry)
     order = _assignment(mismatch, fit.scene.central_attenuation() / diameters, rods)
     if (mismatch[np.arange(stated.size), order] > 1).any():
-        raise InputError(
-            f"the rods in the scan have diameters of {_listed(diameters)}, but the stated rods are {names}. "
-            + _diameter_advice(np.sort(diameters) / np.sort(stated), data.geometry)
-        )
+        raise InputError(f"the rods in the scan have {found}, but those stated are {names}. Check the stated diameters")
     return order
+
+
+def _allowance(fit: Fit, stated: Array, geometry: Geometry) -> Array:
+    """Rods × discs: how far the diameters may differ, in cm."""
+    noise = 2 * np.minimum(4 * fit.sd.discs[:, model.RADIUS], 0.1 * fit.scene.discs[:, model.RADIUS])
+    return _DIAMETER_SHARE * stated[:, None] + _DIAMETER_PIXELS * geometry.pitch_cm + noise
+
+
+def _check_scale(fit: Fit, stated: Array, geometry: Geometry, finding: str) -> None:
+    """Refuse diameters that are all wrong by one factor."""
+    order = np.argsort(fit.scene.discs[:, model.RADIUS])
+    measured, stated = 2 * fit.scene.discs[order, model.RADIUS], np.sort(stated)
+    allowed = _allowance(fit, stated, geometry)[np.arange(stated.size), order]
+    ratio = measured.sum() / stated.sum()
+    if abs(measured[-1] - stated[-1]) > allowed[-1] and (np.abs(measured / ratio - stated) < allowed).all():
+        raise InputError(
+            f"{finding}. That is {ratio:.3g} times as large. Check the diameters, {_distances(geometry)}, and the "
+            f"pixel's pitch: about {10 * geometry.pixel_cm / ratio:.3g} mm would fit, not {10 * geometry.pixel_cm:g} mm"
+        )
 
 
 def _assignment(mismatch: Array, attenuation: Array, rods: Sequence[Rod]) -> Indices:
@@ -76,15 +95,8 @@ def _assignment(mismatch: Array, attenuation: Array, rods: Sequence[Rod]) -> Ind
     return linear_sum_assignment(best)[1]
 
 
-def _diameter_advice(ratios: Array, geometry: Geometry) -> str:
-    ratio = ratios.mean()
-    if np.ptp(ratios) > 2 * _DIAMETER_SHARE * ratio:
-        return "Check the stated diameters"
-    distances = "the distances from the source" if geometry.is_fan else "whether the beam is a fan"
-    return (
-        f"That is {ratio:.3g} times as large. Check the diameters, {distances}, and the pixel's pitch: "
-        f"about {10 * geometry.pixel_cm / ratio:.3g} mm would fit, where {10 * geometry.pixel_cm:g} mm is stated"
-    )
+def _distances(geometry: Geometry) -> str:
+    return "the distances from the source" if geometry.is_fan else "whether the beam is a fan"
 
 
 def _listed(diameters: Array) -> str:
