@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, Indices
 from klspec.projections.rods.geometry import Geometry
 
 TERMS = 3
@@ -80,7 +80,7 @@ def project(
     if not derivatives:
         return detected(sharp)[None]
 
-    def detected_at(hit: Array, values: Array) -> Array:
+    def detected_at(hit: Indices, values: Array) -> Array:
         everywhere = np.zeros(a.size)
         everywhere[hit] = values
         return detected(everywhere)

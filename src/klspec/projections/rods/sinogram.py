@@ -33,7 +33,7 @@ class Sinogram:
     def with_views(self, most: int) -> Sinogram:
         """At most `most` of the views that hold readings, spread over the angles."""
         order = np.argsort(self.angles % (2 * np.pi))
-        order = order[self.weight.any(axis=1)[order]]
+        order = order[self.weight[order].any(axis=1)]
         kept = order[np.linspace(0, order.size, min(most, order.size), endpoint=False).astype(int)]
         return Sinogram(self.transmission[kept], self.weight[kept], self.angles[kept], self.geometry)
 
