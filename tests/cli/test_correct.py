@@ -15,9 +15,9 @@ from simulated_detector import ENERGIES, TERMS, Simulated
 import klspec
 from klspec.detectors.result import DetectorWindow
 from klspec.files.results.corrected import CorrectedFile, ReadingFlag
-from klspec.physics import material, paper_wedge
+from klspec.physics import Phantom, material, paper_wedge
 from klspec.physics.fitted import FittedModel
-from support import EXAMPLE
+from support import EXAMPLE, ROOT
 
 WATER = material("water")
 SPECTRUM = (100 - ENERGIES) * np.exp(-((25 / ENERGIES) ** 3))
@@ -174,3 +174,28 @@ def test_a_polynomial_errs_as_much_as_it_says(degree):
     assert np.abs(errors).max() < {1: 0.2, 3: 0.02, 6: 0.002}[degree]
     with pytest.raises(klspec.InputError, match="more than"):
         klspec.hardening_polynomial(table[:4], degree)
+
+
+def test_a_results_series_are_an_axis_or_are_chosen(cli):
+    folder = ROOT / "tests" / "released" / "a03804f" / "voltages"
+    result, lengths = klspec.load_result(folder), np.linspace(0, 10, 15)
+    signals = [each.model.signal(Phantom([WATER], lengths[:, None])).reshape(5, 3) for each in result.series]
+    np.save("scan.npy", np.stack(signals, axis=1))
+    assert "along axis 1" in cli("correct", folder, "scan.npy", "--readings", "transmission", "--thickness").out
+    one = klspec.correct(result, signals[1], thickness=True, readings="transmission", series=result.settings[1])
+    for values in (*np.load("corrected.npy").swapaxes(0, 1), one.values):
+        np.testing.assert_allclose(values.ravel(), lengths, rtol=1e-5, atol=1e-5)
+    with pytest.raises(klspec.InputError, match="If the scan is of one series"):
+        klspec.correct(result, signals[1], readings="transmission")
+
+
+def test_a_cluster_gives_the_same_values(cli):
+    distributed = pytest.importorskip("distributed")
+    options = {"readings": "transmission", "chunk_readings": 24}
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None
+    ) as cluster:
+        klspec.correct(window(), transmission(LENGTHS), out="mono.npy", scheduler=cluster.scheduler_address, **options)
+    np.testing.assert_array_equal(
+        np.load("mono.npy"), klspec.correct(window(), transmission(LENGTHS), **options).values
+    )

@@ -1,4 +1,4 @@
-"""The forward model of one material, tabulated and inverted, so that a reading costs a logarithm and a look-up.
+"""The forward model of one material, tabulated and inverted, so that a reading costs only a look-up.
 
 A reading T is first freed of its floor f, which is what an opaque object reads. The depth q = -ln((T - f) / (1 - f))
 then grows almost in proportion to the thickness t, so the ratio t / q is smooth, and is interpolated linearly in q.
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klspec.base.arrays import Array, Mask
+from klspec.base.arrays import Array, Indices, Mask
 from klspec.calibration.predictions import thickness_covered
 from klspec.errors import InputError
 from klspec.physics import Material, Phantom
@@ -24,20 +24,23 @@ from klspec.physics.rays import Rays
 # A table reaches at least this depth, and half as deep again as the calibration did.
 _LEAST_DEPTH, _MARGIN = 12.0, 1.5
 _OPAQUE = 100
+# A float32 less its last 14 bits names one of 512 pieces of an octave, across which a logarithm bends by under 5e-7.
+_DROPPED_BITS = 14
+_PIECES = 2 ** (32 - _DROPPED_BITS)
 
 
 class Curves(NamedTuple):
     """One curve to a row. In cell i of a row, the corrected value is q (intercept[i] + slope[i] q).
 
     Attributes:
+        darkest: the exp(-q) at which the calibrated range ends.
         step: a cell's width in q. Cell 0 holds all q < 0, and the last cell all q past the table.
-        deepest: the q at which the calibrated range ends.
         rises: whether q rises with the thickness throughout that range. If not, a reading does not tell the thickness.
     """
 
     floor: Array
+    darkest: Array
     step: Array
-    deepest: Array
     rises: Mask
     intercept: Array
     slope: Array
@@ -45,6 +48,32 @@ class Curves(NamedTuple):
     @classmethod
     def stacked(cls, several: list[Curves]) -> Curves:
         return cls(*(np.concatenate(parts) for parts in zip(*several, strict=True)))
+
+    def values(self, signal: Array, row: Indices) -> Array:
+        """Return the corrected value of each `signal`, which is exp(-q), on the curve in its `row`."""
+        depth, cells = -np.log(signal), self.slope.shape[1]
+        cell = (depth / self.step[row].astype(depth.dtype) + 1).clip(0, cells - 1).astype(np.intp) + row * cells
+        # A signal that is not a number has a wild cell.
+        return depth * (self.intercept.take(cell, mode="clip") + self.slope.take(cell, mode="clip") * depth)
+
+
+class Pieces:
+    """A few curves as straight pieces, found by a signal's leading bits, which is quicker than a logarithm."""
+
+    def __init__(self, curves: Curves) -> None:
+        with np.errstate(all="ignore"):  # the bits of what is negative or not finite lead to NaN
+            starts = (np.arange(_PIECES, dtype=np.uint32) << _DROPPED_BITS).view(np.float32).astype(float)
+            values = np.array([curves.values(starts, np.array([row])) for row in range(len(curves.floor))])
+            slopes = np.diff(values, append=np.nan) / np.diff(starts, append=np.nan)
+            self._lines = np.stack([values - slopes * starts, slopes], axis=-1).astype(np.float32).reshape(-1, 2)
+
+    def values(self, signal: Array, row: Indices) -> Array:
+        """The same as `Curves.values`, for signals in single precision."""
+        piece = (signal.view(np.uint32) >> _DROPPED_BITS).astype(np.intp)
+        if len(self._lines) > _PIECES:
+            piece += row * _PIECES
+        lines = self._lines.take(piece, axis=0, mode="clip")
+        return np.asarray(lines[..., 0] + lines[..., 1] * signal)
 
 
 class Inverse:
@@ -112,7 +141,9 @@ class Inverse:
         step = self._depths[1]
         slope = np.diff(table, prepend=table[:, :1], append=table[:, -1:]) / step
         intercept = np.column_stack([table[:, :1], table - slope[:, 1:] * self._depths])
-        return Curves(floor, np.full(len(table), step), deepest, rises, intercept.astype("f4"), slope.astype("f4"))
+        return Curves(
+            floor, np.exp(-deepest), np.full(len(table), step), rises, intercept.astype("f4"), slope.astype("f4")
+        )
 
     def _refuse_effects_between_rays(self) -> None:
         """A table serves readings in any order, so an effect must treat a ray alone as it does among others."""

@@ -13,7 +13,7 @@ from klspec.detectors.chunks import Chunk, cut_into_chunks
 from klspec.files.results.corrected import ReadingFlag
 from klspec.physics.effects.counting import DeadTime
 from klspec.physics.effects.stray import Background
-from klspec.projections.correction.curves import Curves, Inverse
+from klspec.projections.correction.curves import Curves, Inverse, Pieces
 
 _VALUES_IN_CACHE = 32_768
 
@@ -33,13 +33,12 @@ class OwnSpectra(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    """For each place in a view: exp(-q) = gain · reading - offset, where its curve starts in the tables, and so on."""
+    """For each place in a view: exp(-q) = gain · reading - offset, its curve, and its own flag."""
 
     gain: Array
     offset: Array
-    cells_per_depth: Array
-    deepest: Array
-    first_cell: np.ndarray
+    darkest: Array
+    row: np.ndarray
     flags: np.ndarray
 
 
@@ -55,6 +54,7 @@ class Corrector:
     def __init__(self, inverses: Sequence[Inverse], shared: bool, logs: bool, saturation: float) -> None:
         self.inverses, self.logs, self.saturation = inverses, logs, saturation
         self.curves = Curves.stacked([each.shared() for each in inverses]) if shared else None
+        self._pieces = None if self.curves is None else Pieces(self.curves)
 
     def __call__(
         self, readings: np.ndarray, open_beam: Array, chunk: Chunk, own: OwnSpectra | None
@@ -68,7 +68,7 @@ class Corrector:
             values, flags = np.empty(by_view.shape, np.float32), np.empty(by_view.shape, np.uint8)
             for part in cut_into_chunks(by_view.shape, None, _VALUES_IN_CACHE):
                 here = _Columns(*(each if each.size == 1 else each[part.block[1]] for each in columns))
-                self._correct(by_view[part.block], curves, here, values[part.block], flags[part.block])
+                self._correct(by_view[part.block], self._pieces or curves, here, values[part.block], flags[part.block])
         return values.reshape(readings.shape), flags.reshape(readings.shape)
 
     def _own_curves(self, own: OwnSpectra) -> Curves:
@@ -104,44 +104,34 @@ class Corrector:
         return _Columns(
             gain=spread(np.where(flags, np.nan, 1 / (open_beam * (1 - floor))), np.float32),
             offset=spread(floor / (1 - floor), np.float32),
-            cells_per_depth=spread(1 / curves.step[row], np.float32),
-            deepest=spread(curves.deepest[row], np.float32),
-            first_cell=spread(row * curves.slope.shape[1], np.intp),
+            darkest=spread(curves.darkest[row], np.float32),
+            row=spread(row, np.intp),
             flags=spread(flags, np.uint8),
         )
 
-    def _correct(self, readings: np.ndarray, curves: Curves, at: _Columns, values: Array, flags: np.ndarray) -> None:
+    def _correct(
+        self, readings: np.ndarray, curves: Curves | Pieces, at: _Columns, values: Array, flags: np.ndarray
+    ) -> None:
         """Fill in `values` and `flags`. The steps are in place and in single precision, since they set the speed."""
         signal = np.exp(-readings.astype(np.float32)) if self.logs else readings.astype(np.float32)
         suspect = not (signal.min() > 0 and readings.max() < self.saturation)
         signal *= at.gain
         signal -= at.offset
-        depth = np.negative(np.log(signal, out=signal), out=signal)
+        values[...] = curves.values(signal, at.row)
+        np.less(signal, at.darkest, out=flags.view(bool))
+        if suspect or not math.isfinite(values.min() + values.max()):
+            self._flag(readings, signal, at, values, flags)
 
-        place = depth * at.cells_per_depth
-        place += 1
-        cell = place.clip(0, curves.slope.shape[1] - 1, out=place).astype(np.intp)
-        if len(curves.slope) > 1:
-            cell += at.first_cell
-        ratio = curves.slope.take(cell, mode="clip", out=place)
-        ratio *= depth
-        ratio += curves.intercept.take(cell, mode="clip")
-        np.multiply(ratio, depth, out=values)
-        np.greater(depth, at.deepest, out=flags.view(bool))
-
-        if suspect or not math.isfinite(depth.min() + depth.max()):
-            self._flag(readings, depth, at, values, flags)
-
-    def _flag(self, readings: np.ndarray, depth: Array, at: _Columns, values: Array, flags: np.ndarray) -> None:
+    def _flag(self, readings: np.ndarray, signal: Array, at: _Columns, values: Array, flags: np.ndarray) -> None:
         """Give the readings that have no corrected value their reason."""
-        lost = ~np.isfinite(depth) | (readings >= self.saturation)
+        lost = ~np.isfinite(values) | (readings >= self.saturation)
         if not self.logs:
             lost |= readings <= 0
         where = np.unravel_index(np.flatnonzero(lost), lost.shape)
         read, of_pixel = readings[where], np.broadcast_to(at.flags, lost.shape)[where]
         flags[where] = np.select(
-            [of_pixel != 0, ~np.isfinite(read) | (depth[where] == -np.inf), read >= self.saturation],
-            [of_pixel, ReadingFlag.NOT_FINITE, ReadingFlag.SATURATED],
+            [of_pixel != 0, ~np.isfinite(read), read >= self.saturation, signal[where] > 1],
+            [of_pixel, ReadingFlag.NOT_FINITE, ReadingFlag.SATURATED, ReadingFlag.NOT_FINITE],
             ReadingFlag.NO_SIGNAL,
         )
         values[where] = np.nan
