@@ -34,7 +34,7 @@ class Curves(NamedTuple):
 
     Attributes:
         darkest: the exp(-q) at which the calibrated range ends.
-        step: a cell's width in q. Cell 0 holds all q < 0, and the last cell all q past the table.
+        step: a cell's width in √q. Cell 0 holds all q < 0, and the last cell all q past the table.
         rises: whether q rises with the thickness throughout that range. If not, a reading does not tell the thickness.
     """
 
@@ -52,7 +52,8 @@ class Curves(NamedTuple):
     def values(self, signal: Array, row: Indices) -> Array:
         """Return the corrected value of each `signal`, which is exp(-q), on the curve in its `row`."""
         depth, cells = -np.log(signal), self.slope.shape[1]
-        cell = (depth / self.step[row].astype(depth.dtype) + 1).clip(0, cells - 1).astype(np.intp) + row * cells
+        root = np.copysign(np.sqrt(np.abs(depth)), depth)
+        cell = (root / self.step[row].astype(depth.dtype) + 1).clip(0, cells - 1).astype(np.intp) + row * cells
         # A signal that is not a number has a wild cell.
         return depth * (self.intercept.take(cell, mode="clip") + self.slope.take(cell, mode="clip") * depth)
 
@@ -93,9 +94,9 @@ class Inverse:
         self.covered = thickness_covered(model, substance, darkest)
         depth = max(_LEAST_DEPTH, -_MARGIN * np.log(max(darkest, 1e-20)))
         thickest = thickness_at(model.spectrum, model.attenuation(substance, model.energies), depth)
-        # The beam hardens fastest at first, so the thicknesses are closest there.
+        # The beam hardens fastest at first, so the entries are closest there.
         self._thicknesses = max(thickest, self.covered) * np.linspace(0, 1, nodes + 1)[1:] ** 2
-        self._depths = np.linspace(0, depth, nodes)
+        self._depths = depth * np.linspace(0, 1, nodes) ** 2
         self._refuse_effects_between_rays()
 
     def shared(self) -> Curves:
@@ -138,8 +139,8 @@ class Inverse:
         for row in np.flatnonzero(rises):
             table[row] = np.interp(self._depths, depths[row, : ends[row]], ratios[row, : ends[row]])
             deepest[row] = np.interp(self.covered, self._thicknesses, depths[row])
-        step = self._depths[1]
-        slope = np.diff(table, prepend=table[:, :1], append=table[:, -1:]) / step
+        step = np.sqrt(self._depths[1])
+        slope = np.pad(np.diff(table) / np.diff(self._depths), [(0, 0), (1, 1)])
         intercept = np.column_stack([table[:, :1], table - slope[:, 1:] * self._depths])
         return Curves(
             floor, np.exp(-deepest), np.full(len(table), step), rises, intercept.astype("f4"), slope.astype("f4")
