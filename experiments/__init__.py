@@ -7,6 +7,7 @@ EXPERIMENTS = {
     "equivalence": "equivalence",
     "accuracy": "accuracy.report",
     "joint": "joint.report",
+    "ct": "ct.report",
     "design": "design",
     "nuisance": "nuisance",
     "constraints": "constraints",

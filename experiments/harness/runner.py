@@ -33,7 +33,7 @@ _TITLE = "# klspec's reports"
 _OPENING = f"""{_TITLE}
 
 Each report's finding, with a link to its page. `klspec reproduce` writes them all, and `klspec reproduce NAME` one.
-All data are simulated, except under "Measured wedges". The same seed gives the same tables, timings aside; the foot
+All data are simulated, unless they are called measured. The same seed gives the same tables, timings aside; the foot
 of each page gives the seed and the versions."""
 _QUICK = "**Quick run: too small to draw conclusions from.**"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -83,8 +83,13 @@ class Tabulation(Displayable):
         return pd.concat(frames, ignore_index=True)
 
     def plot(self) -> Picture:
+        """The first window's sinogram and residual, with the rods or else with the rays that were used."""
+        from klspec.report.rods_picture import rods_picture
         from klspec.report.scan_picture import scan_picture
 
+        if self.rods is not None:
+            fitted = self.rods.fitted if len(self.rows) == 1 else -np.log(self.rows[0].fitted)
+            return rods_picture(replace(self.rods, fitted=fitted), -np.log(np.maximum(self.sinogram, 1e-9)))
         rows = self.rows[0]
         title = f"Window {self.settings[0]}" if self.settings[0].window else ""
         return scan_picture(self.sinogram, rows.fitted, rows.used, self.series[0].measurement, title)
