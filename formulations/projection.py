@@ -11,6 +11,7 @@ import numpy as np
 from klspec.base.arrays import Array, Mask
 from klspec.forms import Extras
 from klspec.formulations.extras import written_constraints
+from klspec.formulations.quiet import solve_quietly
 
 
 class Projection:
@@ -43,7 +44,7 @@ class Projection:
         for index, spectrum in enumerate(spectra):
             self._start.value = spectrum
             try:
-                self._problem.solve(solver="CLARABEL")
+                solve_quietly(self._problem, "clarabel", {})
             except cp.SolverError:
                 continue
             if self._problem.status == cp.OPTIMAL:

@@ -41,7 +41,7 @@ def test_examples_and_links(page, cli, monkeypatch):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace("'", "").replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     if page.name == "constraints.md":
         assert names["table"]["RMSE"]["little below 20 keV"] < names["table"]["RMSE"]["none"]
     if page.name == "detectors.md":

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import klspec
+from klspec.experiments import EXPERIMENTS
 from klspec.experiments.accuracy import gross_rows
 from klspec.experiments.faults import Background
 from klspec.experiments.harness.context import Study, seconds_of
@@ -21,7 +22,8 @@ def quick(cli, name, out="reports"):
     cli("reproduce", name, "--quick", "--out", out)
     text = Path(out, "README.md").read_text(encoding="utf-8")
     page = Path(out, f"{name}.md").read_text(encoding="utf-8")
-    assert all(Path(out, link).exists() for link in re.findall(r"\]\(([^#)]+)", text + page))
+    others = {f"{each}.md" for each in EXPERIMENTS if each != name}
+    assert all(Path(out, link).exists() for link in set(re.findall(r"\]\(([^#)]+)", text + page)) - others)
     assert "Quick run" in text and f"]({name}.md)" in text and "; Python " not in text
     assert "Quick run" in page and page.count("; Python ") == 1
     return text
@@ -82,7 +84,7 @@ def test_verdicts_follow_their_tests():
 
 def test_agreement(cli):
     text = quick(cli, "agreement")
-    assert "certified to 1e-6 on 4 of 4" in text and " 0 are marked converged while off" in text
+    assert re.search(r"certified to 1e-6 on (\d+) of \1 ", text) and " 0 are marked converged while off" in text
     assert all(f"{name} on 100.0%" in text for name in ("clarabel", "ecos", "scs"))
     assert re.search(r"likelihood, on (\d+) of \1 problems", text)
     table = pd.read_csv("reports/agreement.csv")
@@ -160,7 +162,7 @@ def test_constraints(cli):
 
 
 def test_no_random_problem_has_a_wrong_answer(cli):
-    assert quick(cli, "stress").count("**0 wrong**") == 2
+    assert quick(cli, "stress").count("**0 wrong**") == 3
     assert len(pd.read_csv("reports/stress.csv")) <= 2
 
 

@@ -19,7 +19,10 @@ class Solving:
     options: dict[str, Any]
 
     def __call__(self, problem: Problem, form: Form, **more: Any) -> Solution:
-        return solve(problem, form, self.solver, **self.options | more)
+        options = self.options | more
+        if self.solver in ("auto", "newton") and options.keys() <= {"tolerance", "check"}:
+            options["compiled"] = False  # one solve does not repay loading the kernel
+        return solve(problem, form, self.solver, **options)
 
     @property
     def extras(self) -> Extras:

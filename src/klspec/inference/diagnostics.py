@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from klspec.base.arrays import Array
 from klspec.errors import InputError
@@ -35,7 +34,7 @@ class ChainDiagnostics:
     def of(cls, traces: Array, seed: int, sweeps: int) -> ChainDiagnostics:
         """`traces` are draws × chains × quantities. They are replaced by their normal scores, as tails may be long."""
         draws, chains, _ = traces.shape
-        ranks = rankdata(traces.reshape(draws * chains, -1), axis=0).reshape(traces.shape)
+        ranks = np.apply_along_axis(_ranks, 0, traces.reshape(draws * chains, -1)).reshape(traces.shape)
         scores = ndtri((ranks - 0.5) / (draws * chains))
         scores = scores[:, :, np.ptp(ranks, axis=(0, 1)) > 0]
         half = draws // 2
@@ -66,3 +65,9 @@ def checked_seed(seed: object) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
     return int(seed)
+
+
+def _ranks(values: Array) -> Array:
+    """From 1, with ties sharing their mean. `scipy.stats` has this, but takes longer to import than an estimate."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[places]
