@@ -44,7 +44,8 @@ def section(study: Study) -> str:
 
 A simulated scan of a water cylinder, {_VIEWS * view.size:,} readings in a .npy file, is corrected by a result folder
 into another. Beside it, the same file is only read, and written to the disk as float32. Each time is the least of
-{_REPEATS}, by the clock, on one thread, in a Python that has started. The target is a ratio of 3 for 1e8 readings.
+{_REPEATS}, by the clock, in a Python that has started. The correction has a thread for each core, up to four.
+The target is a ratio of 3 for 1e8 readings.
 
 {markdown(frame)}
 

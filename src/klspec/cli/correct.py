@@ -55,7 +55,7 @@ def correct(
     ] = 1.0,
     saturation: Annotated[float | None, option("Scan", "Flag the readings that reach this count.")] = None,
     chunk_size: Annotated[int, Option(help="Readings in a chunk.", rich_help_panel="Running")] = CHUNK_READINGS,
-    threads: Annotated[int, Option(help="Chunks at a time.", rich_help_panel="Running")] = 1,
+    threads: Annotated[int | None, option("Running", "Default: one for each core, up to four.")] = None,
     scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
 ) -> None:
     """Correct projections for beam hardening and the scanner's errors. Run it again to resume after an interruption."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -38,6 +39,8 @@ from klspec.solvers.newton.screening import ceiling_of
 _SHARED_NODES, _OWN_NODES, _OWN_TABLES = 2048, 256, 2048
 # The share of the readings at which a fault is the scan's and not a few pixels'.
 _MANY = 0.01
+# More would only wait for the disk, and each holds a chunk in memory.
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ def correct(
     effects: Sequence[Effect] = (),
     saturation: float | None = None,
     chunk_readings: int = CHUNK_READINGS,
-    threads: int = 1,
+    threads: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -119,7 +122,7 @@ def correct(
     reference = None if reference is None else checked_number("the reference energy", reference, positive=True)
     exposure = checked_number("the exposure", exposure, positive=True)
     ceiling = math.inf if saturation is None else checked_number("saturation", saturation, positive=True)
-    threads = checked_count("threads", threads)
+    threads = min(os.cpu_count() or 1, _MOST_THREADS) if threads is None else checked_count("threads", threads)
     with ExitStack() as stack:
         stored, contents = as_contents(scan, stack)
         source = source_for(calibration, stored, series, window_axis, effects, stack)
@@ -247,7 +250,7 @@ class _Readings:
 
     def warnings(self) -> tuple[str, ...]:
         """On an open beam or a dark that seems to be wrong."""
-        warnings = []
+        warnings: list[str] = []
         if self.kind == "counts" and self.source.pixels is not None:
             warnings += dark_warnings(self.source.pixels.settings, self.scan)
         if self.kind == "counts" and len(self.source.windows) > 1 and isinstance(self.flat, float):
@@ -261,7 +264,7 @@ class _Readings:
                 open_beam, read = self.open_beam(chunk), self.sample[slice(None), *chunk.block]
                 noise = 6 * np.sqrt(open_beam) if self.kind == "counts" else 0.15
                 signal = np.exp(-read.astype(float)) if self.kind == "log" else read
-                too_bright += np.count_nonzero(signal > 1.05 * open_beam + noise)
+                too_bright += int(np.count_nonzero(signal > 1.05 * open_beam + noise))
         if too_bright > _MANY * self.sample.size:
             warnings.append(
                 "Many readings are well above the open beam. Check the open beam, and whether the scan holds counts, "
