@@ -161,6 +161,9 @@ def _judged(
         # A data term is taken to be half a χ², as least squares is: of `sigma`, or else of Poisson's noise.
         dispersion = 1.0 if problem.sigma is not None else np.median(noise.dispersion)
         scores = np.array([2 * each.misfit / problem.counts.size / dispersion for each in solutions])
+    if noise.source == "estimated" and noise.spare_rays > 2:
+        # Too low a noise harms this rule far more than too high a one, so it takes the variance's posterior mean.
+        scores *= 1 - 2 / noise.spare_rays
     if scores.min() > 1:
         return scores, 0, "comes closest to fitting within the noise, which none does"
     return scores, int(np.count_nonzero(scores <= 1)) - 1, "is the largest that fits within the noise"
