@@ -12,6 +12,7 @@ MAX_COLUMNS = 256
 MAX_MATERIALS = 64
 MAX_SPECTRUM_POINTS = 100_000
 MAX_SCAN_VALUES = 10_000_000_000
+MAX_LISTED_FRAMES = 10_000_000
 # How many fits of a scan are in memory at once, unless the user says otherwise.
 CHUNK_FITS = 16384
 # The same for the readings of a scan that is corrected.

@@ -1,7 +1,6 @@
 """`klspec calibrate`."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +26,13 @@ def calibrate(
     force: Annotated[
         bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
     ] = False,
+    kvp: Annotated[
+        list[float] | None, option("Prior", "The tube voltage in kV, for a SpekPy prior; or one for each window.")
+    ] = None,
+    window_filter: Annotated[
+        list[str] | None,
+        option("Prior", "One for each window: what it has besides --filter, or 'none'.", metavar="Sn:0.4mm"),
+    ] = None,
     thresholds: Annotated[
         str | None, option("Prior", "In keV: a window from each to the next.", metavar="25,40,60")
     ] = None,
@@ -58,6 +64,7 @@ def calibrate(
 ) -> None:
     """Estimate the spectrum of every pixel and window. Run it again to resume after an interruption."""
     from klspec.cli.scan_options import open_scans
+    from klspec.cli.window_options import described_windows
     from klspec.detectors.pixel_fits import PixelSettings
     from klspec.detectors.run import calibrate_detector
     from klspec.files.tables.reader import read_phantom
@@ -68,13 +75,7 @@ def calibrate(
         raise InputError(
             f"the only rule for each pixel is 'unimodal', not {rule!r}; without one, λ is chosen from the data"
         )
-    if thresholds is not None:
-        if prior_options.window:
-            raise InputError("give either --thresholds or --window")
-        edges = thresholds.split(",")
-        prior_options = replace(
-            prior_options, window=[f"{a}:{b}" for a, b in zip(edges, [*edges[1:], ""], strict=True)]
-        )
+    scanner, windows = described_windows(prior_options, thresholds, kvp or (), window_filter or ())
     wedge = read_phantom(phantom, **table_options.keywords())
     settings = PixelSettings(
         lam,
@@ -86,15 +87,15 @@ def calibrate(
     )
     with open_scans(scan, dataset, open_beam, dark, saturation, wedge.phantom) as (counts, flat, notes):
         # Before the work, since they may explain an error.
-        print_rows([("Note", note) for note in notes])
+        print_rows([("Note", note) for note in (*wedge.notes, *notes)])
         outcome = calibrate_detector(
             counts,
             wedge.phantom,
-            prior_options.spectra(),
+            [scanner.prior(window) for window in windows],
             out,
             settings,
-            scanner=prior_options.scanner(),
-            windows=prior_options.settings(),
+            scanner=scanner,
+            windows=windows,
             window_axis=window_axis,
             open_beam=flat,
             chunk_fits=chunk_size,
@@ -103,8 +104,7 @@ def calibrate(
             overwrite=force,
             progress=progress,
         )
-    rows = [("Note", note) for note in wedge.notes]
-    rows += material_rows([*wedge.phantom.materials, *prior_options.scanner().materials()])
+    rows = material_rows([*wedge.phantom.materials, *scanner.materials(windows)])
     axis = "no axis of windows" if outcome.window_axis is None else f"windows along axis {outcome.window_axis}"
     rows.append(("Scan", f"shape {counts.shape}, {axis}"))
     for number, plan in enumerate(outcome.plans, 1):

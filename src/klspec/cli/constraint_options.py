@@ -1,13 +1,16 @@
 """The shipped constraints and data terms, as options."""
 
 from dataclasses import astuple, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from klspec.cli.options import option, parse_range
+from klspec.cli.output import complain
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
+    from klspec.files.tables.bounds import BoundsTable
     from klspec.problem import Problem
 
 _PANEL = "Constraints"
@@ -35,11 +38,20 @@ class ConstraintOptions:
         False
     )
 
+    @cached_property
+    def _bounds_table(self) -> "BoundsTable":
+        """Read once, so that its notes are shown once however many series there are."""
+        from klspec.files.tables.bounds import read_bounds
+
+        table = read_bounds(str(self.bounds))
+        for note in table.notes:
+            complain("Note", f"{self.bounds}: {note}")
+        return table
+
     def extras(self, problem: "Problem") -> dict[str, Any]:
         """Keywords for `klspec.solve`."""
         if astuple(self) == astuple(ConstraintOptions()):
             return {}
-        from klspec.files.tables.bounds import read_bounds
         from klspec.formulations import constraints
         from klspec.formulations.data_terms import least_squares
         from klspec.physics.materials import parse_layer
@@ -49,7 +61,7 @@ class ConstraintOptions:
         if self.support is not None:
             made.append(constraints.support(energies, *parse_range(self.support, "--support")))
         if self.bounds is not None and Path(self.bounds).exists():
-            made.append(constraints.bounds(*read_bounds(self.bounds, energies)))
+            made.append(constraints.bounds(*self._bounds_table.at(energies)))
         elif self.bounds is not None:
             low, high = parse_range(self.bounds, "--bounds names no file")
             made.append(constraints.bounds(low or 0.0, 1.0 if high is None else high))

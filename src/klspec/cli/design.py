@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from klspec.cli import bench_option
 from klspec.cli.options import Force, PriorOptions, TableOptions
-from klspec.cli.output import print_rows
+from klspec.cli.output import complain, print_rows
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
@@ -102,11 +102,14 @@ def _other_table(path: Path, options: dict[str, Any]) -> "Phantom":
     from klspec.files.tables.reader import read_phantom
 
     try:
-        return read_phantom(path, **options).phantom
+        table = read_phantom(path, **options)
     except InputError as error:
         if of_stock := [name for name in _STOCK_OPTIONS if name in str(error)]:
             raise InputError(f"{error}. Here {of_stock[0]} is for the stock alone, so edit this file instead") from None
         raise
+    for note in table.notes:
+        complain("Note", f"{path}: {note}")
+    return table.phantom
 
 
 def _objects(texts: Sequence[str], options: dict[str, Any]) -> "Phantom | None":

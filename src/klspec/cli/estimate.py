@@ -86,20 +86,21 @@ def estimate(
     else:
         measurement, prior = series[0].measurement, scanner.prior(series[0].setting)
         problem = measurement.problem(prior, signal_options.photons)
+        spare = None if held_out is None else signal_options.read(held_out, table_options)
         result = estimation.estimate(
             problem,
             form,
             rule=rule and rule.lower().replace("lcurve", "l-curve"),
             weighted=form_options.weighted and form is None,
             truth=None if truth is None else read_spectrum(truth).rebin(prior.energies).shares,
-            held_out=None if held_out is None else signal_options.read(held_out, table_options).problem(prior),
+            held_out=None if spare is None else spare.problem(prior),
             labels=measurement.labels,
             scanner=scanner,
             setting=series[0].setting,
             currents=measurement.currents,
             **options | constraint_options.extras(problem),
         )
-        notes = []
+        notes = [] if spare is None else [f"In the held-out table: {note}" for note in spare.notes]
         if measurement.open_beam is None and signal_options.photons is None and result.method.name != "automatic":
             notes.append(
                 f"The table has no counts, so λ and the misfit refer to {PAPER_PHOTONS:g} photons a ray (--photons)."

@@ -1,9 +1,12 @@
-"""What each command's `--help` shows first: an example, and the everyday options."""
+"""What each command's `--help` shows first: an example, and the everyday options. And how repeats are refused."""
 
 import inspect
+from collections import Counter
 from typing import Any, NamedTuple
 
 from typer.core import TyperCommand, TyperOption
+
+from klspec.errors import InputError
 
 
 class Opening(NamedTuple):
@@ -38,8 +41,8 @@ OPENINGS = {
     ),
     "tabulate": Opening(
         [
-            "scan.npy --rod Al:20mm --rod PMMA:32mm --pixel 0.4mm --open-beam 30000 --out rods.csv",
-            "scan.npy --paths PMMA=lengths_cm.npy --open-beam flat.tif --out disc.csv",
+            "scan.h5 --rod Al:20mm --rod PMMA:32mm --pixel 0.4mm",
+            "scan.npy --paths PMMA=lengths_cm.npy --open-beam flat.tif",
         ],
         "--rod --pixel --source-axis --source-detector --paths --open-beam --out --force",
     ),
@@ -48,7 +51,7 @@ OPENINGS = {
         "--phantom --kvp --filter --detector --thresholds --out --force",
     ),
     "correct": Opening(
-        ["result scan.npy --material water --reference 60 --open-beam 30000 --out mono.npy"],
+        ["result scan.npy --open-beam 30000 --out mono.npy"],
         "--material --reference --thickness --open-beam --out --force",
     ),
     "decompose": Opening(
@@ -63,7 +66,7 @@ _PANELS = ("Scan", "Rods", "Prior", "Series", "Plan", "Table", "Bench", "Problem
 
 
 class Command(TyperCommand):
-    """A command whose help opens as `OPENINGS` says."""
+    """A command whose help opens as `OPENINGS` says, and which drops no option that was given twice."""
 
     def __init__(self, name: str, **settings: Any) -> None:
         super().__init__(name, **settings)
@@ -78,6 +81,21 @@ class Command(TyperCommand):
             each.rich_help_panel = None
         arguments = [each for each in self.params if each not in options]
         self.params = [*arguments, *first, *sorted((each for each in options if each not in first), key=_place)]
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse a second value for an option that takes one. The parser alone would keep the last."""
+        _, _, given = self.make_parser(ctx).parse_args(args=list(args))
+        for option, times in Counter(given).items():
+            if times > 1 and isinstance(option, TyperOption) and not _may_repeat(option):
+                first, *others = [*option.opts, *option.secondary_opts]
+                name = f"{first} (or {', '.join(others)})" if others else first
+                raise InputError(f"{name} was given {times} times, but `klspec {self.name}` takes it once; keep one")
+        return super().parse_args(ctx, args)
+
+
+def _may_repeat(option: TyperOption) -> bool:
+    """A switch that has no opposite says the same each time."""
+    return option.multiple or (option.is_flag and not option.secondary_opts)
 
 
 def _place(option: TyperOption) -> int:

@@ -10,19 +10,24 @@ from typing import Any, get_type_hints
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """`command` with the flat signature that Typer needs."""
+    """`command` with the flat signature that Typer needs. A parameter of its own replaces a group's of that name."""
     groups: dict[str, Any] = {
         name: hint for name, hint in get_type_hints(command).items() if dataclasses.is_dataclass(hint)
     }
+    own = inspect.signature(command, eval_str=True).parameters
+    fields = {
+        name: [each for each in inspect.signature(group, eval_str=True).parameters.values() if each.name not in own]
+        for name, group in groups.items()
+    }
     parameters = []
-    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        members = inspect.signature(groups[name], eval_str=True).parameters.values() if name in groups else [parameter]
+    for name, parameter in own.items():
+        members = fields.get(name, [parameter])
         parameters += [member.replace(kind=inspect.Parameter.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
         made = {
-            name: group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+            name: group(**{field.name: values.pop(field.name) for field in fields[name]})
             for name, group in groups.items()
         }
         command(**values, **made)

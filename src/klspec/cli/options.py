@@ -86,9 +86,13 @@ class TableOptions:
         conditions = [text.partition("=") for text in self.where or ()]
         if not all(sign for _, sign, _ in conditions):
             raise InputError("write --where as COLUMN=VALUE")
+        where: dict[str, str] = {}
+        for name, _, value in conditions:
+            if where.setdefault(name.strip(), value.strip()) != value.strip():
+                raise InputError(f"--where gives the column {name.strip()!r} two values, which no row has; keep one")
         return {
             "materials": dict(definitions),
-            "where": {name.strip(): value.strip() for name, _, value in conditions},
+            "where": where,
             "ignore": self.ignore or (),
             "columns": [name.strip() for name in self.columns.split(",")] if self.columns else (),
         } | {name: getattr(self, name) for name in ("unit", "sheet", "decimal")}

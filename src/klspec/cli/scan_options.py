@@ -78,4 +78,4 @@ def _named(given: str, scan: Path, role: str, stack: ExitStack) -> Part:
     own = contents.dark if role == "dark" else contents.flat
     if own is None and dataset is None and path.samefile(scan):
         raise InputError(f"{path} is the scan itself, and marks no frames as the {role}")
-    return Part(own.scan, f"{given} ({own.place})") if own else Part(frames_of(contents, path), given)
+    return Part(own.open, f"{given} ({own.place})") if own else Part(lambda: frames_of(contents, path), given)

@@ -42,7 +42,8 @@ class Common:
     """What the windows share, as the file of spectra stores it.
 
     Attributes:
-        dead_time: τ, in 1/counts, on the sum of a pixel's windows.
+        dead_time: τ, in 1/counts, on the sum of a pixel's windows. It is 0 if they have several beams: each window's
+            model then holds its own beam's loss, which is the mean pixel's.
         deviations: of the mean pixel from the scanner as described.
         thresholds: the mean pixel's, and `spreads` their standard deviations among the pixels, in keV.
         dispersions: each window's variance over its mean count.
@@ -157,7 +158,11 @@ class PixelPool:
         # One window of several does not tell the summed rate, so there the mean pixel's loss stays among the factors.
         lone = len(self.windows) == 1 and alive[0]
         common = Common(self._dead_time(estimates[0]) if lone else 0.0)
-        if not lone and any(each.bench.sizes.get(DeadTime.name) for each in estimates.values()):
+        if (
+            not lone
+            and len(self.setup.beams) < len(self.windows)
+            and any(each.bench.sizes.get(DeadTime.name) for each in estimates.values())
+        ):
             common.warnings.append(
                 "The windows were fitted alone, but dead time acts on their sum, so the spectra may be far off. "
                 "They are fitted together if --thresholds describes them, and some pixels are healthy in all."
@@ -176,7 +181,7 @@ class PixelPool:
         found = estimate_series(series, setup.scanner, background=settings.background, bench=settings.bench)
         deviations = {name: float(size) for name, size in found.deviations.items()}
         common = Common(
-            dead_time=self._dead_time(found.series[0]),
+            dead_time=self._dead_time(found.series[0]) if len(setup.beams) == 1 else 0.0,
             deviations=deviations,
             thresholds=[kev + deviations.get(f"threshold:{kev:g}", 0.0) for kev in thresholds_of(setup.windows)],
             findings=[str(each) for each in found.shared],

@@ -99,7 +99,7 @@ def calibrate_detector(
         "saturation": settings.saturation if np.isfinite(settings.saturation) else None,
         "bench": _bench_record(settings.bench),
         "windows": [str(each) for each in setup.windows],
-        "windows_overlap": windows_overlap(setup.windows),
+        "windows_overlap": any(windows_overlap(beam) for beam in setup.beams),
         "window_axis": axis,
         "measured_open_beam": setup.measured_open_beam,
         "dark_subtracted": scan.dark_subtracted,
@@ -187,12 +187,25 @@ def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:
 def _fitted_together(
     scanner: Scanner | None, windows: Sequence[Setting], priors: list[Spectrum], count: int
 ) -> tuple[Scanner | None, tuple[Setting, ...]]:
-    """The scanner and a setting for each of `count` windows, if they are known by their thresholds or their priors."""
+    """The scanner and a setting for each of `count` windows, if they are known by their settings or their priors."""
     if len(windows) == count and all(each.window for each in windows):
         return scanner, tuple(windows)
-    if len(priors) == count > 1:
-        return Scanner(), tuple(Setting(source=prior, name=f"window {n}") for n, prior in enumerate(priors, 1))
-    return None, ()
+    if not len(priors) == count > 1:
+        return None, ()
+    settings = [Setting(source=prior, name=f"window {n}") for n, prior in enumerate(priors, 1)]
+    if scanner is None or len(windows) != count:
+        return Scanner(), tuple(settings)
+    if len({scanner.beam(each) for each in windows}) == count and not any(each.source for each in windows):
+        return scanner, tuple(windows)
+    pairs = zip(settings, windows, strict=True)
+    return Scanner(), tuple(replace(own, kvp=_voltage(scanner, given), included=given.filters) for own, given in pairs)
+
+
+def _voltage(scanner: Scanner, setting: Setting) -> float | None:
+    """Return what tells a window's beam from others. Photons that are yet to be detected end at their voltage."""
+    if setting.source is None or scanner.detector is None:
+        return scanner.voltage(setting)
+    return float(setting.source.edges[1:][setting.source.shares > 0][-1])
 
 
 def _on_one_grid(priors: Sequence[Spectrum]) -> tuple[Array, list[Array]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +39,14 @@ class Setup:
     scanner: Scanner | None = None
     windows: tuple[Setting, ...] = ()
     measured_open_beam: bool = False
+
+    @property
+    def beams(self) -> list[list[Setting]]:
+        """The `windows`, grouped by their voltage and filters. Only those of one beam share their pulses."""
+        groups: dict[Hashable, list[Setting]] = {}
+        for window in self.windows:
+            groups.setdefault((self.scanner or Scanner()).beam(window), []).append(window)
+        return list(groups.values())
 
     def on_grid(self, energies: Array, shares: Array) -> Array:
         """Rebin a spectrum, or rows of them. A fitted voltage may reach past the grid; that goes to the last bin."""

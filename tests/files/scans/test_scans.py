@@ -1,3 +1,6 @@
+import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -9,6 +12,7 @@ from hypothesis import strategies as st
 
 from klspec.cli.scan_options import open_scans
 from klspec.errors import InputError
+from klspec.files.scans.angles import stored_angles
 from klspec.files.scans.thickness_names import matched
 from klspec.physics import Phantom
 
@@ -169,3 +173,85 @@ def test_other_thicknesses_are_refused_until_the_files_are_numbered():
     for row, mm in enumerate(MM, 1):
         Path(f"a/Al_{3 * mm}mm.tif").rename(f"a/{row:02}_Al_{3 * mm}mm.tif")
     assert np.array_equal(read("a")[0], TRUE)
+
+
+def write_filtered(number):
+    """In LZ4's layout, where a block that does not shrink is stored as it is."""
+    with h5py.File("scan.h5", "w") as file:
+        layout = {"chunks": (1, 5, 7), "compression": number, "allow_unknown_filter": True}
+        dataset = file.create_dataset("counts", TRUE.shape, TRUE.dtype, **layout)
+        for index, frame in enumerate(TRUE):
+            dataset.id.write_direct_chunk((index, 0, 0), struct.pack(">qii", *[frame.nbytes] * 3) + frame.tobytes())
+
+
+def test_lz4_is_read():
+    write_filtered(32004)
+    assert np.array_equal(read("scan.h5")[0], TRUE)
+
+
+def test_bitshuffle_is_read_by_a_process_that_has_not_loaded_it():
+    import hdf5plugin
+
+    with h5py.File("scan.h5", "w") as file:
+        file.create_dataset("counts", data=np.ones((6, 50, 70), np.uint16), **hdf5plugin.Bitshuffle())
+    script = "from klspec.files.scans.reader import *\nwith open_scan('scan.h5') as s: print(s[slice(None),].sum())"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "21000"
+
+
+def test_an_unknown_filter_is_named():
+    write_filtered(511)
+    with pytest.raises(InputError, match="filter 511"):
+        read("scan.h5")
+
+
+@pytest.mark.parametrize("damage", ["unwritten", "broken link", "unwritten frame", "no image"])
+def test_darks_that_are_replaced_need_not_be_readable(damage):
+    scan = "frames" if damage == "no image" else "scan.h5"
+    write_folder("frames", {f"step{index}": frame for index, frame in enumerate(TRUE)})
+    Path("frames/dark.tif").write_text("lost")
+    with h5py.File("scan.h5", "w") as file:
+        if damage == "unwritten frame":
+            file.create_dataset("entry/data/data", (7, 5, 7), TRUE.dtype, chunks=(1, 5, 7))[:6] = TRUE
+            file["entry/data/image_key"] = [0] * 6 + [2]
+        else:
+            file["exchange/data"] = TRUE
+        if damage == "unwritten":
+            file.create_dataset("exchange/data_dark", DARKS.shape, DARKS.dtype)
+        elif damage == "broken link":
+            file["exchange/data_dark"] = h5py.ExternalLink("gone.h5", "/darks")
+    assert np.array_equal(read(scan, dark="none")[0], TRUE)
+    with pytest.raises(InputError, match=r"nothing was written|gone\.h5|dark\.tif"):
+        read(scan)
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+def test_a_tiffs_thumbnails_are_no_frames(metadata):
+    with tifffile.TiffWriter("scan.tif") as file:
+        for frame in TRUE:
+            file.write(frame, metadata=metadata)
+            file.write((frame[::4, ::4] >> 8).astype(np.uint8), subfiletype=1, metadata=metadata)
+    assert np.array_equal(read("scan.tif")[0], TRUE)
+
+
+@pytest.mark.parametrize("last_key", [0, -1])
+def test_alignment_frames_are_left_out_with_their_angles(last_key):
+    write(
+        "scan.h5",
+        entry__instrument__detector__data=np.concatenate([TRUE, TRUE[:1]]),
+        entry__instrument__detector__image_key=[0] * 6 + [last_key],
+        entry__instrument__detector__image_key_control=[0] * 6 + [-1],
+        entry__sample__rotation_angle=[0, 30, 60, 90, 120, 150, 0],
+    )
+    counts, _, notes = read("scan.h5")
+    assert np.array_equal(counts, TRUE) and "alignment" in notes
+    assert stored_angles(Path("scan.h5"))[0].tolist() == [0, 30, 60, 90, 120, 150]
+
+
+@pytest.mark.parametrize(("keyed", "cause"), [(False, "nothing was written.*index 1 "), (True, "lists 2,000,000,000")])
+def test_two_billion_unwritten_frames_are_refused_without_being_listed(keyed, cause):
+    with h5py.File("scan.h5", "w") as file:
+        file.create_dataset("entry/data/data", (2 * 10**9, 1, 2), np.uint16, chunks=(1, 1, 2))[0] = 1
+        if keyed:
+            file.create_dataset("entry/data/image_key", (2 * 10**9,), np.int64, chunks=(1024,))
+    with pytest.raises(InputError, match=cause):
+        read("scan.h5")

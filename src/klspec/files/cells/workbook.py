@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +20,8 @@ from klspec.files.cells.numbers import Cell, is_number
 from klspec.files.cells.sheet import NOT_CALCULATED, TOO_MANY_CELLS
 
 Rows = list[tuple[int, list[Cell]]]
+# In a number format: quoted text, a bracket, and the character after \ (as it is), _ (its width) or * (as a filler).
+_ONLY_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].')
 
 
 def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, tuple[str, ...]]:
@@ -97,8 +101,11 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[Cell]]]:
 
 def _value(cell: Any) -> Cell:
     value = cell.value
+    if isinstance(value, datetime.timedelta) and value.days > 0:
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"  # as it is shown, and as it is saved in CSV
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else str(value)
     # A cell shown as 45% holds 0.45. Writing it as shown keeps a header's "%" from dividing it again.
-    shown_in_percent = "%" in (cell.number_format or "").replace('"%"', "").replace("\\%", "")
+    shown_in_percent = "%" in _ONLY_SHOWN.sub("", cell.number_format or "")
     return f"{100 * value:.17e}%" if shown_in_percent else float(value)

@@ -10,6 +10,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.scans.array import reading
+from klspec.files.scans.frame_lists import PROJECTION, frame_list, image_keys
 
 _PLACES = ("exchange/theta", "{entry}/sample/rotation_angle", "{entry}/data/rotation_angle")
 _KEYS = ("{entry}/instrument/detector/image_key", "{entry}/data/image_key")
@@ -25,10 +26,12 @@ def stored_angles(path: Path, dataset: str | None = None) -> tuple[Array, str] |
             for name in (place.format(entry=entry) for place in _PLACES):
                 if not isinstance(found := file.get(name), h5py.Dataset):
                     continue
-                angles = np.ravel(found[()]).astype(float)
-                keys = next((file[key] for each in _KEYS if (key := each.format(entry=entry)) in file), None)
+                angles = frame_list(found).astype(float)
+                keys = next(
+                    (image_keys(file, key) for each in _KEYS if (key := each.format(entry=entry)) in file), None
+                )
                 if keys is not None and keys.size == angles.size:
-                    angles = angles[np.ravel(keys[()]) == 0]
+                    angles = angles[keys == PROJECTION]
                 unit = str(found.attrs.get("units", "")).lower()
                 # Both are written without a unit, and no scan of rods spans only a few degrees.
                 if "rad" in unit or ("deg" not in unit and np.ptp(angles) < 2.1 * np.pi):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +52,15 @@ class Scan:
 
 @dataclass(frozen=True)
 class Part:
-    """Darks or flats, and where they were found, in words."""
+    """Darks or flats, and where they were found, in words. They are opened only if used, so others may be damaged."""
 
-    scan: Scan
+    open: Callable[[], Scan]
     place: str
+
+    @cached_property
+    def scan(self) -> Scan:
+        with reading(self.place):
+            return self.open()
 
 
 @dataclass(frozen=True)

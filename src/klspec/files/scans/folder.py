@@ -46,7 +46,7 @@ def read_folder(folder: Path, stack: ExitStack, phantom: Phantom | None, apart: 
     def part(role: str) -> Part | None:
         chosen = [file for file in roles if roles[file] == role]
         place = listed([str(file.relative_to(folder)) for file in chosen], 4)
-        return Part(read_tiffs(folder, chosen, stack), place) if chosen else None
+        return Part(lambda: read_tiffs(folder, chosen, stack), place) if chosen else None
 
     return Contents(read_tiffs(folder, frames, stack) if frames else None, part("dark"), part("flat"), notes)
 

@@ -6,24 +6,31 @@ from pathlib import Path
 
 import h5py
 
+from klspec.base.arrays import Indices
 from klspec.errors import InputError
+from klspec.files.scans.filters import require_filters
 
 _DEEPEST = 8
 
 
-def require_written(dataset: h5py.Dataset) -> None:
-    """An acquisition that was cut short leaves its last frames unwritten. A pixel that never was is flagged later."""
-    if dataset.is_virtual or dataset.external or not dataset.shape or dataset.fillvalue:
+def require_written(dataset: h5py.Dataset, frames: Indices | None = None) -> None:
+    """Refuse a dataset if any of `frames` (default: all) was never written. A pixel that never was is flagged later."""
+    if dataset.is_virtual or dataset.external or not dataset.shape:
         return
-    if dataset.chunks is None:
-        missing = [] if dataset.id.get_storage_size() else [0]
+    if not dataset.id.get_storage_size():
+        missing: int | None = 0
+    elif dataset.chunks is None or dataset.fillvalue:
+        missing = None
     else:
         written: set[int] = set()
         dataset.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset[0]))
-        missing = [first for first in range(0, len(dataset), dataset.chunks[0]) if first not in written]
-    if missing:
+        step = dataset.chunks[0]
+        # The search ends at the first gap, so its cost is set by what was written, not by the declared size.
+        wanted = range(0, len(dataset), step) if frames is None else frames
+        missing = next((int(frame) for frame in wanted if frame - frame % step not in written), None)
+    if missing is not None:
         raise InputError(
-            f"{dataset.file.filename}: nothing was written to {dataset.name} at index {missing[0]} of its first axis; "
+            f"{dataset.file.filename}: nothing was written to {dataset.name} at index {missing} of its first axis; "
             "the acquisition may have been cut short"
         )
 
@@ -54,6 +61,7 @@ def checked_sources(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
                 raise InputError(f"{place} needs more of {source.dset_name} than {path} holds")
             if span is not None and found.size == source.vspace.get_select_npoints():
                 require_written(found)
+            require_filters(found)
             files += [path, *checked_sources(found, depth + 1)]
         spans.append(span or (0, len(dataset)))
     covered = 0

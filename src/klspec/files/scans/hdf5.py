@@ -10,11 +10,11 @@ import numpy as np
 
 from klspec.errors import InputError
 from klspec.files.scans.array import Contents, Part, Scan
+from klspec.files.scans.filters import require_filters
+from klspec.files.scans.frame_lists import ALIGNMENT, DARK, FLAT, INVALID, PROJECTION, image_keys
 from klspec.files.scans.gaps import checked_sources, require_written
 from klspec.files.scans.names import role_of
 
-# NXtomo's image_key.
-_PROJECTION, _FLAT, _DARK, _INVALID = range(4)
 _USUAL_ENDINGS = (("/counts",), ("/exchange/data", "/data/data", "/detector/data"))
 
 
@@ -31,7 +31,8 @@ def read_hdf5(file: h5py.File, name: str | None, advice: str) -> Contents:
     if key := _image_key(datasets | dict.fromkeys(broken), file[name], name):
         if key in broken:
             raise InputError(f"{file.filename}: {broken[key]}")
-        return _by_image_key(scan, datasets[key][()].ravel(), key)
+        return _by_image_key(scan, file[name], image_keys(file, key), key)
+    require_written(file[name])
     dark, flat = (_beside(file, name + ending, broken) for ending in ("_dark", "_white"))
     unused = [key for key in datasets if role_of(key.rpartition("/")[2]) and datasets[key].ndim and key != name]
     notes = (
@@ -75,14 +76,20 @@ def _scan(file: h5py.File, name: str) -> Scan:
     dataset = file[name]
     files = (file.filename, dataset.file.filename, *map(str, checked_sources(dataset)))
     scan = Scan(str(Path(file.filename)), dataset.shape or (), dataset.dtype, dataset.__getitem__, files)
-    require_written(dataset)
+    require_filters(dataset)
     return scan
 
 
 def _beside(file: h5py.File, name: str, broken: dict[str, str]) -> Part | None:
-    if name in broken:
-        raise InputError(f"{file.filename}: {broken[name]}")
-    return Part(_scan(file, name), name) if isinstance(file.get(name), h5py.Dataset) and file[name].size else None
+    def opened() -> Scan:
+        if name in broken:
+            raise InputError(f"{file.filename}: {broken[name]}")
+        scan = _scan(file, name)
+        require_written(file[name])
+        return scan
+
+    present = name in broken or (isinstance(file.get(name), h5py.Dataset) and file[name].size)
+    return Part(opened, name) if present else None
 
 
 def _image_key(datasets: dict[str, h5py.Dataset], counts: h5py.Dataset, name: str) -> str | None:
@@ -99,14 +106,25 @@ def _image_key(datasets: dict[str, h5py.Dataset], counts: h5py.Dataset, name: st
     return key
 
 
-def _by_image_key(scan: Scan, keys: np.ndarray, name: str) -> Contents:
-    if not np.isin(keys, (_PROJECTION, _FLAT, _DARK, _INVALID)).all():
-        raise InputError(f"{scan.name}: {name} must hold only 0 (projection), 1 (flat), 2 (dark) and 3 (invalid)")
+def _by_image_key(scan: Scan, dataset: h5py.Dataset, keys: np.ndarray, name: str) -> Contents:
+    if not np.isin(keys, (ALIGNMENT, PROJECTION, FLAT, DARK, INVALID)).all():
+        raise InputError(
+            f"{scan.name}: {name} must hold only 0 (projection), 1 (flat), 2 (dark), 3 (invalid) and -1 (alignment)"
+        )
 
     def part(kind: int) -> Part | None:
         chosen = np.flatnonzero(keys == kind)
-        return Part(scan.frames(chosen), f"image_key {kind}") if chosen.size else None
 
-    frames, invalid = part(_PROJECTION), np.count_nonzero(keys == _INVALID)
-    notes = (f"{invalid} frame(s) that image_key marks as invalid are left out.",) if invalid else ()
-    return Contents(frames.scan if frames else None, part(_DARK), part(_FLAT), notes)
+        def opened() -> Scan:
+            require_written(dataset, chosen)
+            return scan.frames(chosen)
+
+        return Part(opened, f"image_key {kind}") if chosen.size else None
+
+    notes = tuple(
+        f"{count} frame(s) that image_key marks as {word} are left out."
+        for kind, word in ((INVALID, "invalid"), (ALIGNMENT, "alignment"))
+        if (count := np.count_nonzero(keys == kind))
+    )
+    frames = part(PROJECTION)
+    return Contents(frames.scan if frames else None, part(DARK), part(FLAT), notes)

@@ -26,10 +26,10 @@ def read_tiffs(name: Path, files: Sequence[Path], stack: ExitStack) -> Scan:
     kinds: list[tuple[tuple[int, ...], np.dtype[Any]]] = []
     for path in files:
         with reading(path), tifffile.TiffFile(path) as file:
-            kinds += [(each.shape, _true_type(each.dtype, _line(file))) for each in file.series]
-            if not file.series:
+            kinds += [(each.shape, _true_type(each.dtype, _line(file))) for each in _images(file)]
+            if not _images(file):
                 raise InputError(f"{path}: there are no TIFF images")
-            if len(set(kinds[:1] + kinds[-len(file.series) :])) > 1:
+            if len(set(kinds[:1] + kinds[-len(_images(file)) :])) > 1:
                 raise InputError(f"{name}: the images differ in shape or type, first in {path.name}")
     (shape, dtype), stacked = kinds[0], len(kinds) > 1
     shape = (len(kinds), *shape) if stacked else shape
@@ -39,11 +39,16 @@ def read_tiffs(name: Path, files: Sequence[Path], stack: ExitStack) -> Scan:
     index = 0
     for path in files:
         with reading(path), tifffile.TiffFile(path) as file:
-            for series in file.series:
+            for series in _images(file):
                 whole = np.load(target, mmap_mode="r+")
                 _unpack(series, _line(file), whole[index] if stacked else whole, target.with_name("stored"))
                 index += 1
     return replace(mapped(target), name=str(name), files=tuple(map(str, files)))
+
+
+def _images(file: Any) -> list[Any]:
+    """Return the file's series without its thumbnails, which are marked as reduced versions of another image."""
+    return [series for series in file.series if not series.keyframe.is_reduced] or list(file.series)
 
 
 def _line(file: Any) -> tuple[float, float]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from klspec.base.arrays import Array, checked_energies
@@ -9,11 +11,26 @@ from klspec.errors import InputError
 from klspec.files.cells.columns import read_columns
 from klspec.files.cells.reader import read_sheet
 from klspec.files.disk import PathLike, naming
-from klspec.files.tables.roles import words
+from klspec.files.tables.roles import classify, unused_notes, words
 
 
-def read_bounds(path: PathLike, energies: Array) -> tuple[Array, Array]:
-    """The columns `lower` and `upper` at `energies`, interpolated in the first column. Beyond it there is no bound."""
+class BoundsTable(NamedTuple):
+    """The least and the greatest share at some energies, and the reader's notes."""
+
+    energies: Array
+    lower: Array
+    upper: Array
+    notes: tuple[str, ...]
+
+    def at(self, energies: Array) -> tuple[Array, Array]:
+        """Interpolate both bounds. Beyond the table there is none."""
+        lower = np.interp(energies, self.energies, self.lower, left=0.0, right=0.0)
+        upper = np.interp(energies, self.energies, self.upper, left=1.0, right=1.0)
+        return lower, upper
+
+
+def read_bounds(path: PathLike) -> BoundsTable:
+    """Read the energies in the first column, and the columns `lower` and `upper`."""
     with naming(path):
         sheet = read_sheet(path)
         header, *rows = [row for row in sheet.rows if not row.comment] or sheet.rows
@@ -23,6 +40,5 @@ def read_bounds(path: PathLike, energies: Array) -> tuple[Array, Array]:
         columns = {0: "energy", names.index("lower"): "lower", names.index("upper"): "upper"}
         stated, lower, upper = (values for values, _ in read_columns(sheet, rows, columns).values())
         stated = checked_energies(stated)
-    return np.interp(energies, stated, lower, left=0.0, right=0.0), np.interp(
-        energies, stated, upper, left=1.0, right=1.0
-    )
+    unused = [classify(index, str(cell)) for index, cell in enumerate(header.cells) if index not in columns]
+    return BoundsTable(stated, lower, upper, (*sheet.notes, *unused_notes(unused)))

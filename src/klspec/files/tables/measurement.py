@@ -14,7 +14,7 @@ from klspec.files.cells.columns import Quantity
 from klspec.files.cells.sheet import place
 from klspec.files.tables.exposure import currents_of, exposed_open_beam, exposure_of, is_rate, positive, time_column
 from klspec.files.tables.quantities import Quantities, numbers_or_none
-from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_kerma, words
+from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_kerma, unused_notes, words
 from klspec.files.tables.selection import RATIOS
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom
@@ -114,7 +114,7 @@ def _finished(
 ) -> Measurement:
     used = {*quantities, *(column.index for column in table.having(Use.LABEL, Role.ABSORBED, Role.AVERAGED))}
     if unused := [column for column in table.columns if column.index not in used and column.name]:
-        table = table.with_note(f"Columns not used: {names_of(unused)}.")
+        table = table.with_note(*unused_notes(unused))
     conditions = [column for column in unused if column.role is Role.OTHER or column.role.use is Use.EXPOSURE]
     numbers = {column.name: numbers_or_none(table, column) for column in conditions}
     varying = {name: values for name, values in numbers.items() if values is not None and np.ptp(values) > 0}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from klspec.physics.scanner import Setting
 from klspec.planning.design import Plan
 
 EXPOSURE = "exposure time (relative)"
-_COUNT = ("count", "quantity", "qty", "pieces", "copies")
+_COUNT = ("count", "quantity", "qty", "pieces", "pcs", "copies")
 
 
 def read_stock(path: PathLike, most: int, **options: Any) -> tuple[Phantom, tuple[str, ...]]:
@@ -31,6 +32,7 @@ def read_stock(path: PathLike, most: int, **options: Any) -> tuple[Phantom, tupl
     column = next((at for at, name in enumerate(table.header) if words(name) in _COUNT), None)
     if column is None or table.header[column] in options.get("ignore", ()):
         return table.phantom, table.notes
+    table = replace(table, unused=tuple(each for each in table.unused if each.name != table.header[column]))
     copies = []
     for ray, row in enumerate(table.cells):
         text = row[column].removesuffix(".0") or "1"

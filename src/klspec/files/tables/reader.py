@@ -18,10 +18,10 @@ from klspec.files.tables.layout import claim_filter_layers, join_window_ends, st
 from klspec.files.tables.measurement import build_measurement
 from klspec.files.tables.phantom import Definitions, Materials, build_phantom
 from klspec.files.tables.quantities import Quantities, plain_cells, read_quantities
-from klspec.files.tables.roles import Role, Use
+from klspec.files.tables.roles import Column, Role, Use, unused_notes
 from klspec.files.tables.selection import choose_signal, claim_unitless_layers, require_one_series, select
 from klspec.files.tables.series import combined, rows_by_setting, signals_side_by_side
-from klspec.files.tables.settings import Window, is_understood, row_settings
+from klspec.files.tables.settings import Window, is_understood, note_durations, row_settings
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom
 from klspec.physics.scanner import Setting
@@ -29,12 +29,22 @@ from klspec.physics.scanner import Setting
 
 @dataclass(frozen=True, eq=False)
 class PhantomTable:
-    """A table's rays, with its header and its cells as text. Numbers in them have a decimal point."""
+    """A table's rays, with its header and its cells as text. Numbers in them have a decimal point.
+
+    Attributes:
+        remarks: what was skipped or assumed, apart from the `unused` columns.
+    """
 
     phantom: Phantom
     header: list[str]
     cells: list[list[str]]
-    notes: tuple[str, ...]
+    remarks: tuple[str, ...]
+    unused: tuple[Column, ...]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """All that the user should be told."""
+        return (*self.remarks, *unused_notes(self.unused))
 
 
 def read_table(
@@ -144,7 +154,7 @@ def _arranged(
     table = select(stack_wedges(table, signal=signal, ignore=ignore), where=where or {}, ignore=ignore)
     if exposure:
         table = table.with_role(table.named(exposure), Role.EXPOSURE)
-    return claim_filter_layers(join_window_ends(table))
+    return note_durations(claim_filter_layers(join_window_ends(table)))
 
 
 def _measurement_of(
@@ -193,7 +203,9 @@ def read_phantoms(
             find_table(read_sheet(path, sheet=sheet, decimal=decimal), columns), where=where, ignore=ignore
         )
         settings = row_settings(table, labels=(Role.WINDOW, Role.THRESHOLD, Role.PIXEL))
-        return _rays(table, Materials(materials), unit=unit, ignore=ignore), settings
+        rays = _rays(table, Materials(materials), unit=unit, ignore=ignore)
+        read = [column for column in table.having(Use.SERIES) if is_understood(table, column)]
+        return replace(rays, unused=tuple(column for column in rays.unused if column not in read)), settings
 
 
 def _rays(table: Table, known: Materials, *, unit: str | None, ignore: Sequence[str]) -> PhantomTable:
@@ -203,4 +215,6 @@ def _rays(table: Table, known: Materials, *, unit: str | None, ignore: Sequence[
     if any(row.part for row in table.rows):
         table = replace(table, columns=tuple(each for each in table.columns if each.role is not Role.ABSORBED))
     header = [table.headings.get(column.index) or column.name for column in table.columns]
-    return PhantomTable(phantom=phantom, header=header, cells=plain_cells(table), notes=table.notes)
+    used = table.having(Use.GEOMETRY, Role.MATERIAL, Role.ABSORBED, Role.AVERAGED)
+    unused = tuple(column for column in table.columns if column not in used)
+    return PhantomTable(phantom=phantom, header=header, cells=plain_cells(table), remarks=table.notes, unused=unused)

@@ -204,6 +204,12 @@ def reads_air_kerma(column: Column) -> bool:
     return column.role is Role.DOSE or bool(re.fullmatch(r"[mμunc]?Gy(?:/\w+)?", unit_in(column.name)))
 
 
+def unused_notes(columns: Sequence[Column]) -> tuple[str, ...]:
+    """Return the note that lists the columns which a reader did not use, if there are any."""
+    names = [repr(shortened(column.name)) for column in columns if column.name]
+    return (f"Columns not used: {', '.join(names)}.",) if names else ()
+
+
 def names_of(columns: Sequence[Column]) -> str:
     names = [repr(shortened(column.name)) for column in columns if column.name]
     return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")

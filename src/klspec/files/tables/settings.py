@@ -30,6 +30,9 @@ _ABOVE = re.compile(
 )
 _BELOW = re.compile(rf"(?:<=?|≤|below|under|^:) ?{_ENERGY}")
 _VOLTAGE = re.compile(rf"{_NUMBER} ?kvp?(?![a-z])")
+# A spreadsheet takes 25:40 for 25 h 40 min, and 10-25 for a date.
+_DURATION = re.compile(r"(\d+:\d\d):00")
+_TIME_OR_DATE = re.compile(r"\d+:\d\d:\d\d")
 _NO_FILTER = {"none", "no", "no filter", "unfiltered", "open", "-", "–", "0", "0.0"}
 _LAYER = re.compile(
     r"(?P<size>[\d.,]+) ?(?P<unit>[^\W\d_]+?)(?: of |[ _]|(?=[A-Z]))(?P<name>.+)"
@@ -61,6 +64,8 @@ def row_settings(table: Table, *, labels: tuple[Role, ...] = ()) -> list[Setting
         elif varies:
             row = table.rows[texts.index(unclear[0])]
             cause = f"{shortened(unclear[0])!r} is not understood" if unclear[0] else "the cell is empty"
+            if _TIME_OR_DATE.search(unclear[0]):
+                cause += ": the spreadsheet stored it as a time or a date, so format the column as text"
             raise InputError(
                 f"{place(row, column.name)}: {cause}; {example}, or choose one series with "
                 f"--where '{column.name}={next(filter(None, distinct))}'"
@@ -110,7 +115,21 @@ def setting_in_name(name: str) -> Setting:
 
 def window_of(text: str) -> Window | None:
     """From 25:40, "40-60 keV", 60:, 60+ or >60."""
+    if duration := _DURATION.fullmatch(text):
+        text = duration[1]
     return _window(_plain(text).strip("[]() "), re.Pattern.fullmatch)
+
+
+def note_durations(table: Table) -> Table:
+    """Say how windows that were stored as durations are read, since a spreadsheet may have changed them."""
+    for column in table.having(Role.WINDOW, Role.THRESHOLD):
+        texts = dict.fromkeys(str(row[column.index]) for row in table.rows)
+        if read := [match[1] for text in texts if (match := _DURATION.fullmatch(text)) and window_of(text)]:
+            table = table.with_note(
+                f"The column {column.name!r} holds durations, which were read as {', '.join(read)} keV. "
+                "Check them: a spreadsheet may turn 20:90 into 21:30."
+            )
+    return table
 
 
 def _plain(text: str) -> str:

@@ -1,0 +1,50 @@
+import json
+import math
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from klspec.cli.options import PriorOptions
+from klspec.cli.window_options import described_windows
+from klspec.errors import InputError
+from klspec.physics import Detector, Phantom, tube_spectrum
+from klspec.physics.scanner import Setting
+
+
+def test_filters_stack_in_every_beam_and_window_filters_go_one_to_each():
+    options = PriorOptions(filters=["Al:2mm", "Be:1mm"], window=["20:"])
+    scanner, windows = described_windows(options, None, [80, 140], ["none", "Sn:0.4mm+Cu:1mm"])
+    assert scanner.filters == ("Al:2mm", "Be:1mm")
+    assert windows == [Setting(80, (), (20, math.inf)), Setting(140, ("Sn:0.4mm", "Cu:1mm"), (20, math.inf))]
+
+
+def test_voltages_that_do_not_pair_with_the_windows_are_refused():
+    with pytest.raises(InputError, match="3 windows or priors and 2 --kvp"):
+        described_windows(PriorOptions(), "20,40,60", [80, 140], [])
+
+
+def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
+    steps = [[mm, 0] for mm in (0, 1, 2, 4, 8, 16, 30)] + [[0, mm] for mm in (10, 20, 40, 80, 150)] + [[4, 40], [8, 80]]
+    Path("steps.csv").write_text("Al_mm,PMMA_mm,operator\n" + "".join(f"{a},{b},me\n" for a, b in steps))
+
+    def counts(millimetres):
+        phantom, means = Phantom(["Al", "PMMA"], np.array(millimetres) / 10), []
+        for kvp, loss in ((80, 0.02), (140, 0.12)):
+            beam = Detector("CsI:0.6mm").detect(tube_spectrum(kvp, ["Al:2mm"]))
+            passed = phantom.matrix(beam.energies) @ beam.shares
+            means.append(1e7 * passed / (1 - loss + loss * passed))
+        return np.random.default_rng(0).poisson(np.transpose(means)[..., None] * np.ones(12))
+
+    np.save("wedge.npy", counts(steps))
+    np.save("object.npy", counts([[5, 50]]))
+    tube = ("--kvp", 80, "--kvp", 140, "--filter", "Al:2mm", "--detector", "CsI:0.6mm")
+    assert "not used: 'operator'" in cli("calibrate", "wedge.npy", "--phantom", "steps.csv", *tube).out
+    with h5py.File("spectra.h5") as file:
+        losses = [window["scanner_terms"].get("dead-time", 0) for window in json.loads(file.attrs["windows"])]
+    assert losses == pytest.approx([0.02, 0.12], abs=0.025)
+    cli("decompose", "spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out", "found.h5")
+    with h5py.File("found.h5") as file:
+        found = file["thickness_cm"][()].reshape(-1, 2).mean(axis=0)
+    assert found == pytest.approx([0.5, 5], rel=0.03)
