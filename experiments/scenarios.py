@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 from scipy.special import expit
 
 from klspec.base.arrays import Array
 from klspec.experiments.faults import FAULTLESS, Bench, measure
 from klspec.experiments.paper.bench import Sensor
+from klspec.experiments.xcist import czt_counts
 from klspec.physics import Detector, Phantom, Spectrum, paper_wedge, tube_spectrum
 from klspec.problem import Problem
 
@@ -148,11 +148,11 @@ def for_the_bench() -> list[Scenario]:
 
 def from_czt_response(samples: Path) -> list[Scenario]:
     """Truths from XCIST's modelled CZT pixel, which we did not design."""
-    response = loadmat(samples / "detector" / "czt_response.mat")["res_mat"]
-    centres = np.arange(response.shape[0]) + 0.5
 
     def window(beam: _Beam, low: float, high: float = np.inf) -> Array:
-        return np.interp(beam.energies, centres, response[:, (centres > low) & (centres < high)].sum(axis=1))
+        counts = czt_counts(samples, beam.energies)
+        recorded = np.arange(counts.shape[1]) + 0.5
+        return np.asarray(counts[:, (recorded > low) & (recorded < high)].sum(axis=1))
 
     a, b = _Beam(90), _Beam(130)
     bare, hard = a.tube("Al:2mm"), b.tube("Al:3.5mm")

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
-from scipy.io import loadmat
 
 from klspec.base.arrays import Array
 from klspec.experiments.paper import bench
+from klspec.experiments.xcist import czt_counts
 from klspec.physics import Detector, Phantom, tube_spectrum
 from klspec.physics.scanner import Scanner, Setting
 
@@ -41,10 +41,10 @@ class Truth:
             levels = np.arange(0.5, 121.0)
             name = "a stand-in CZT pixel (`KLSPEC_SAMPLES` was not set, so not XCIST's)"
             return cls(name, levels, tube * bench.Sensor().response(ENERGIES, levels))
-        response = loadmat(samples / "detector" / "czt_response.mat")["res_mat"]
-        incident, levels = np.arange(response.shape[0]) + 0.5, np.arange(float(response.shape[1]))
-        above = np.cumsum(response[:, ::-1], axis=1)[:, ::-1]
-        return cls("XCIST's CZT pixel", levels, tube * make_interp_spline(incident, above, k=1)(ENERGIES).T)
+        counts = czt_counts(samples, ENERGIES)
+        levels = np.arange(float(counts.shape[1]))
+        above = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
+        return cls("XCIST's CZT pixel", levels, tube * above.T)
 
     def pulses(self, thresholds: ArrayLike = THRESHOLDS) -> Array:
         """... × windows × bins for thresholds of ... × windows. At THRESHOLDS, they sum to 1 over both."""
