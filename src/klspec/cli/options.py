@@ -1,7 +1,7 @@
 """The options that describe a table, a prior and a problem, and what each group makes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -143,6 +143,9 @@ class PriorOptions:
     angle: Annotated[
         float | None, option("Prior", "The anode's angle in degrees. Default: 12.", "--anode-angle", "--angle")
     ] = None
+    transmission_target: Annotated[
+        str | None, option("Prior", "The target's thickness, if the beam leaves through it.", metavar="5um")
+    ] = None
     filters: Annotated[
         list[str] | None,
         option(
@@ -158,6 +161,14 @@ class PriorOptions:
             "Prior",
             "The sensor, a file of its response, or 'air kerma'. It integrates energy unless told to count.",
             metavar="CsI:0.3mm",
+        ),
+    ] = None
+    sensor: Annotated[
+        str | None,
+        option(
+            "Prior",
+            "The sensor, if the matrix in --detector is per absorbed photon; 'none' if it is per arriving photon.",
+            metavar="CZT:1.6mm",
         ),
     ] = None
     counting: Annotated[bool, option("Prior", "The detector counts photons.", "--counting")] = False
@@ -187,8 +198,10 @@ class PriorOptions:
 
         if self.prior and self.kvp is not None:
             raise InputError(_NO_PRIOR)
-        if self.prior and (self.anode is not None or self.angle is not None):
+        if self.prior and (self.anode, self.angle, self.transmission_target) != (None, None, None):
             raise InputError("the anode goes with --kvp, not with --prior")
+        if self.transmission_target is not None and self.angle is not None:
+            raise InputError("the beam leaves straight through a --transmission-target, so drop --anode-angle")
         filters = self.filters or ([] if self.prior else [DEFAULT_FILTER])
         return Scanner(
             kvp=self.kvp,
@@ -198,6 +211,7 @@ class PriorOptions:
             angle=12.0 if self.angle is None else self.angle,
             source=self._sources[0] if len(self.prior or ()) == 1 else None,
             bin_width=self.bin_width,
+            transmission_target=self.transmission_target,
         )
 
     def settings(self) -> list["Setting"]:
@@ -219,11 +233,14 @@ class PriorOptions:
         from klspec.files.spectra.response import read_response
         from klspec.physics import Detector
 
-        if not self.detector:
-            return None
-        if Path(self.detector).suffix.lower() in _RESPONSE_SUFFIXES or _is_file(self.detector):
-            return Detector(table=read_response(self.detector))
-        return Detector(self.detector)
+        if self.detector and (Path(self.detector).suffix.lower() in _RESPONSE_SUFFIXES or _is_file(self.detector)):
+            table = read_response(self.detector)
+            if self.sensor is not None and self.sensor.lower() == "none":
+                return Detector(table=replace(table, default_sensor=None))
+            return Detector(self.sensor, table=table)
+        if self.sensor is not None:
+            raise InputError("--sensor goes with a response matrix in --detector; give a sensor alone as --detector")
+        return Detector(self.detector) if self.detector else None
 
     @cached_property
     def _sources(self) -> list["Spectrum"]:

@@ -28,7 +28,8 @@ class Detector:
         window: (low, high) in keV makes it count photons recorded between the two; high may be inf.
         resolution: the FWHM of the recorded energy, in keV.
         charge_sharing: the share of photons recorded anywhere between zero and the energy that they leave.
-        table: a tabulated response, in place of `sensor`. A matrix has its own resolution and charge sharing.
+        table: a tabulated response, which for an efficiency replaces `sensor`. A matrix has its own resolution and
+            charge sharing. With a sensor it is taken as per absorbed photon, and otherwise as per arriving photon.
     """
 
     sensor: str | None = None
@@ -38,8 +39,13 @@ class Detector:
     table: ResponseTable | None = None
 
     def __post_init__(self) -> None:
+        if self.table is not None and self.sensor is None:
+            object.__setattr__(self, "sensor", self.table.default_sensor)
         if self.table is not None and self.sensor is not None:
-            raise InputError("give a detector either a sensor or a tabulated response")
+            if self.table.recorded is None:
+                raise InputError("an efficiency is the sensor's absorption already; give either it or a sensor")
+            if self.reads_air_kerma:
+                raise InputError("a response matrix goes with a sensor such as CZT:1.6mm, not with air kerma")
         checked_number("the energy resolution", self.resolution)
         if checked_number("charge sharing", self.charge_sharing) > 1:
             raise InputError(f"charge sharing is {self.charge_sharing:g}; it is a share, from 0 to 1")
@@ -57,7 +63,7 @@ class Detector:
 
     @property
     def layer(self) -> tuple[Material, float] | None:
-        """The sensor's material and its thickness in cm. An ideal detector, a table and air kerma have none."""
+        """The sensor's material and its thickness in cm. None for air kerma, or if no sensor is named."""
         if self.sensor is None or self.reads_air_kerma:
             return None
         return parse_layer(self.sensor, "detector")
@@ -66,12 +72,16 @@ class Detector:
         """The share of the photons that the sensor takes out of the beam, whatever energy they leave in it."""
         if self.reads_air_kerma:
             raise InputError("air kerma has no sensor that stops photons; use the detector's response")
-        if self.table is not None:
+        if self.table is not None and self.sensor is None:
             return self.table.efficiency(energies)
+        return self.stopped(energies)
+
+    def stopped(self, energies: Array, scale: float | Array = 1.0) -> Array:
+        """The share that the named sensor stops, at `scale` times its thickness. Without one it is 1."""
         if (layer := self.layer) is None:
             return np.ones_like(energies)
         substance, thickness = layer
-        return -np.expm1(-thickness * substance.attenuation(energies))
+        return np.asarray(-np.expm1(-scale * thickness * substance.attenuation(energies)))
 
     def response(self, energies: Array) -> Array:
         """The mean signal for a photon that arrives: counts, keV, or for air kerma keV cm²/g."""
@@ -85,8 +95,8 @@ class Detector:
         if self.table.recorded is None:
             return self.table.efficiency(energies) * self._modelled_signal(energies)
         if self.window is None:
-            return self.table.recorded_energy(energies)
-        return self.table.counts(energies, self.window)
+            return self.stopped(energies) * self.table.recorded_energy(energies)
+        return self.stopped(energies) * self.table.counts(energies, self.window)
 
     def _modelled_signal(self, energies: Array) -> Array:
         substance, thickness = self.layer or (None, 0.0)
@@ -131,4 +141,17 @@ class Detector:
         else:
             low, high = self.window
             kind = f"counting above {low:g} keV" if high == math.inf else f"counting {low:g} to {high:g} keV"
-        return f"{self.table.name if self.table else self.sensor or 'ideal'} detector, {kind}"
+        return f"{self.table.name if self.table else self.sensor or 'ideal'} detector, {kind}{self._reading()}"
+
+    def _reading(self) -> str:
+        """Say how a matrix was read, since its numbers do not tell."""
+        if self.table is None or self.table.recorded is None:
+            return ""
+        if self.sensor is not None:
+            assumed = ", the default sensor for this file" if self.sensor == self.table.default_sensor else ""
+            return f" (read as per absorbed photon, times the absorption of {self.sensor}{assumed})"
+        if self.table.is_normalised:
+            return (
+                " (read as per arriving photon; but its rows sum to 1, so name the sensor, whose absorption it lacks)"
+            )
+        return " (read as per arriving photon, with the sensor's absorption in it already)"

@@ -103,18 +103,22 @@ def _window(detector: Detector, deviations: Deviations) -> list[float | Array]:
 
 
 def _tabulated(detector: Detector, energies: Array, deviations: Deviations) -> Array:
-    if detector.window is None:
+    if detector.table is None:
         return detector.response(energies)
+    stopped = detector.stopped(energies, np.exp(deviations.get("sensor", 0.0)))
+    if detector.window is None:
+        return stopped * detector.table.recorded_energy(energies)
     lows, highs = np.broadcast_arrays(*_window(detector, deviations))
     windows = [(float(low), max(float(high), low + 0.1)) for low, high in zip(lows.flat, highs.flat, strict=True)]
-    rows = np.array([replace(detector, window=window).response(energies) for window in windows])
-    return rows if lows.ndim else rows[0]
+    rows = np.array([detector.table.counts(energies, window) for window in windows])
+    return np.asarray(stopped * (rows if lows.ndim else rows[0]))
 
 
 def _pulse_heights(detector: Detector, energies: Array, edges: Array, deviations: Deviations) -> Array:
     """Return the pulses between each two `edges`, in keV, for a photon of each energy: bins × heights."""
     if detector.table is not None and _is_tabulated(detector):
-        return np.column_stack([detector.table.counts(energies, window) for window in pairwise(edges)])
+        stopped = detector.stopped(energies, np.exp(deviations.get("sensor", 0.0)))
+        return np.column_stack([stopped * detector.table.counts(energies, window) for window in pairwise(edges)])
     substance, thickness = detector.layer or (None, 0.0)
     outcomes = events(substance, thickness * np.exp(deviations.get("sensor", 0.0)), energies)
     heights = np.maximum(-np.diff(_counted_above(detector, outcomes, deviations)(edges[:, None]), axis=0), 0)

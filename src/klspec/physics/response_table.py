@@ -25,12 +25,16 @@ class ResponseTable:
         values: the share that is absorbed at each; or, with `recorded`, a row of counts per photon for each.
         recorded: the centres of the bins of recorded energy, in keV, rising.
         name: for descriptions, such as the file's.
+        recorded_edges: the edges of those bins. Default: halfway between the centres.
+        default_sensor: marks a matrix as per absorbed photon. It serves a detector that names no sensor.
     """
 
     energies: Array = field(repr=False)
     values: Array = field(repr=False)
     recorded: Array | None = field(default=None, repr=False)
     name: str = "tabulated"
+    recorded_edges: Array | None = field(default=None, repr=False)
+    default_sensor: str | None = None
 
     def __post_init__(self) -> None:
         axes = ("energies",) if self.recorded is None else ("energies", "recorded")
@@ -44,6 +48,10 @@ class ResponseTable:
             raise InputError(f"the response has the shape {self.values.shape}, but its energies call for {shape}")
         if self.recorded is None and self.values.max() > 1 + 1e-6:
             raise InputError(f"an efficiency of {self.values.max():g} is not a share, from 0 to 1")
+        if self.recorded_edges is not None:
+            object.__setattr__(self, "recorded_edges", edges := np.array(self.recorded_edges, dtype=np.float64))
+            if self.recorded is None or not lie_between(self.recorded, edges):
+                raise InputError("the response's recorded_edges must have one recorded energy between each two")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ResponseTable) and self.record() == other.record()
@@ -55,6 +63,11 @@ class ResponseTable:
         """The share of photons that is absorbed; for a matrix, the counts for each photon, up to one."""
         total = self.values if self.recorded is None else np.minimum(self.values.sum(axis=1), 1.0)
         return np.interp(energies, self.energies, total)
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether a matrix gives its harder photons one count each, which no real sensor stops enough of them for."""
+        return bool(np.allclose(self.values[self.energies.size // 2 :].sum(axis=-1), 1, atol=0.01))
 
     def recorded_energy(self, energies: Array) -> Array:
         """Of a matrix: the mean keV that a photon leaves."""
@@ -72,9 +85,10 @@ class ResponseTable:
         from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
         assert self.recorded is not None
+        edges = _edges(self.recorded) if self.recorded_edges is None else self.recorded_edges
         cumulative = np.cumsum(np.pad(self.values.T, ((1, 0), (0, 0))), axis=0)
         with np.errstate(over="ignore"):  # a Gaussian's far tail has slopes that are almost zero
-            return PchipInterpolator(_edges(self.recorded), cumulative)
+            return PchipInterpolator(edges, cumulative)
 
     def require_cover(self, photons: Spectrum) -> None:
         low, high = _edges(self.energies)[[0, -1]]
@@ -92,7 +106,16 @@ class ResponseTable:
             "values": self.values.tolist(),
             "recorded": recorded,
             "name": self.name,
+            "recorded_edges": None if self.recorded_edges is None else self.recorded_edges.tolist(),
+            "default_sensor": self.default_sensor,
         }
+
+
+def lie_between(centres: Array, edges: Array) -> bool:
+    """Whether each bin of `edges` holds one of the `centres`."""
+    if edges.shape != (centres.size + 1,) or not np.isfinite(edges).all():
+        return False
+    return bool(((edges[:-1] < centres) & (centres < edges[1:])).all())
 
 
 def _edges(centres: Array) -> Array:

@@ -70,6 +70,7 @@ class Scanner:
         detector: None takes the photons as they are. A setting's window replaces the detector's.
         source: the tube's photons before `filters`, in place of SpekPy's.
         bin_width: in keV. Default: as `Spectrum.for_fitting` chooses.
+        transmission_target: its thickness, such as "5um", for a tube that has one. `angle` is then not used.
     """
 
     kvp: float | None = None
@@ -79,6 +80,7 @@ class Scanner:
     angle: float = 12.0
     source: Spectrum | None = None
     bin_width: float | None = None
+    transmission_target: str | None = None
 
     def voltage(self, setting: Setting) -> float | None:
         """None where the photons are given as a spectrum."""
@@ -110,7 +112,7 @@ class Scanner:
         if source is None:
             if (kvp := self.voltage(setting)) is None:
                 raise InputError("the tube is not described: give its voltage (--kvp), or a spectrum (--prior)")
-            return tube_spectrum(kvp, filters, self.anode, self.angle)
+            return tube_spectrum(kvp, filters, self.anode, self.angle, self.transmission_target)
         if setting.source is None and setting.kvp not in (None, self.kvp):
             raise InputError("one spectrum cannot be the prior of several voltages: drop it, or give one for each")
         return filtered(source, filters)

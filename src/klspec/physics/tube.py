@@ -12,16 +12,33 @@ from klspec.base.cache import kept_on_disk
 from klspec.errors import InputError
 from klspec.physics.materials import Material, material, parse_layer
 from klspec.physics.spectrum import Spectrum, default_bin_width
+from klspec.physics.units import parse_length
 
 Layer = str | tuple[Material, float]
 
 
-def tube_spectrum(kvp: float, filters: Sequence[Layer] = (), anode: str = "W", angle: float = 12.0) -> Spectrum:
-    """The photons from a tube, on a fine grid. `filters` are like "Al:1mm"; `angle` is the anode's, in degrees."""
+def tube_spectrum(
+    kvp: float,
+    filters: Sequence[Layer] = (),
+    anode: str = "W",
+    angle: float = 12.0,
+    transmission_target: str | None = None,
+) -> Spectrum:
+    """The photons from a tube, on a fine grid. `filters` are like "Al:1mm"; `angle` is the anode's, in degrees.
+
+    `transmission_target` is a thickness, such as "5um". The beam then leaves straight through a foil of the anode's
+    material, and `angle` is not used. The foil's backing is one of the `filters`.
+    """
     kvp, angle = (checked_number("kvp", kvp, positive=True), checked_number("the anode angle", angle, positive=True))
     if angle >= 90:
         raise InputError(f"the anode angle is {angle:g}; it must be below 90 degrees")
-    return filtered(_unfiltered(kvp, material(anode).name, angle), filters)
+    foil_um = None if transmission_target is None else _micrometres(transmission_target)
+    return filtered(_unfiltered(kvp, material(anode).name, angle, foil_um), filters)
+
+
+def _micrometres(thickness: str) -> float:
+    what = "the transmission target's thickness"
+    return checked_number(what, 1e4 * parse_length(str(thickness), what), positive=True)
 
 
 def filtered(spectrum: Spectrum, filters: Sequence[Layer]) -> Spectrum:
@@ -33,20 +50,22 @@ def filtered(spectrum: Spectrum, filters: Sequence[Layer]) -> Spectrum:
 
 
 @lru_cache(maxsize=64)
-def _unfiltered(kvp: float, anode: str, angle: float) -> Spectrum:
-    energies, fluence = _spekpy_fluence(kvp, anode, angle, default_bin_width(kvp) / 2)
+def _unfiltered(kvp: float, anode: str, angle: float, foil_um: float | None) -> Spectrum:
+    energies, fluence = _spekpy_fluence(kvp, anode, angle, foil_um, default_bin_width(kvp) / 2)
+    target = f"anode at {angle:g}°" if foil_um is None else f"transmission target of {foil_um:g} µm"
     # SpekPy gives fluence per keV, which on its even grid is proportional to the photons in each bin.
-    return Spectrum(np.array(energies), np.array(fluence), source=f"SpekPy, {kvp:g} kV, {anode} anode at {angle:g}°")
+    return Spectrum(np.array(energies), np.array(fluence), source=f"SpekPy, {kvp:g} kV, {anode} {target}")
 
 
 @kept_on_disk("spekpy", "numpy", "scipy")
-def _spekpy_fluence(kvp: float, anode: str, angle: float, bin_width: float) -> list[list[float]]:
+def _spekpy_fluence(kvp: float, anode: str, angle: float, foil_um: float | None, bin_width: float) -> list[list[float]]:
     # SpekPy resets the warning filters of the whole program.
     with activity(f"Modelling the tube at {kvp:g} kV"), warnings.catch_warnings():
         import spekpy
 
+        geometry = {"th": angle} if foil_um is None else {"trans": True, "thick": foil_um}
         try:
-            model = spekpy.Spek(kvp=kvp, th=angle, targ=anode, dk=bin_width)
+            model = spekpy.Spek(kvp=kvp, targ=anode, dk=bin_width, **geometry)
             energies, fluence = model.get_spectrum()
         except Exception as error:  # SpekPy raises plain Exception
             raise InputError(f"SpekPy has no model of a {anode} anode at {kvp:g} kV: {error}") from None

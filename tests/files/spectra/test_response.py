@@ -11,7 +11,9 @@ from scipy.io import loadmat, savemat
 from klspec import InputError
 from klspec.cli.options import PriorOptions
 from klspec.files.spectra.response import read_response
-from klspec.physics import Detector, Spectrum
+from klspec.physics import Detector, Spectrum, material, tube_spectrum
+from klspec.physics.deviations import log_response
+from klspec.physics.scanner import Setting
 
 CENTRES = np.arange(100) + 0.5
 # A simulated sensor that records a photon evenly between zero and the top of its bin.
@@ -70,4 +72,77 @@ def test_refusals(tmp_path):
 def test_xcist_response():
     path = Path(os.environ["KLSPEC_SAMPLES"]) / "detector" / "czt_response.mat"
     detector = replace(PriorOptions(detector=str(path)).scanner().detector, window=(25, 40))
-    assert detector.response(CENTRES) == pytest.approx(loadmat(path)["res_mat"][:100, 25:40].sum(axis=1))
+    per_absorbed = loadmat(path)["res_mat"][:100, 25:40].sum(axis=1)
+    assert detector.response(CENTRES) == pytest.approx(per_absorbed * stopped("CZT", 0.16))
+
+
+def stopped(name, cm):
+    return 1 - np.exp(-cm * material(name).attenuation(CENTRES))
+
+
+@pytest.mark.parametrize(
+    ("key", "sensor", "layer", "said"),
+    [
+        ("res_mat", None, ("CZT", 0.16), "absorption of CZT:1.6mm, the default"),
+        ("res_mat", "Si:1mm", ("Si", 0.1), "per absorbed photon, times the absorption of Si:1mm)"),
+        ("res_mat", "none", None, "per arriving photon"),
+        ("response", "CdTe:1mm", ("CdTe", 0.1), "per absorbed photon"),
+        ("response", None, None, "rows sum to 1, so name the sensor"),
+    ],
+)
+def test_a_matrix_is_combined_with_a_sensor_and_the_reading_is_named(tmp_path, key, sensor, layer, said):
+    savemat(tmp_path / "czt.mat", {key: EVEN, "Evec0": CENTRES, "Dvec0": CENTRES})
+    detector = PriorOptions(detector=str(tmp_path / "czt.mat"), sensor=sensor).scanner().detector
+    share = stopped(*layer) if layer else np.ones(100)
+    assert detector.response(CENTRES) == pytest.approx(share * (CENTRES + 0.5) / 2)
+    assert replace(detector, window=(0, inf)).response(CENTRES) == pytest.approx(share)
+    assert said in detector.detect(tube_spectrum(80)).source
+    assert Detector.from_record(json.loads(json.dumps(detector.record()))) == detector
+
+
+def test_the_thickness_of_a_matrixs_sensor_is_fitted(tmp_path):
+    scanner = PriorOptions(detector=str(save(tmp_path / "even.npy", EVEN)), sensor="CdTe:1mm").scanner()
+    logs = log_response(scanner, Setting(window=(0, inf)), CENTRES, {"sensor": np.log([[1.0], [2.0]])})
+    assert np.exp(logs) == pytest.approx(np.array([stopped("CdTe", 0.1), stopped("CdTe", 0.2)]), abs=1e-5)
+
+
+def test_a_matrix_stored_without_a_sensor_stays_per_arriving_photon():
+    table = {"energies": CENTRES.tolist(), "values": EVEN.tolist(), "recorded": CENTRES.tolist(), "name": "czt.mat"}
+    record = {"sensor": None, "window": [0, None], "resolution": 6.0, "charge_sharing": 0.2, "table": table}
+    assert Detector.from_record(record).response(CENTRES) == pytest.approx(1)
+
+
+def test_a_sensor_goes_only_with_a_matrix(tmp_path):
+    (tmp_path / "qe.csv").write_text("10,0.9\n110,0.4\n")
+    for detector, cause in ((str(tmp_path / "qe.csv"), "already"), ("CsI:1mm", "goes with"), (None, "goes with")):
+        with pytest.raises(InputError, match=cause):
+            PriorOptions(detector=detector, sensor="CdTe:1mm").scanner()
+
+
+HALVES = np.arange(101) / 2
+
+
+@pytest.mark.parametrize(
+    "vectors",
+    [{"edges": HALVES}, {"E": 1000 * HALVES}, {"edges": HALVES[:-1]}, {"lower": HALVES[:-1], "upper": HALVES[1:]}],
+)
+def test_bin_edges_beside_a_matrix_are_used(tmp_path, vectors):
+    savemat(tmp_path / "response.mat", {"response": EVEN, **vectors})
+    assert read_response(tmp_path / "response.mat").energies == pytest.approx(CENTRES / 2)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_uneven_edges_bound_the_windows(tmp_path, turned):
+    edges = np.array([0.0, 2, 10, 12, 30, 35, 60, 62, 100])
+    matrix = np.diff(np.minimum(edges, CENTRES[:, None]))
+    savemat(tmp_path / "response.mat", {"response": matrix.T if turned else matrix, "E": CENTRES, "bins": edges})
+    table = read_response(tmp_path / "response.mat")
+    assert table.counts(np.array([80.5]), (12, 35)) == pytest.approx([23])
+
+
+def test_structs_and_cells_are_not_unpacked(tmp_path, monkeypatch):
+    unpacked = {}
+    monkeypatch.setattr("scipy.io.loadmat", lambda *file, **how: unpacked.update(loadmat(*file, **how)) or unpacked)
+    savemat(tmp_path / "response.mat", {"run": {"frames": EVEN}, "cell": np.array(["a", 1], dtype=object), "R": EVEN})
+    assert read_response(tmp_path / "response.mat").values == pytest.approx(EVEN)
+    assert [name for name in unpacked if not name.startswith("__")] == ["R"]

@@ -31,6 +31,7 @@ def scanner_record(scanner: Scanner) -> dict[str, Any]:
 
 
 def scanner_from(record: dict[str, Any]) -> Scanner:
+    target = record.get("transmission_target")
     return Scanner(
         kvp=_number(record, "kvp"),
         filters=tuple(map(str, record["filters"])),
@@ -39,6 +40,7 @@ def scanner_from(record: dict[str, Any]) -> Scanner:
         angle=checked_number("the anode angle", record["angle"]),
         source=_spectrum_from(record["source"]),
         bin_width=_number(record, "bin_width"),
+        transmission_target=None if target is None else str(target),
     )
 
 

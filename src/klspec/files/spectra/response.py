@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +19,13 @@ from klspec.files.cells.reader import read_sheet
 from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.disk import PathLike, naming, read_bytes
 from klspec.files.spectra.listing import KEV_PER_UNIT, in_kev
+from klspec.files.spectra.matlab import Axis, matrix_and_vectors, matrix_axes
 from klspec.files.tables.roles import words
 from klspec.physics.response_table import ResponseTable
 
 _LAYOUT = "put the recorded energies in the first row and the incident ones in the first column, with an empty corner"
+# XCIST's matrix is per absorbed photon. Its file does not name the sensor; the one that it ships is for this.
+_XCIST_MATRIX, _XCIST_SENSOR = "res_mat", "CZT:1.6mm"
 
 
 def read_response(path: PathLike) -> ResponseTable:
@@ -50,31 +54,13 @@ def numpy_array(data: bytes) -> Array:
 
 
 def _from_matlab(data: bytes, name: str) -> ResponseTable:
-    from scipy.io import loadmat, whosmat  # slow to import, and seldom needed
-
-    try:
-        small = [key for key, shape, _ in whosmat(io.BytesIO(data)) if math.prod(shape) <= MAX_CELLS]
-        loaded = loadmat(io.BytesIO(data), variable_names=small)
-    except Exception:  # SciPy has no one error for a damaged file
-        raise InputError("it cannot be read as a MATLAB file; save it with -v7") from None
-    arrays = {
-        key: np.squeeze(value).astype(np.float64)
-        for key, value in loaded.items()
-        if isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
-    }
-    matrices = [array for array in arrays.values() if array.ndim == 2]
-    if len(matrices) != 1:
-        raise InputError(f"it holds {len(matrices)} matrices of at most {MAX_CELLS:,} values; save the response alone")
-    vectors = {key: array for key, array in arrays.items() if array.ndim == 1 and array.size in matrices[0].shape}
+    key, matrix, vectors = matrix_and_vectors(data)
     if not vectors:
-        return _from_array(matrices[0], "", name)
-    axes = [in_kev(array, "") for array in vectors.values() if (np.diff(array) > 0).all()]
-    if not axes:
-        raise InputError(f"none of {', '.join(vectors)} rises, as the energies of the matrix must")
-    along = [[axis for axis in axes if axis.size == size] for size in matrices[0].shape]
-    if not all(options and all(np.allclose(axis, options[0]) for axis in options) for options in along):
-        raise InputError(f"it is not clear which of {', '.join(vectors)} goes with which axis; as CSV, {_LAYOUT}")
-    return _oriented(matrices[0], along[0][0], along[1][0], name)
+        table = _from_array(matrix, "", name)
+    else:
+        rows, columns = matrix_axes(matrix.shape, vectors, f"as CSV, {_LAYOUT}")
+        table = _oriented(matrix, rows, columns, name)
+    return replace(table, default_sensor=_XCIST_SENSOR) if key == _XCIST_MATRIX else table
 
 
 def _from_sheet(sheet: Sheet, name: str) -> ResponseTable:
@@ -107,11 +93,11 @@ def _from_array(array: Array, header: str, name: str) -> ResponseTable:
     first_column, first_row = array[1:, 0], array[0, 1:]
     rising = [bool((np.diff(axis) > 0).all()) for axis in (first_column, first_row)]
     if all(rising):
-        return _oriented(array[1:, 1:], in_kev(first_column, unit), in_kev(first_row, unit), name)
+        return _oriented(array[1:, 1:], Axis(in_kev(first_column, unit)), Axis(in_kev(first_row, unit)), name)
     if any(rising) or array.shape[0] != array.shape[1]:
         raise InputError(f"the matrix does not give the energies of both its axes; {_LAYOUT}")
     centres = np.arange(len(array)) + 0.5
-    return _oriented(array, centres, centres, f"{name} (taken as 1 keV bins from 0)")
+    return _oriented(array, Axis(centres), Axis(centres), f"{name} (taken as 1 keV bins from 0)")
 
 
 def _efficiency(energies: Array, values: Array, header: str, name: str) -> ResponseTable:
@@ -133,14 +119,15 @@ def _efficiency(energies: Array, values: Array, header: str, name: str) -> Respo
     return ResponseTable(energies, values[order] / (100 if percent else 1), name=name)
 
 
-def _oriented(matrix: Array, rows: Array, columns: Array, name: str) -> ResponseTable:
+def _oriented(matrix: Array, down: Axis, across: Axis, name: str) -> ResponseTable:
     """A photon is recorded below its energy far more often than above, which tells the axes apart."""
-    table = ResponseTable(rows, matrix, columns, name)
+    rows, columns = down.centres, across.centres
+    table = ResponseTable(rows, matrix, columns, name, across.edges)
     lost = rows[:, None] - columns
     margin = max(np.diff(rows).max(), np.diff(columns).max()) / 2
     below, above = (float((matrix * np.maximum(sign * lost - margin, 0)).sum()) for sign in (1, -1))
     if above > 2 * below:
-        return ResponseTable(columns, matrix.T, rows, name)
+        return ResponseTable(columns, matrix.T, rows, name, down.edges)
     symmetric = rows.shape == columns.shape and np.allclose(rows, columns) and np.allclose(matrix, matrix.T)
     if below > 2 * above or symmetric or not below + above:
         return table
