@@ -95,7 +95,9 @@ def fitted_with(name):
     )
     size = klspec.Within(SIZE) if name in ("steps", "foils", "wander") else -SIZE if name == "dark" else SIZE
     bench = {each: 0 for each in EFFECTS if each not in NOISE}
-    if name == "open-beam":
+    if name == "path-scale":
+        problem = problem.replace(phantom=Phantom(["Al"], steps[:, None], averaged=True))
+    elif name == "open-beam":
         problem = problem.replace(open_beam_known=False)
     elif name != "reference":
         bench[Leak() if name == "leak" else name] = size

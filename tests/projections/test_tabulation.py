@@ -94,6 +94,7 @@ def test_a_scans_rows_have_no_order_and_no_steps(scan, tmp_path):
 
     assert terms(ignore=["scan_rays"]) - terms() >= in_time
     assert "density:Al" in terms()
+    assert terms() - terms(ignore=["scan_rays"]) == {"path-scale"}
     with pytest.raises(klspec.InputError, match="no order"):
         klspec.estimate(klspec.read_table(tmp_path / "t.csv").problem(BEAM), bench={"drift": 0.01})
 

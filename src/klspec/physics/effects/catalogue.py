@@ -20,6 +20,7 @@ EFFECTS: Effects = {
         thickness.Steps(),
         thickness.Foils(),
         thickness.Offset(),
+        thickness.PathScale(),
         material.Photoelectric(),
         stray.Scatter(),
         stray.BuildUp(),

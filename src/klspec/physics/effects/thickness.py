@@ -68,3 +68,21 @@ class Offset(Effect):
                 lengths.append(plates * np.median(np.unique(thicknesses[plates])))
                 coefficients.append(substance.attenuation(rays.energies))
         return {"": Pattern(np.column_stack(lengths), coefficients)} if lengths else {}
+
+
+class PathScale(Effect):
+    """A scan's path lengths in each material are never quite to scale, since a diameter or a mask is not exact.
+
+    A scan is so precise that an error too small to be detected would leave the truth outside the intervals.
+    """
+
+    name = "path-scale"
+    stage, scope = Stage.PATH, Scope.RUN
+    typical = 0.002
+    is_noise = True
+
+    def patterns(self, rays: Rays) -> dict[str, Pattern]:
+        if not (rays.averaged and rays.layers):
+            return {}
+        materials, lengths = zip(*rays.layers.values(), strict=True)
+        return {"": Pattern(np.column_stack(lengths), [each.attenuation(rays.energies) for each in materials])}
