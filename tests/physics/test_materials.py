@@ -63,3 +63,12 @@ def test_lengths(text, cm):
 def test_a_length_needs_its_unit():
     with pytest.raises(InputError, match="has no unit"):
         parse_length("1", "filter")
+
+
+@pytest.mark.parametrize(
+    ("names", "density"),
+    [(("PP", "polypropylene"), 0.90), (("PET", "Mylar"), 1.39), (("graphite", "graphite carbon"), 2.26)],
+)
+def test_two_names_of_one_material_agree(names, density):
+    first, second = map(material, names)
+    assert first.same_as(second) and first.density == pytest.approx(density, abs=0.015)

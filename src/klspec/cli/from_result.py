@@ -118,15 +118,16 @@ def hardening(
 
 def export(
     result: Result,
-    file: Annotated[Path, Argument(help="NAME.spk, NAME.spc or NAME.dat.", show_default=False)],
+    file: Annotated[Path, Argument(help="NAME.spk, NAME.spc, NAME.dat or NAME.csv.", show_default=False)],
     series_options: SeriesOptions,
     format: Annotated[
-        str | None, Option(help="spekpy, mcgpu or xcist. Default: by the suffix, in that order.", show_default=False)
+        str | None,
+        Option(help="spekpy, mcgpu, xcist or csv. Default: by the suffix.", show_default=False),
     ] = None,
     tube: Annotated[bool, Option("--tube", help="Write the photons, without the detector's response.")] = False,
     force: Force = False,
 ) -> None:
-    """Write the spectrum for SpekPy, MC-GPU or XCIST. Without --tube it includes the detector's response."""
+    """Write the spectrum for SpekPy, MC-GPU or XCIST, or as CSV. Without --tube it includes the detector's response."""
     from klspec.calibration.photons import tube_photons
     from klspec.calibration.result import RESPONSE_INCLUDED
     from klspec.detectors.result import DetectorResult

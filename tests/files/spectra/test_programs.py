@@ -22,6 +22,10 @@ TOPAS = (
 GPS = "/gps/hist/type {}\n/gps/hist/point .01 0\n/gps/hist/point .02 1\n/gps/hist/point .06 {}\n"
 MCA = "<<PMCA SPECTRUM>>\n<<CALIBRATION>>\nLABEL - {}\n0 10\n3 40\n<<ROI>>\n1 2\n<<DATA>>\n0\n1\n0\n1\n<<END>>\n"
 READ = [
+    (TOPAS.format("Discrete", "2 20 60 keV", "0.25 * So/X/Raw\nuv:So/X/Raw = 2 3 1"), LINES),
+    (TOPAS.format("Discrete", "So/E keV\ndv:So/E = 2 .02 .06 MeV", "2 3 1 * F\nu:F = .25"), LINES),
+    (TOPAS.format("Discrete", "2 10 50 + D keV\nd:D = 10000 eV", "2 F .25\nu:F = .75"), LINES),
+    ("10000 3\n30000 0\n60000 1\n60000 -1\n", LINES),
     ("title\n2, .01, 0\n.02, 1\n.06, 1\n", PER_BIN),
     ("\n2 .01 1\n.02 1\n.06 1\n", PER_KEV),
     ("title\n2, 0, 2\n.06, 1\n.02, 3\n", LINES),
@@ -46,7 +50,13 @@ REFUSED = [
     ("title\n3, .01, 0\n.02, 1\n.06, 1\n", "announces 3"),
     ("si1 .01 .02\nsp1 1 1\n", "start with 0"),
     ("si1 .01 999999999i .02\nsp1 0 1\n", "limit"),
-    (MCA.format("Channel"), "LABEL - keV"),
+    (MCA.format("Channel").replace("0 10\n3 40", "0 0\n3 3"), "only repeats"),
+    ("a linac\n3, 0.25, 0\n1.0, 3\n3.0, 2\n6.0, 1\n", "end at 800 keV"),
+    ("energy_MeV,fluence\n1,3\n2,2\n3,1\n", "reaches 3,000 keV"),
+    (TOPAS.format("Discrete", "2 20 60 keV", "2 * A\nuv:A = 2 * A"), "defined by itself"),
+    (TOPAS.format("Discrete", "2 20 60 keV", "2 * Elsewhere"), "Elsewhere is neither"),
+    ("20000 1\n30000 1\n25000 -1\n", "must increase"),
+    ("energy,fluence\n,5\n20,1\n30,1\n", "empty"),
     (TOPAS.format("None", "2 .02 .06 MeV", "2 .75 .25"), "Discrete"),
     ((SIMULATED / "prior_channels.csv").read_text(), "no energies"),
     ("peaks\n10 20\n30 40\ncounts\n" + "5\n" * 50, "not known"),
@@ -73,6 +83,53 @@ def test_what_is_uncertain_is_refused(tmp_path, text, cause):
 def test_one_simulated_beam_is_the_same_in_every_format(name):
     mean = 45.56 if name == "prior_low_bins.csv" else 41.83  # that one includes the detector
     assert klspec.read_spectrum(SIMULATED / name).mean_energy == pytest.approx(mean, abs=0.03)
+
+
+@pytest.mark.parametrize(("points", "unit"), [("0 10\n3 40", "keV"), ("0 10000\n3 40000", "eV")])
+def test_amptek_with_its_default_label_is_read_with_a_note(tmp_path, points, unit):
+    text = (
+        MCA.format("Channel").replace("0 10\n3 40", points) + "<<DPP STATUS>>\nBoard Temp: 32°C\n<<DPP STATUS END>>\n"
+    )
+    (tmp_path / "tube.mca").write_text(text, encoding="cp1252", newline="\r\n")
+    spectrum = klspec.read_spectrum(tmp_path / "tube.mca")
+    assert spectrum.mean_energy == pytest.approx(30)
+    assert f"taken to be in {unit}" in spectrum.source
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "energy,fluence,,energy,fluence\n,80 kV,,,120 kV",
+        "energy,fluence,,energy,fluence\n,soft,,,hard",
+        "80 kV,,,120 kV\nenergy,fluence,,energy,fluence",
+        "energy,fluence,,energy,fluence\nkeV,80 kV,,keV,120 kV",
+    ],
+)
+def test_spectra_side_by_side_have_their_own_energies(tmp_path, header):
+    with pytest.raises(klspec.InputError, match=r"2 \(fluence.*5 \(fluence"):
+        read(tmp_path, header + "\n20,1,,30,1\n30,1,,40,1\n,,,50,1\n")
+    means = [klspec.read_spectrum(tmp_path / "prior", column).mean_energy for column in (2, 5)]
+    assert means == pytest.approx([25, 40])
+
+
+def test_voltages_under_the_header_label_the_columns(tmp_path):
+    (tmp_path / "prior").write_text("energy,fluence,fluence\n,80 kV,120 kV\n20,1,0\n30,1,1\n")
+    assert [klspec.read_spectrum(tmp_path / "prior", column).mean_energy for column in (2, "fluence 120 kV")] == [
+        25,
+        30,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("energies", "edges"),
+    [([20, 21, 22], None), ([20, 21, 40], None), ([15, 21, 41], [10, 20, 22, 60]), ([60], [59.9, 60.1])],
+)
+def test_csv_reads_back_the_same(tmp_path, energies, edges):
+    written = Spectrum(energies, [1 / 3, 1e-30, 0.123][: len(energies)], edges)
+    klspec.write_spectrum(written, tmp_path / "out.csv")
+    back = klspec.read_spectrum(tmp_path / "out.csv")
+    for name in ("energies", "shares", "edges"):
+        np.testing.assert_allclose(getattr(back, name), getattr(written, name), rtol=1e-12)
 
 
 def test_the_advised_column_is_the_right_one(tmp_path):

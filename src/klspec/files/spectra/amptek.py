@@ -6,7 +6,7 @@ import numpy as np
 
 from klspec.errors import InputError
 from klspec.files.spectra.keywords import check_count, checked_points, number, pairs
-from klspec.files.spectra.listing import KEV_PER_UNIT
+from klspec.files.spectra.listing import KEV_PER_UNIT, guessed_unit
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_bins
 
@@ -21,11 +21,11 @@ def read_amptek(lines: list[str]) -> Spectrum | None:
         raise InputError("the Amptek file is cut short: it lacks <<DATA>> or <<END>>")
     check_count(len(sections["DATA"]))
     counts = np.array([number(line, f"row {at}") for at, line in sections["DATA"]])
-    offset, slope = _calibration(sections.get("CALIBRATION", []))
+    offset, slope, note = _calibration(sections.get("CALIBRATION", []))
     energies = offset + slope * np.arange(counts.size)
     energies, counts = energies[energies > 0], counts[energies > 0]
     counts = checked_points(energies, counts)
-    return from_bins(energies, counts, "Amptek, pulse heights as recorded")
+    return from_bins(energies, counts, f"Amptek, pulse heights as recorded{note}")
 
 
 def _sections(lines: list[str]) -> dict[str, list[tuple[int, str]]]:
@@ -41,19 +41,23 @@ def _sections(lines: list[str]) -> dict[str, list[tuple[int, str]]]:
     return sections
 
 
-def _calibration(section: list[tuple[int, str]]) -> tuple[float, float]:
-    """The energy of channel 0 and the keV per channel, by least squares."""
+def _calibration(section: list[tuple[int, str]]) -> tuple[float, float, str]:
+    """The energy of channel 0 and the keV per channel, by least squares; and a note if the unit was assumed."""
     label = next((line for _, line in section if line.upper().startswith("LABEL")), "")
     channels, listed = pairs([(at, line.replace(",", ".").split()) for at, line in section if line != label])
     if np.unique(channels).size < 2:
         raise InputError("the file has channels but no energies: its <<CALIBRATION>> needs two points")
     unit = label.partition("-")[2].strip().strip("()[]").lower().removeprefix("energy").strip(" ()[]")
-    if unit not in KEV_PER_UNIT:
-        raise InputError("the calibration names no unit of energy; if it is in keV, start it with LABEL - keV")
+    note = ""
+    if unit not in KEV_PER_UNIT:  # Amptek's program keeps its default label, "Channel", above energies
+        if np.array_equal(channels, listed):
+            raise InputError("the file has channels but no energies: its calibration only repeats the channel numbers")
+        guess = guessed_unit(listed)
+        unit, note = guess.lower(), f"; the calibration names no unit, and was taken to be in {guess}"
     if max(np.abs(channels).max(), np.abs(listed).max()) > 1e9:
         raise InputError("the calibration's points are too large to be channels and energies")
     energies = listed * KEV_PER_UNIT[unit]
     slope, offset = np.polyfit(channels, energies, 1)
     if slope <= 0 or np.abs(offset + slope * channels - energies).max() > _LARGEST_MISS * energies.max():
         raise InputError("the calibration's points do not lie on a rising line; calibrate again")
-    return float(offset), float(slope)
+    return float(offset), float(slope), note

@@ -13,7 +13,7 @@ from klspec.files.cells.numbers import is_number, read_number
 from klspec.files.cells.sheet import SPACES, Row, Sheet
 from klspec.files.tables.roles import words
 
-_ENERGY = re.compile(r"(?:(?:photon |bin )?energy|energies|e)(?: in)?(?: [km]?ev)?|[km]?ev")
+ENERGY_NAME = re.compile(r"(?:(?:photon |bin )?energy|energies|e)(?: in)?(?: [km]?ev)?|[km]?ev")
 _CHANNEL = re.compile(r"(?:mca |adc )?(?:channels?|chan|chn|chnl|ch|kanal|canal)(?: ?(?:number|num|no|nr|index|id))?")
 _COUNTER = re.compile(r"|unnamed 0|(?:row|bin|index|idx|id|i|n|no|nr|number|point)(?: ?(?:number|no|nr|index|id))?")
 _SAMPLE_ROWS, _ROWS_ABOVE = 100, 3
@@ -30,7 +30,7 @@ def energy_first(sheet: Sheet, column: str | int | None) -> tuple[Sheet, str | i
     header = _nearest_header(rows[:start], sheet.separator, sample)
     names = [words(str(cell)) for cell in header.cells] if header else []
     kept = [at for at in range(len(names) or width) if 2 * sum(is_number(row[at]) for row in sample) > len(sample)]
-    energy = [at for at in kept if names and _ENERGY.fullmatch(names[at])]
+    energy = [at for at in kept if names and ENERGY_NAME.fullmatch(names[at])]
     counters = [at for at in kept if names and at not in energy and _numbers_rows(names[at], _values(sample, at))]
     if not energy:
         if not header and width > 2 and _is_bare_counter(sample):
@@ -63,7 +63,7 @@ def _nearest_header(above: list[Row], separator: str, sample: list[Row]) -> Row 
     headers = [_header(row, separator, sample) for row in reversed(above[-_ROWS_ABOVE:])]
     for header in headers:
         names = [words(str(cell)) for cell in header.cells] if header and not header.has_numbers else []
-        if any(map(_CHANNEL.fullmatch, names)) or (header is headers[0] and any(map(_ENERGY.fullmatch, names))):
+        if any(map(_CHANNEL.fullmatch, names)) or (header is headers[0] and any(map(ENERGY_NAME.fullmatch, names))):
             return header
     return headers[0] if headers else None
 

@@ -19,6 +19,7 @@ from klspec.physics.sampling import from_bins, from_density, from_edges
 from klspec.physics.spectrum import is_even
 
 _SPEKTR_BINS = 150
+_LINE_WIDTH_KEV = 1e-6
 
 
 def read_xpecgen(listing: Listing) -> Spectrum | None:
@@ -59,8 +60,10 @@ def read_mcgpu(listing: Listing) -> Spectrum | None:
     electronvolts, weights = listing.numbers(rows, 1)
     edges, values = electronvolts.values / 1000, weights.values[:-1]
     refuse_negative(rows, values)
-    if (wrong := np.diff(edges) <= 0).any():
+    if (wrong := np.diff(edges) < 0).any():
         raise InputError(f"row {rows[int(np.argmax(wrong)) + 1].number}: energies must increase")
+    # MC-GPU lets an edge repeat, as the end marker often does. The bin between the two is a line.
+    edges = edges + _LINE_WIDTH_KEV * np.cumsum(np.append(False, np.diff(edges) == 0))
     return from_edges(edges, values, "MC-GPU")
 
 

@@ -18,6 +18,11 @@ KEV_PER_MEV = 1000.0
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[ed]|(?=[+-]))([+-]?\d+))?", re.IGNORECASE | re.ASCII)
 
 
+def line_words(line: str) -> list[str]:
+    """The words before any comment."""
+    return line.partition("#")[0].replace(",", " ").split()
+
+
 def number(word: str, place: str) -> float:
     parts = NUMBER.fullmatch(word)
     if parts is None or not math.isfinite(value := float(f"{parts[1]}e{parts[2] or 0}")):

@@ -15,6 +15,7 @@ from klspec.files.cells.columns import Quantity, read_columns
 from klspec.files.cells.numbers import LOST, Cell, is_number
 from klspec.files.cells.sheet import Row, Sheet, shortened
 from klspec.files.spectra.energy_column import energy_first
+from klspec.files.spectra.side_by_side import one_table
 
 SURELY_EV = 2000.0
 KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
@@ -71,7 +72,7 @@ class Listing:
 
 
 def as_listing(sheet: Sheet, column: str | int | None) -> Listing:
-    sheet, column = energy_first(sheet, column)
+    sheet, column = energy_first(*one_table(sheet, column))
     rows = [_without_remark(row) for row in sheet.rows if not row.comment]
     ends = sheet.rows[:40] + sheet.rows[-40:]
     prose = " ".join(row.text for row in ends if len(row.cells) < 100).casefold()
@@ -96,8 +97,13 @@ def refuse_negative(rows: list[Row], values: Array) -> None:
 
 
 def in_kev(energies: Array, unit: str) -> Array:
+    return energies * KEV_PER_UNIT.get(unit.casefold(), KEV_PER_UNIT[guessed_unit(energies).lower()])
+
+
+def guessed_unit(energies: Array) -> str:
+    """The unit in which these are the energies of an x-ray tube."""
     top = energies.max()
-    return energies * KEV_PER_UNIT.get(unit.casefold(), 1e-3 if top >= SURELY_EV else 1e3 if top < 1 else 1.0)
+    return "eV" if top >= SURELY_EV else "MeV" if top < 1 else "keV"
 
 
 def _without_remark(row: Row) -> Row:

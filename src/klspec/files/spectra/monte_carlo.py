@@ -1,4 +1,4 @@
-"""The source spectra of EGSnrc, GATE (and Geant4) and TOPAS. Each reader returns None for another program's file."""
+"""The source spectra of EGSnrc and GATE (and Geant4). Each reader returns None for another program's file."""
 
 from __future__ import annotations
 
@@ -7,24 +7,16 @@ from itertools import takewhile
 
 import numpy as np
 
-from klspec.base.arrays import Array
 from klspec.errors import InputError
-from klspec.files.spectra.keywords import KEV_PER_MEV, NUMBER, check_count, checked_points, numbers, pairs
-from klspec.files.spectra.listing import KEV_PER_UNIT
+from klspec.files.spectra.keywords import KEV_PER_MEV, NUMBER, check_count, checked_points, line_words, numbers, pairs
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_density, from_edges, from_lines
-from klspec.physics.spectrum import is_even
 
 _GPS_COMMAND = re.compile(r"(\S*/gps)/(\S+)")
-_TOPAS_PARAMETER = re.compile(r"\s*[a-z]{1,3}:(\S+?)\s*=(.*)", re.IGNORECASE)
-
-
-def _words(line: str) -> list[str]:
-    return line.partition("#")[0].replace(",", " ").split()
 
 
 def _leading_numbers(line: str) -> list[str]:
-    return list(takewhile(NUMBER.fullmatch, _words(line)))
+    return list(takewhile(NUMBER.fullmatch, line_words(line)))
 
 
 def read_egsnrc(lines: list[str]) -> Spectrum | None:
@@ -58,7 +50,7 @@ def read_egsnrc(lines: list[str]) -> Spectrum | None:
 
 def read_gate_user_spectrum(lines: list[str]) -> Spectrum | None:
     """The mode and the lowest edge; then pairs of MeV and weight. As an energy, the mode would be out of order."""
-    rows = [(at, words) for at, line in enumerate(lines, 1) if (words := _words(line))]
+    rows = [(at, words) for at, line in enumerate(lines, 1) if (words := line_words(line))]
     if len(rows) < 2 or len(rows[0][1]) != 2 or not re.fullmatch(r"[123](\.0*(e\+?0+)?)?", rows[0][1][0]):
         return None
     if not all(len(words) == 2 and all(map(NUMBER.fullmatch, words)) for _, words in rows):
@@ -84,7 +76,7 @@ def read_gps_macro(lines: list[str]) -> Spectrum | None:
     settings: dict[str, str] = {}
     kind = "energy"
     for at, line in enumerate(lines, 1):
-        words = _words(line)
+        words = line_words(line)
         if not words or not (command := _GPS_COMMAND.fullmatch(words[0])):
             continue
         source, name = command[1], command[2].removeprefix("ene/").replace("/", "").lower()
@@ -110,52 +102,3 @@ def read_gps_macro(lines: list[str]) -> Spectrum | None:
         raise InputError(f"the macro interpolates by {interpolation}; only Lin is read")
     weights = checked_points(mev, weights)
     return from_density(KEV_PER_MEV * mev, weights, "GATE or Geant4, interpolated")
-
-
-def read_topas(lines: list[str]) -> Spectrum | None:
-    """A source's BeamEnergySpectrumValues, Weights and Type."""
-    parameters = _topas_parameters(lines)
-    sources = {name.rpartition("/")[0] for name in parameters if re.search("energyspectrum(values|weights)$", name)}
-    if not sources:
-        return None
-    if len(sources) > 1:
-        raise InputError(f"the file has the spectra of {len(sources)} TOPAS sources; keep one")
-    stem = f"{sources.pop()}/beamenergyspectrum"
-    values = parameters.get(stem + "values", [])
-    if not values or values[-1].lower() not in KEV_PER_UNIT:
-        raise InputError("TOPAS's BeamEnergySpectrumValues must be given, and end in eV, keV or MeV")
-    listed = _topas_vector(values[:-1], "BeamEnergySpectrumValues")
-    weights = _topas_vector(parameters.get(stem + "weights", []), "BeamEnergySpectrumWeights")
-    if listed.size != weights.size:
-        raise InputError(f"the TOPAS spectrum has {listed.size} energies but {weights.size} weights")
-    kind = "".join(parameters.get(stem + "type", [])).strip('"').lower()
-    weights = checked_points(listed, weights, rising=kind != "discrete")
-    energies = listed * KEV_PER_UNIT[values[-1].lower()]
-    if kind == "continuous":  # TOPAS starts the density from nothing at 0 keV
-        return from_density(np.append(0.0, energies), np.append(0.0, weights), "TOPAS, continuous")
-    if kind == "discrete" or (not kind and is_even(energies)):
-        return from_lines(energies, weights, "TOPAS, discrete")
-    raise InputError('set BeamEnergySpectrumType to "Discrete" or "Continuous": the weights\' meaning depends on it')
-
-
-def _topas_parameters(lines: list[str]) -> dict[str, list[str]]:
-    """Each parameter's words, which may run over several lines."""
-    parameters: dict[str, list[str]] = {}
-    words: list[str] = []
-    for line in lines:
-        if start := _TOPAS_PARAMETER.match(line):
-            if "energyspectrum" in start[1].lower() and start[1].lower() in parameters:
-                raise InputError(f"{start[1]} is set twice; keep one")
-            words = parameters[start[1].lower()] = _words(start[2])
-        elif "=" in line.partition("#")[0]:  # includeFile
-            words = []
-        else:
-            words += _words(line)
-    return parameters
-
-
-def _topas_vector(words: list[str], name: str) -> Array:
-    values = numbers(words, name)
-    if values.size < 2 or values[0] != values.size - 1:
-        raise InputError(f"{name} must start with the number of its values, of which {len(words[1:])} follow")
-    return values[1:]

@@ -55,7 +55,9 @@ def _between_edges(listing: Listing, unit: str) -> Spectrum | None:
     """Three columns, if each row's second number is the next row's first."""
     (lower, _), (upper, _) = listing.numbers(listing.data, 1)
     _, (values, _) = listing.numbers(listing.data, 2)
-    if not (lower.size > 1 and np.allclose(lower[1:], upper[:-1]) and (upper > lower).all()):
+    if not (
+        (lower.size > 1 or "upper" in listing.prose) and np.allclose(lower[1:], upper[:-1]) and (upper > lower).all()
+    ):
         return None
     refuse_negative(listing.data, values)
     edges = in_kev(np.append(lower, upper[-1]), unit)

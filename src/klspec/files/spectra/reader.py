@@ -18,8 +18,9 @@ from klspec.files.spectra.formats import FORMATS
 from klspec.files.spectra.keywords import check_count
 from klspec.files.spectra.listing import as_listing
 from klspec.files.spectra.mcnp import read_mcnp
-from klspec.files.spectra.monte_carlo import read_egsnrc, read_gate_user_spectrum, read_gps_macro, read_topas
+from klspec.files.spectra.monte_carlo import read_egsnrc, read_gate_user_spectrum, read_gps_macro
 from klspec.files.spectra.response import numpy_array
+from klspec.files.spectra.topas import read_topas
 from klspec.physics import Spectrum
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV
 
@@ -35,7 +36,12 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
     """
     with naming(path):
         spectrum = _recognised(path, column)
-        if spectrum.energies[np.flatnonzero(spectrum.shares)[-1]] > HIGHEST_KEV or spectrum.mean_energy < 1:
+        if (top := spectrum.energies[np.flatnonzero(spectrum.shares)[-1]]) > HIGHEST_KEV:
+            raise InputError(
+                f"the spectrum reaches {top:,.0f} keV, but the tables of attenuation end at {HIGHEST_KEV:g} keV, "
+                "so a megavolt beam cannot be used"
+            )
+        if spectrum.mean_energy < 1:
             raise InputError(f"the mean energy comes to {spectrum.mean_energy:.3g} keV; put the unit in the header")
     # A spectrometer's first channels lie below the tables of attenuation, and no such photon leaves a tube.
     if first := int(np.searchsorted(spectrum.energies, LOWEST_KEV)):

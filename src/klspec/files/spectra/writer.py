@@ -1,4 +1,4 @@
-"""Spectra for other programs: SpekPy, MC-GPU and XCIST."""
+"""Spectra for other programs: SpekPy, MC-GPU, XCIST, and any that reads CSV."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from klspec.errors import InputError
 from klspec.files.disk import PathLike, write_file
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_edges
-from klspec.physics.spectrum import is_even
+from klspec.physics.spectrum import bin_edges, is_even
 
 _MCGPU_BINS = 255  # its 256 rows include the one that ends the list
 _MCGPU_KEV = (5.0, 120.0)  # the range of the material tables that it ships with
@@ -65,10 +65,21 @@ def _xcist(spectrum: Spectrum) -> list[str]:
     return ["# For XCIST: keV, photons in the bin", str(spectrum.energies.size), *(f"{e!r},{n!r}" for e, n in rows)]
 
 
+def _csv(spectrum: Spectrum) -> list[str]:
+    """Bin centre in keV and share; or both edges, where they do not lie halfway between the centres."""
+    if spectrum.energies.size > 1 and np.allclose(spectrum.edges, bin_edges(spectrum.energies), rtol=1e-12, atol=0):
+        columns = {"energy_keV": spectrum.energies}
+    else:
+        columns = {"lower_keV": spectrum.edges[:-1], "upper_keV": spectrum.edges[1:]}
+    rows = np.column_stack([*columns.values(), spectrum.shares]).tolist()
+    return [",".join([*columns, "share"]), *(",".join(map(repr, row)) for row in rows)]
+
+
 FORMATS: dict[str, tuple[str, Callable[[Spectrum], list[str]]]] = {
     "spekpy": (".spk", _spekpy),
     "mcgpu": (".spc", _mcgpu),
     "xcist": (".dat", _xcist),
+    "csv": (".csv", _csv),
 }
 
 
@@ -80,9 +91,9 @@ def write_spectrum(
     overwrite: bool = False,
     remarks: Sequence[str] = (),
 ) -> list[str]:
-    """Write in `format`: "spekpy", "mcgpu" or "xcist". By default the suffix tells: .spk, .spc or .dat.
+    """Write in `format`: "spekpy", "mcgpu", "xcist" or "csv". By default the suffix tells: .spk, .spc, .dat or .csv.
 
-    `remarks` become comments at the top. Returns what the program's limits made necessary, in words.
+    `remarks` become comments at the top, except in CSV. Returns what the program's limits made necessary, in words.
     """
     if not isinstance(spectrum, Spectrum | Estimate):
         raise InputError("write a Spectrum or an Estimate; of several series, one: result.series[0]")
@@ -96,10 +107,11 @@ def write_spectrum(
         if spectrum.background:
             remarks.append(f"The fitted background, {spectrum.background:.2%} of the open beam, is not in this file.")
         spectrum = spectrum.to_spectrum()
-    if name != "mcgpu" and not is_even(spectrum.energies):  # the other two take every bin to be as wide as the first
+    if name in ("spekpy", "xcist") and not is_even(spectrum.energies):  # they take every bin to be as wide as the first
         spectrum = spectrum.for_fitting()
     spectrum, limits = _within_mcgpu_limits(spectrum) if name == "mcgpu" else (spectrum, [])
     comments = [line for remark in (*remarks, *limits) for line in textwrap.wrap(remark, _COMMENT_WIDTH)]
-    lines = [*(f"# {comment}" for comment in comments), *FORMATS[name][1](spectrum)]
+    heading = [] if name == "csv" else [f"# {comment}" for comment in comments]
+    lines = [*heading, *FORMATS[name][1](spectrum)]
     write_file(path, "\n".join(lines) + "\n", overwrite)
     return limits
