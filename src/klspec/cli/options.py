@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from klspec.cli.output import complain
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
@@ -236,17 +237,26 @@ class PriorOptions:
         if self.detector and (Path(self.detector).suffix.lower() in _RESPONSE_SUFFIXES or _is_file(self.detector)):
             table = read_response(self.detector)
             if self.sensor is not None and self.sensor.lower() == "none":
-                return Detector(table=replace(table, default_sensor=None))
-            return Detector(self.sensor, table=table)
+                detector = Detector(table=replace(table, default_sensor=None))
+            else:
+                detector = Detector(self.sensor, table=table)
+            if detector.matrix_reading:
+                complain("Note", f"{table.name} is read as {detector.matrix_reading}. --sensor changes that.")
+            return detector
         if self.sensor is not None:
             raise InputError("--sensor goes with a response matrix in --detector; give a sensor alone as --detector")
         return Detector(self.detector) if self.detector else None
 
     @cached_property
     def _sources(self) -> list["Spectrum"]:
+        from klspec.files.spectra.amptek import UNIT_ASSUMED
         from klspec.files.spectra.reader import read_spectrum
 
-        return [read_spectrum(path, self.prior_column) for path in self.prior or ()]
+        sources = [read_spectrum(path, self.prior_column) for path in self.prior or ()]
+        for each in sources:
+            if UNIT_ASSUMED in each.source:
+                complain("Note", f"the prior is {each.source}.")
+        return sources
 
 
 @dataclass(frozen=True)

@@ -141,17 +141,17 @@ class Detector:
         else:
             low, high = self.window
             kind = f"counting above {low:g} keV" if high == math.inf else f"counting {low:g} to {high:g} keV"
-        return f"{self.table.name if self.table else self.sensor or 'ideal'} detector, {kind}{self._reading()}"
+        reading = f" (read as {self.matrix_reading})" if self.matrix_reading else ""
+        return f"{self.table.name if self.table else self.sensor or 'ideal'} detector, {kind}{reading}"
 
-    def _reading(self) -> str:
-        """Say how a matrix was read, since its numbers do not tell."""
+    @property
+    def matrix_reading(self) -> str:
+        """How a response matrix is read, in words, since its numbers do not tell. Empty without one."""
         if self.table is None or self.table.recorded is None:
             return ""
         if self.sensor is not None:
             assumed = ", the default sensor for this file" if self.sensor == self.table.default_sensor else ""
-            return f" (read as per absorbed photon, times the absorption of {self.sensor}{assumed})"
+            return f"per absorbed photon, times the absorption of {self.sensor}{assumed}"
         if self.table.is_normalised:
-            return (
-                " (read as per arriving photon; but its rows sum to 1, so name the sensor, whose absorption it lacks)"
-            )
-        return " (read as per arriving photon, with the sensor's absorption in it already)"
+            return "per arriving photon; but its rows sum to 1, so name the sensor, whose absorption it lacks"
+        return "per arriving photon, with the sensor's absorption in it already"

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import klspec
+from klspec.cli.options import PriorOptions
 from klspec.physics import Spectrum, tube_spectrum
 from klspec.physics.tube import filtered
 
@@ -86,7 +87,7 @@ def test_one_simulated_beam_is_the_same_in_every_format(name):
 
 
 @pytest.mark.parametrize(("points", "unit"), [("0 10\n3 40", "keV"), ("0 10000\n3 40000", "eV")])
-def test_amptek_with_its_default_label_is_read_with_a_note(tmp_path, points, unit):
+def test_amptek_with_its_default_label_is_read_with_a_note(tmp_path, capsys, points, unit):
     text = (
         MCA.format("Channel").replace("0 10\n3 40", points) + "<<DPP STATUS>>\nBoard Temp: 32°C\n<<DPP STATUS END>>\n"
     )
@@ -94,6 +95,8 @@ def test_amptek_with_its_default_label_is_read_with_a_note(tmp_path, points, uni
     spectrum = klspec.read_spectrum(tmp_path / "tube.mca")
     assert spectrum.mean_energy == pytest.approx(30)
     assert f"taken to be in {unit}" in spectrum.source
+    PriorOptions(prior=[tmp_path / "tube.mca"]).one()
+    assert f"taken to be in {unit}" in " ".join(capsys.readouterr().err.split())
 
 
 @pytest.mark.parametrize(

@@ -84,18 +84,19 @@ def stopped(name, cm):
     ("key", "sensor", "layer", "said"),
     [
         ("res_mat", None, ("CZT", 0.16), "absorption of CZT:1.6mm, the default"),
-        ("res_mat", "Si:1mm", ("Si", 0.1), "per absorbed photon, times the absorption of Si:1mm)"),
+        ("res_mat", "Si:1mm", ("Si", 0.1), "per absorbed photon, times the absorption of Si:1mm"),
         ("res_mat", "none", None, "per arriving photon"),
         ("response", "CdTe:1mm", ("CdTe", 0.1), "per absorbed photon"),
         ("response", None, None, "rows sum to 1, so name the sensor"),
     ],
 )
-def test_a_matrix_is_combined_with_a_sensor_and_the_reading_is_named(tmp_path, key, sensor, layer, said):
+def test_a_matrix_is_combined_with_a_sensor_and_the_reading_is_named(tmp_path, capsys, key, sensor, layer, said):
     savemat(tmp_path / "czt.mat", {key: EVEN, "Evec0": CENTRES, "Dvec0": CENTRES})
     detector = PriorOptions(detector=str(tmp_path / "czt.mat"), sensor=sensor).scanner().detector
     share = stopped(*layer) if layer else np.ones(100)
     assert detector.response(CENTRES) == pytest.approx(share * (CENTRES + 0.5) / 2)
     assert replace(detector, window=(0, inf)).response(CENTRES) == pytest.approx(share)
+    assert said in " ".join(capsys.readouterr().err.split())
     assert said in detector.detect(tube_spectrum(80)).source
     assert Detector.from_record(json.loads(json.dumps(detector.record()))) == detector
 

@@ -10,6 +10,7 @@ from klspec.files.spectra.listing import KEV_PER_UNIT, guessed_unit
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_bins
 
+UNIT_ASSUMED = "the calibration names no unit"
 _LARGEST_MISS = 0.02  # of the highest calibration point
 
 
@@ -53,7 +54,7 @@ def _calibration(section: list[tuple[int, str]]) -> tuple[float, float, str]:
         if np.array_equal(channels, listed):
             raise InputError("the file has channels but no energies: its calibration only repeats the channel numbers")
         guess = guessed_unit(listed)
-        unit, note = guess.lower(), f"; the calibration names no unit, and was taken to be in {guess}"
+        unit, note = guess.lower(), f"; {UNIT_ASSUMED}, and was taken to be in {guess}"
     if max(np.abs(channels).max(), np.abs(listed).max()) > 1e9:
         raise InputError("the calibration's points are too large to be channels and energies")
     energies = listed * KEV_PER_UNIT[unit]
