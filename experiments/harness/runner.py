@@ -13,7 +13,7 @@ from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.experiments import EXPERIMENTS
 from klspec.experiments.harness.context import Study
-from klspec.files.disk import write_file
+from klspec.files.disk import write_folder, writing
 
 _PACKAGES = (
     "klspec",
@@ -43,6 +43,11 @@ def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progres
         name = "paper"  # the figures share their simulations
     if name is not None and name not in EXPERIMENTS:
         raise InputError(f"unknown experiment {name!r}; choose from {', '.join(EXPERIMENTS)}")
+    with writing(out):
+        _run_into(out, name, quick, seed, progress)
+
+
+def _run_into(out: Path, name: str | None, quick: bool, seed: int, progress: Progress) -> None:
     readme = out / "README.md"
     text = readme.read_text(encoding="utf-8", errors="replace") if readme.exists() else _TITLE
     if not text.startswith(_TITLE):
@@ -63,8 +68,7 @@ def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progres
                     study.files[file] = f"{content!s}\n{stamp(study)}\n"
         parts = [f"<!-- {key} -->\n{sections[key]}" for key in EXPERIMENTS if key in sections]
         study.page("README", "\n\n".join([_OPENING, *parts]))
-        for file, content in study.files.items():
-            write_file(out / file, content, overwrite=True)
+        write_folder(out, study.files, readme.name)
 
 
 def stamp(study: Study) -> str:

@@ -21,7 +21,7 @@ from klspec.experiments.paper.claims import simulation_claims
 from klspec.experiments.paper.figures import draw_simulation
 from klspec.experiments.paper.page import CITATION, claims_table, figures_and_claims, tally
 from klspec.experiments.paper.simulation_study import run_simulation
-from klspec.files.disk import write_file
+from klspec.files.disk import write_folder, writing
 from klspec.files.spectra.reader import read_spectrum
 from klspec.physics import Spectrum
 
@@ -44,7 +44,14 @@ def reproduce_paper(
     sources = [truths] if isinstance(truths, str | os.PathLike | Spectrum) else list(truths)
     if not 1 <= len(sources) <= _MOST_TRUTHS:
         raise InputError(f"{len(sources)} truths were given; give 1 to {_MOST_TRUTHS}")
-    readme = Path(out, "README.md")
+    with writing(out):
+        return _report(sources, prior, Path(out), quick, seed, progress)
+
+
+def _report(
+    sources: Sequence[Source], prior: Source, out: Path, quick: bool, seed: int, progress: Progress
+) -> pd.DataFrame:
+    readme = out / "README.md"
     if readme.exists() and not readme.read_text(encoding="utf-8", errors="replace").startswith(_TITLE):
         raise InputError(f"{readme} is not a report on your spectra and would be lost; choose another folder")
     spectra = {f"Truth {number}": _spectrum(each) for number, each in enumerate(sources, 1)}
@@ -70,8 +77,7 @@ def reproduce_paper(
     )
     parts = [_TITLE, tally(claims), method, listing, figures_and_claims(study, claims, {}), stamp(study)]
     study.page("README", "\n\n".join(parts))
-    for file, content in study.files.items():
-        write_file(Path(out, file), content, overwrite=True)
+    write_folder(out, study.files, readme.name)
     return claims_table(claims)
 
 

@@ -26,7 +26,7 @@ from klspec.cli import (
 from klspec.cli.help_page import Command
 from klspec.cli.inputs import sparing_inputs
 from klspec.cli.option_groups import with_groups
-from klspec.cli.output import complain, libraries_silenced
+from klspec.cli.output import complain, libraries_silenced, printing
 from klspec.cli.waiting import spinner
 from klspec.errors import KlspecError
 
@@ -79,7 +79,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # a legacy console has no λ
             stream.reconfigure(errors="backslashreplace")
     try:
-        with libraries_silenced(), watched_by(spinner), _seldom_collecting():
+        with printing(), libraries_silenced(), watched_by(spinner), _seldom_collecting():
             app(prog_name="klspec")
     except (KlspecError, OSError) as error:
         complain("Error", str(error))

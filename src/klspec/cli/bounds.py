@@ -56,13 +56,12 @@ def bounds(
     from klspec.bounds.result import NoSpectrumFitsError, outward_range
     from klspec.bounds.strict import strict_bounds
     from klspec.files.csv_output import frame_text
-    from klspec.files.disk import refuse_to_replace, write_file
+    from klspec.files.disk import reserve, write_file
     from klspec.physics.quantities import share
     from klspec.report.bounds_picture import bounds_picture, most_unlike
 
     out, picture = out.with_suffix(".csv") if out.suffix == ".png" else out, out.with_suffix(".png")
-    for path in (out, picture):
-        refuse_to_replace(path, force)
+    reserve(out, picture, overwrite=force)
     scanner, series = signal_options.read_series(table, table_options, prior_options)
     if len(series) > 1:
         raise InputError(
@@ -102,8 +101,7 @@ def bounds(
     }
     extremes |= most_unlike(others, extremes)
     drawn = bounds_picture(problem, cuts, found.lower[shown:], found.upper[shown:], extremes)
-    write_file(picture, drawn.png(), force)
-    write_file(out, frame_text(found.to_frame()[:shown]), force)
+    write_file(out, frame_text(found.to_frame()[:shown]), force, beside={picture: drawn.png()})
     rows = [(name, outward_range(*found[name])) for name in asked] + found.summary_rows()[len(found.names) :]
     print_rows([*rows, *(("Note", note) for note in measurement.notes), ("Written", f"{out} and {picture}")])
 

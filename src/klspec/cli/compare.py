@@ -33,11 +33,11 @@ def compare(
 ) -> None:
     """Solve every form with every solver, at matching parameters (default: λ = 300). Exits 1 if they disagree."""
     from klspec.files.csv_output import frame_text
-    from klspec.files.disk import refuse_to_replace, write_file
+    from klspec.files.disk import reserve, write_file
     from klspec.solvers import compare as comparison
 
     if out is not None:
-        refuse_to_replace(out, force)
+        reserve(out, overwrite=force)
     measurement = signal_options.read(table, table_options)
     for note in measurement.notes:
         complain("Note", note)

@@ -56,7 +56,7 @@ def design(
     force: Force = False,
 ) -> None:
     """Choose which steps to measure, and for how long, from the sheets that you have."""
-    from klspec.files.disk import refuse_to_replace, write_file
+    from klspec.files.disk import reserve, write_file
     from klspec.files.tables.plan import EXPOSURE, plan_text, read_stock
     from klspec.physics.materials import material_rows
     from klspec.physics.phantom import paper_wedge
@@ -66,8 +66,7 @@ def design(
     if out.suffix.lower() != ".csv":
         raise InputError(f"--out {out}: the plan is a CSV table, so end its name in .csv")
     picture = out.with_suffix(".png")
-    for path in (out, picture):
-        refuse_to_replace(path, force)
+    reserve(out, picture, overwrite=force)
     keywords = table_options.keywords()
     # The other options of a table describe the stock's layout alone.
     shared = {name: keywords[name] for name in ("materials", "unit")}
@@ -91,8 +90,7 @@ def design(
     name = wedge or "the paper's wedge"
     compared = f"{other:.3g} with {name}, evenly exposed; the plan leaves {plan.expected_error / other:.2f} times that"
     text, png = plan_text(plan, prior_options.settings()), plan.plot(own).png()
-    write_file(picture, png, force)
-    write_file(out, text, force)
+    write_file(out, text, force, beside={picture: png})
     rows = [*notes, *plan.summary_rows(), ("Compared", compared), *material_rows(plan.phantom.materials)]
     rows += [("Warning", _FEW)] * (plan.phantom.rays < _FEW_STEPS)
     print_rows([*rows, ("Written", f"{out} and {picture}"), ("Next", _NEXT.format(EXPOSURE))])

@@ -1,4 +1,4 @@
-"""The files that a command reads, which it must never replace."""
+"""The files that a command reads, which it must never replace, and those that it writes, which it holds."""
 
 from __future__ import annotations
 
@@ -15,15 +15,19 @@ _FRAMES = (".tif", ".tiff")
 
 
 def sparing_inputs(command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, unable to replace a file that any of its other arguments names. A new option needs nothing more."""
+    """`command`, unable to replace a file that any of its other arguments names. A new option needs nothing more.
+
+    Its output is locked from start to end.
+    """
 
     @functools.wraps(command)
     def guarded(**values: Any) -> None:
-        from klspec.files.disk import protecting
+        from klspec.files.disk import protecting, writing
 
         given = [value for name, value in values.items() if name not in _OUTPUTS]
         words = [each for value in given for each in (value if isinstance(value, list | tuple) else [value])]
-        with protecting([file for word in words if isinstance(word, str | Path) and word for file in _files(word)]):
+        inputs = [file for word in words if isinstance(word, str | Path) and word for file in _files(word)]
+        with protecting(inputs), writing(*(values[name] for name in _OUTPUTS if values.get(name) is not None)):
             command(**values)
 
     return guarded

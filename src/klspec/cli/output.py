@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 import shutil
 import sys
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from klspec.errors import InputError
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -34,15 +37,32 @@ def libraries_silenced() -> Iterator[None]:
             logging.root.removeHandler(sink)
 
 
+@contextmanager
+def printing() -> Iterator[None]:
+    """Standard output is flushed at the end, so that a full disk behind it is an error of ours and not of Python's."""
+    try:
+        yield
+    finally:
+        _print("")
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except OSError as error:
+        with suppress(OSError), Path(os.devnull).open("w") as nowhere:  # or Python would try again as it exits
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has had enough
+            sys.exit(1)
+        raise InputError(f"standard output: {error.strerror or error}") from None
+
+
 def print_rows(rows: Sequence[tuple[str, str]]) -> None:
     indent = max((len(label) for label, _ in rows), default=0) + 2
     width = max(shutil.get_terminal_size().columns, 60) if sys.stdout.isatty() else 10_000
     for label, text in rows:
-        print(
-            textwrap.fill(
-                _CONTROL.sub("?", text), width, initial_indent=label.ljust(indent), subsequent_indent=" " * indent
-            )
-        )
+        wrapper = textwrap.TextWrapper(width, label.ljust(indent), " " * indent)
+        _print(wrapper.fill(_CONTROL.sub("?", text)) + "\n")
 
 
 def emit(text: str, out: Path | None, force: bool) -> None:
@@ -50,6 +70,6 @@ def emit(text: str, out: Path | None, force: bool) -> None:
     from klspec.files.disk import write_file
 
     if out is None:
-        sys.stdout.write(text)
+        _print(text)
     else:
         write_file(out, text, force)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -14,7 +14,7 @@ import numpy as np
 from klspec.base.display import Progress
 from klspec.base.version import VERSION
 from klspec.detectors.cluster import executor
-from klspec.files.disk import naming, write_file
+from klspec.files.disk import naming, writing
 from klspec.files.results import resumable
 
 if TYPE_CHECKING:
@@ -86,27 +86,32 @@ def run_in_chunks(
     at_once: int = 1,
     overwrite: bool = False,
     drawn: bool = True,
+    companions: Sequence[Path] = (),
     progress: Progress = no_progress,
 ) -> Finished:
     """Do the chunks that are not yet done, and write `out` with a picture beside it if it is `drawn`.
 
-    They run on the Dask cluster at `scheduler`, or else here, `at_once` at a time.
+    They run on the Dask cluster at `scheduler`, or else here, `at_once` at a time. `companions` are files
+    that the work writes itself, under their partial names.
     """
-    picture = resumable.check_destination(out, work.content, work.inputs, overwrite, drawn)
-    with executor(scheduler, at_once) as execute:
-        fingerprint = Fingerprint()
-        work.survey(fingerprint, progress)
-        if overwrite or not resumable.partial_path(out).exists():
-            with naming(out):
-                work.create(out, str(fingerprint))
-        with resumable.resume(out, str(fingerprint)) as file, naming(out):
-            worker, waiting = work.worker(file), resumable.waiting(file)
-            resumed = len(file["done"]) - len(waiting)
-            jobs = ((number, worker, work.read(number)) for number in waiting)
-            for number, result in progress(execute(jobs), work.doing, len(waiting)):
-                work.write(file, number, result)
-                resumable.mark_done(file, number)
-            if (figure := work.conclude(file)) is not None:
-                write_file(picture, figure.png(), overwrite=True)
-            resumable.finish(file, out)
+    with writing(out):
+        picture = resumable.check_destination(out, work.content, work.inputs, overwrite, drawn)
+        partial, named = resumable.partial_path(out), (*companions, out)[0]
+        with executor(scheduler, at_once) as execute:
+            fingerprint = Fingerprint()
+            work.survey(fingerprint, progress)
+            if overwrite or not partial.exists():
+                with naming(named):
+                    partial.unlink(missing_ok=True)  # it must not vouch for companions that are laid out anew
+                    work.create(out, str(fingerprint))
+            file = resumable.resume(out, str(fingerprint))
+            with naming(named), file:
+                worker, waiting = work.worker(file), resumable.waiting(file)
+                resumed = len(file["done"]) - len(waiting)
+                jobs = ((number, worker, work.read(number)) for number in waiting)
+                for number, result in progress(execute(jobs), work.doing, len(waiting)):
+                    work.write(file, number, result)
+                    resumable.mark_done(file, number)
+                figure = work.conclude(file)
+                resumable.finish(file, out, {} if figure is None else {picture.name: figure.png()}, companions)
     return Finished(resumed, picture)

@@ -1,19 +1,20 @@
-"""Reading within the size limit, and writing all or nothing."""
+"""Reading within the size limit, and writing all or nothing, one run at a time."""
 
 from __future__ import annotations
 
 import os
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
 from klspec.base.limits import MAX_FILE_BYTES
 from klspec.errors import InputError
+from klspec.files import locks
 
 PathLike = str | os.PathLike[str]
 _INPUTS: ContextVar[tuple[Path, ...]] = ContextVar("inputs", default=())
+_HELD: ContextVar[tuple[set[Path], ExitStack]] = ContextVar("held")
 
 
 @contextmanager
@@ -60,22 +61,92 @@ def refuse_to_replace(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists; choose another name, or replace it with --force (overwrite=True)")
 
 
-def scratch_beside(path: Path) -> Path:
-    """An unused name from which a rename to `path` is atomic."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path.with_name(f".klspec-{uuid.uuid4().hex[:12]}")
+@contextmanager
+def writing(*paths: PathLike) -> Iterator[None]:
+    """Inside, no other run can write these outputs, nor those that are added by `reserve`. Every writer starts here."""
+    outer = _HELD.get(None)
+    with ExitStack() as stack:
+        token = _HELD.set((set(outer[0]) if outer else set(), stack))
+        stack.callback(_HELD.reset, token)
+        for path in paths:
+            _hold(Path(path))
+        yield
 
 
-def as_bytes(content: str | bytes) -> bytes:
-    return content.encode(errors="replace") if isinstance(content, str) else content
+def reserve(*paths: Path, overwrite: bool) -> None:
+    """Check that these files may be written, and hold them to the end of the enclosing `writing`."""
+    for path in paths:
+        _hold(path)
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a {'folder' if path.is_dir() else 'device or pipe'}; give a file's name")
+        refuse_to_replace(path, overwrite)
 
 
-def write_file(path: PathLike, content: str | bytes, overwrite: bool = False) -> None:
-    refuse_to_replace(Path(path), overwrite)
+def _hold(path: Path) -> None:
+    held, stack = _HELD.get()
     with naming(path):
-        scratch = scratch_beside(Path(path))
-        try:
-            scratch.write_bytes(as_bytes(content))
-            scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
+        # A link is held under its own name and under its target's.
+        for spelling in (located(path), Path(os.path.realpath(path))):
+            if spelling not in held:
+                stack.enter_context(locks.lock(spelling))
+                held.add(spelling)
+
+
+def located(path: Path) -> Path:
+    """`path` with its folder resolved."""
+    return Path(os.path.realpath(path)) if path.name in ("", "..") else Path(os.path.realpath(path.parent), path.name)
+
+
+def staged(path: Path, files: Mapping[str, str | bytes]) -> Path:
+    """Write files, by their relative names, into the scratch of an output that is held. Return their folder."""
+    folder = locks.scratch_folder(path) / "new"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        locks.write_through(folder / name, content.encode(errors="replace") if isinstance(content, str) else content)
+    return folder
+
+
+def write_file(
+    path: PathLike, content: str | bytes, overwrite: bool = False, beside: Mapping[Path, bytes] | None = None
+) -> None:
+    """Write a file, together with its companions `beside` it in the same folder, or else leave all as it was."""
+    files: dict[Path, str | bytes] = {**(beside or {}), Path(path): content}
+    with writing():
+        reserve(*reversed(files), overwrite=overwrite)
+        with naming(path):
+            target = located(Path(path))
+            new = staged(target, {file.name: each for file, each in files.items()})
+            if beside:
+                locks.move_together(target, {new / file.name: target.with_name(file.name) for file in files})
+            else:
+                (new / target.name).replace(target)
+                locks.tidy(target)
+
+
+def write_folder(
+    path: PathLike,
+    files: Mapping[str, str | bytes],
+    main: str,
+    obsolete: Iterable[str] = (),
+    check: Callable[[Path], None] = lambda _: None,
+) -> None:
+    """Put all these files into a folder, or else leave it as it was. Other files stay, unless they are `obsolete`.
+
+    The file `main` comes last. `check` is shown the new files before they replace any.
+    """
+    with writing(path):
+        for name in files:
+            refuse_to_replace_input(Path(path, name))
+            if Path(path, name).is_dir():
+                raise InputError(f"{Path(path, name)} is a folder, and a file of that name is to be written")
+        with naming(path):
+            folder = Path(os.path.realpath(path))
+            new = staged(folder, files)
+            check(new)
+            if folder.exists():
+                moves = {new / name: folder / name for name in sorted(files, key=lambda name: name == main)}
+                locks.move_together(folder, moves, [folder / name for name in obsolete if name not in files])
+            else:
+                new.rename(folder)
+                locks.tidy(folder)

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from klspec.errors import InputError
-from klspec.files.disk import refuse_to_replace, refuse_to_replace_input
+from klspec.files.disk import refuse_to_replace, reserve
 from klspec.files.results import resumable
 
 FORMAT_VERSION = 1
@@ -44,6 +44,7 @@ class CorrectedFile:
 
     Attributes:
         record: the resumable HDF5 file, with the flags and settings. It is `path` itself if that is HDF5.
+        companions: the files that get their names together with the record.
     """
 
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
@@ -52,14 +53,15 @@ class CorrectedFile:
         self.path, self.shape = path, shape
         self._plain = resumable.partial_path(path) if path.suffix.lower() in _PLAIN else None
         self.record = path if self._plain is None else path.with_name(f"{path.name}.flags.h5")
+        self.companions = () if self._plain is None else (path,)
 
     def check_destination(self, inputs: Mapping[str, str], overwrite: bool) -> None:
         """Refuse to replace an input or, unless told to, an earlier result. The runner checks the record."""
         if self._plain is None:
             return
-        for written in (self.path, self._plain):
+        for written in (self.path, self._plain, self.record):
             resumable.spare_inputs(written, "projections", inputs)
-            refuse_to_replace_input(written)
+            reserve(written, overwrite=True)
         if not resumable.partial_path(self.record).exists():
             refuse_to_replace(self.path, overwrite)
 
@@ -94,10 +96,8 @@ class CorrectedFile:
         if tallies[1:].any():  # unwritten flags read as zero
             file["flags"][block] = flags
 
-    def finish(self, file: h5py.File) -> np.ndarray:
-        """Give the values their name, and return how many readings have each flag."""
-        if self._plain is not None:
-            self._plain.replace(self.path)
+    def tallies(self, file: h5py.File) -> np.ndarray:
+        """Return how many readings have each flag."""
         return np.asarray(file["tallies"][()].sum(axis=0))
 
     def _lay_out_plain(self, partial: Path) -> int:

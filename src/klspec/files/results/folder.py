@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,8 @@ from klspec.base.version import VERSION
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
 from klspec.errors import InputError
-from klspec.files.disk import PathLike, as_bytes, naming, refuse_to_replace, refuse_to_replace_input, scratch_beside
+from klspec.files.disk import PathLike, naming, refuse_to_replace, refuse_to_replace_input, write_folder, writing
+from klspec.files.locks import was_interrupted
 from klspec.files.results.calibration_record import calibration_from, calibration_record, series_folder, shared_draws
 from klspec.files.results.estimate_record import (
     DRAWS,
@@ -53,12 +53,14 @@ def save_result(result: Estimate | Calibration, folder: PathLike, *, overwrite: 
     """Write the tables, the plot and the report. Files in the folder that are no result's are left alone."""
     from klspec.report.page import report_html
 
-    check_destination(folder, overwrite)
-    files = _calibration_files(result) if isinstance(result, Calibration) else _series_files(result)
-    files |= {"plot.png": result.plot().png(), "report.html": report_html(result)}
-    check_destination(folder, overwrite, files)
-    with naming(folder):
-        _write(Path(folder).resolve(), files, own_effects(result.series[0].bench.effects))
+    with writing(folder):
+        check_destination(folder, overwrite)
+        files = _calibration_files(result) if isinstance(result, Calibration) else _series_files(result)
+        files |= {"plot.png": result.plot().png(), "report.html": report_html(result)}
+        check_destination(folder, overwrite, files)
+        earlier = [file.relative_to(folder).as_posix() for file in stored_files(Path(folder))]
+        effects = own_effects(result.series[0].bench.effects)
+        write_folder(folder, files, _SUMMARY, earlier, lambda new: _check_that_it_opens(new, effects))
 
 
 def _series_files(result: Estimate) -> dict[str, str | bytes]:
@@ -88,25 +90,6 @@ def _finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write(path: Path, files: Mapping[str, str | bytes], effects: Sequence[Effect]) -> None:
-    scratch = scratch_beside(path / _SUMMARY if path.exists() else path)
-    try:
-        for name, content in files.items():
-            (scratch / name).parent.mkdir(parents=True, exist_ok=True)
-            (scratch / name).write_bytes(as_bytes(content))
-        _check_that_it_opens(scratch, effects)
-        if not path.exists():
-            scratch.rename(path)
-            return
-        _remove_result(path)
-        # The summary goes first and comes last: a folder without it is not a result.
-        for name in sorted(files, key=lambda name: name == _SUMMARY):
-            (path / name).parent.mkdir(exist_ok=True)
-            (scratch / name).replace(path / name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
 def _check_that_it_opens(path: Path, effects: Sequence[Effect]) -> None:
     try:
         _load(path, effects)
@@ -127,20 +110,14 @@ def _series_folders(path: Path) -> list[Path]:
     return []
 
 
-def _remove_result(path: Path) -> None:
-    folders = _series_folders(path)
-    for file in stored_files(path):
-        file.unlink(missing_ok=True)
-    for folder in folders:
-        with suppress(OSError):  # it holds other files too
-            folder.rmdir()
-
-
 def load_result(folder: PathLike, *, effects: Sequence[Effect] = ()) -> Estimate | Calibration:
     """Open a folder that `klspec estimate` or `save_result` wrote. Its `.series` has an `Estimate` for each series.
 
     `effects` are those of your own with which it was fitted. Without them it opens, but cannot predict.
     """
+    if Path(folder).is_dir() and was_interrupted(Path(folder).resolve()):
+        with writing(folder):  # taking the lock completes a replacement that was killed
+            pass
     with naming(folder):
         try:
             return _load(Path(folder), effects)

@@ -7,8 +7,7 @@ data and never the file's structure, and a chunk is marked done only after its d
 from __future__ import annotations
 
 import json
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,7 +16,9 @@ import numpy as np
 
 from klspec.base.version import VERSION
 from klspec.errors import InputError
-from klspec.files.disk import refuse_to_replace, refuse_to_replace_input, scratch_beside
+from klspec.files.disk import located, refuse_to_replace, reserve, staged, writing
+from klspec.files.locks import move_together
+from klspec.files.results.guarded_hdf5 import GuardedFile
 
 NOT_DONE = 255
 
@@ -27,13 +28,13 @@ def partial_path(path: Path) -> Path:
 
 
 def check_destination(out: Path, content: str, inputs: Mapping[str, str], overwrite: bool, drawn: bool = True) -> Path:
-    """Return where the picture goes, if the result is `drawn`. `content` is what `out` will hold, in a word."""
+    """Reserve the files, and return where the picture goes. `content` is what `out` will hold, in a word."""
     if out.is_dir() or out == (picture := out.with_suffix(".png")):
         raise InputError(f"{out} cannot hold the {content}; give a file name such as {content}.h5")
     results = (out, picture) if drawn else (out,)
     for written in (*results, partial_path(out)):
         spare_inputs(written, content, inputs)
-        refuse_to_replace_input(written)
+        reserve(written, overwrite=True)
     if not partial_path(out).exists():
         for written in results:
             refuse_to_replace(written, overwrite)
@@ -60,18 +61,17 @@ def laying_out(
 
     The flags start as `unwritten`. None leaves them zero, which takes no time.
     """
-    scratch = scratch_beside(path)
-    try:
-        with h5py.File(scratch, "w") as file:
+    with writing(path):
+        scratch = staged(located(path), {}) / "layout"
+        with GuardedFile(scratch, new=True) as file:
             file.attrs.update(klspec_version=VERSION, fingerprint=fingerprint, complete=False)
             file["done"] = np.zeros(chunks, np.uint8)
             flags = file.create_dataset("flags", shape, np.uint8, fillvalue=unwritten)
             flags[(-1,) * len(shape)] = unwritten or 0
             flags.attrs["meanings"] = json.dumps(reasons)
             yield file
+            file.sync()
         scratch.replace(partial_path(path))
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def allocate(file: h5py.File, name: str, shape: tuple[int, ...], kind: str) -> None:
@@ -80,13 +80,13 @@ def allocate(file: h5py.File, name: str, shape: tuple[int, ...], kind: str) -> N
         dataset[(-1,) * len(shape)] = 0
 
 
-def resume(path: Path, fingerprint: str) -> h5py.File:
+def resume(path: Path, fingerprint: str) -> GuardedFile:
     """Open the partial file for `path`, if it was started from the same inputs."""
     partial = partial_path(path)
     try:
-        file = h5py.File(partial, "r+")
+        file = GuardedFile(partial, new=False)
     except OSError as error:
-        cause = "another run is writing it" if "lock" in str(error) else "it is damaged; start over with --force"
+        cause = error.strerror if isinstance(error, PermissionError) else "it is damaged; start over with --force"
         raise InputError(f"cannot resume {partial}: {cause}") from None
     if file.attrs.get("fingerprint") != fingerprint:
         file.close()
@@ -109,20 +109,22 @@ def write_block(file: h5py.File, block: tuple[slice, ...], fits: dict[str, np.nd
             file[name][block] = values.reshape(shape + file[name].shape[len(block) :])
 
 
-def mark_done(file: h5py.File, number: int) -> None:
+def mark_done(file: GuardedFile, number: int) -> None:
     """Mark a chunk done, once its data are on the disk."""
-    _sync(file)
+    file.sync()
     file["done"][number] = 1
     file.flush()
 
 
-def finish(file: h5py.File, path: Path) -> None:
-    file.attrs.modify("complete", True)
-    _sync(file)
-    file.close()
-    partial_path(path).replace(path)
-
-
-def _sync(file: h5py.File) -> None:
-    file.flush()
-    os.fsync(file.id.get_vfd_handle())
+def finish(
+    file: GuardedFile, path: Path, pictures: Mapping[str, bytes] | None = None, companions: Sequence[Path] = ()
+) -> None:
+    """Give the file its name, together with `pictures`, by their names, and the partial files of `companions`."""
+    with writing(path):
+        target = located(path)
+        new = staged(target, pictures or {})
+        file.attrs.modify("complete", True)
+        file.sync()
+        file.close()
+        moves = {new / name: target.with_name(name) for name in pictures or {}}
+        move_together(target, moves | {partial_path(each): each for each in map(located, (path, *companions))})

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import os
 import tempfile
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from klspec.errors import InputError
+from klspec.files.locks import temporary_folder
 from klspec.files.scans.array import Scan, check_size, mapped, reading
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -34,8 +37,9 @@ def read_tiffs(name: Path, files: Sequence[Path], stack: ExitStack) -> Scan:
     (shape, dtype), stacked = kinds[0], len(kinds) > 1
     shape = (len(kinds), *shape) if stacked else shape
     check_size(name, shape)
-    target = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "scan.npy"
-    np.lib.format.open_memmap(target, "w+", dtype, shape)
+    with _needing_room(name):
+        target = stack.enter_context(temporary_folder()) / "scan.npy"
+        _allocate(target, dtype, shape)
     index = 0
     for path in files:
         with reading(path), tifffile.TiffFile(path) as file:
@@ -49,6 +53,30 @@ def read_tiffs(name: Path, files: Sequence[Path], stack: ExitStack) -> Scan:
 def _images(file: Any) -> list[Any]:
     """Return the file's series without its thumbnails, which are marked as reduced versions of another image."""
     return [series for series in file.series if not series.keyframe.is_reduced] or list(file.series)
+
+
+@contextmanager
+def _needing_room(name: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{name}: there is no room to unpack it in the temporary folder {tempfile.tempdir or ''} "
+            f"({error.strerror}). Free some space there, or set TMPDIR to another folder"
+        ) from None
+
+
+def _allocate(path: Path, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+    """Make a .npy file with all its space taken, since writing to a mapped file on a full disk kills the process."""
+    size = math.prod(shape) * dtype.itemsize
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+        np.lib.format.write_array_header_1_0(file, header)
+        with suppress(AttributeError, OSError):  # not every system has it; writing then finds the true cause
+            os.posix_fallocate(file.fileno(), file.tell(), size)
+            return
+        for start in range(0, size, 2**24):
+            file.write(bytes(min(2**24, size - start)))
 
 
 def _line(file: Any) -> tuple[float, float]:
@@ -69,7 +97,9 @@ def _unpack(series: Any, line: tuple[float, float], out: np.ndarray, scratch: Pa
     if line == _AS_STORED:
         series.asarray(out=out)
         return
-    stored = np.memmap(scratch, series.dtype, "w+", shape=series.shape)
+    with _needing_room(series.parent.filename):
+        _allocate(scratch, series.dtype, series.shape)
+    stored = np.load(scratch, mmap_mode="r+")
     series.asarray(out=stored)
     for index, values in enumerate(stored):
         out[index] = line[0] + line[1] * values.astype(float)

@@ -23,7 +23,7 @@ from klspec.detectors.chunks import Chunk, check_open_beam, cut_into_chunks
 from klspec.detectors.cluster import executor
 from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
 from klspec.errors import InputError
-from klspec.files.disk import PathLike
+from klspec.files.disk import PathLike, writing
 from klspec.files.results.corrected import CorrectedFile, ReadingFlag, tally
 from klspec.files.scans.array import Contents
 from klspec.files.scans.reader import Scan
@@ -163,6 +163,7 @@ def correct(
             tallies, resumed = tally(flags), 0
         else:
             file = CorrectedFile(Path(out), counts.shape)
+            stack.enter_context(writing())
             file.check_destination(rays.inputs, overwrite)
             work = _Correcting(rays.inputs, rays, corrector, file, record, bool(stored.files))
             resumed = run_in_chunks(
@@ -172,6 +173,7 @@ def correct(
                 at_once=threads,
                 overwrite=overwrite,
                 drawn=False,
+                companions=file.companions,
                 progress=progress,
             ).resumed_chunks
             tallies, files = work.tallies, tuple(dict.fromkeys([file.path, file.record]))
@@ -323,7 +325,7 @@ class _Correcting:
         self.file.write(file, number, self.rays.place(number), *result)
 
     def conclude(self, file: h5py.File) -> None:
-        self.tallies = self.file.finish(file)
+        self.tallies = self.file.tallies(file)
 
 
 def _flag_warnings(flagged: Mapping[ReadingFlag, int], source: Source) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from klspec.calibration.measurement import Measurement
 from klspec.calibration.series import Series
 from klspec.errors import InputError
 from klspec.files.csv_output import frame_text
-from klspec.files.disk import PathLike, refuse_to_replace, write_file
+from klspec.files.disk import PathLike, reserve, write_file, writing
 from klspec.physics import Material, Phantom, material
 from klspec.physics.materials import material_rows
 from klspec.physics.scanner import Setting
@@ -96,10 +96,9 @@ class Tabulation(Displayable):
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the table as CSV, and the picture beside it."""
-        picture = check_destination(Path(path), overwrite)
-        drawn = self.plot().png(100)
-        write_file(path, frame_text(self.to_frame()), overwrite)
-        write_file(picture, drawn, overwrite)
+        with writing():
+            picture = check_destination(Path(path), overwrite)
+            write_file(path, frame_text(self.to_frame()), overwrite, beside={picture: self.plot().png(100)})
 
     def summary_rows(self) -> list[tuple[str, str]]:
         lines = [("Note", note) for note in self.notes] + material_rows(self.materials)
@@ -117,12 +116,11 @@ class Tabulation(Displayable):
 
 
 def check_destination(path: Path, overwrite: bool) -> Path:
-    """Refuse a table's name unless it and its picture can be written. Return the picture's."""
+    """Reserve a table's name and its picture's, and return the picture's."""
     if path.suffix.lower() != ".csv":
         raise InputError(f"{path}: the table is written as CSV, so its name must end in .csv")
     picture = path.with_suffix(".png")
-    for each in (path, picture):
-        refuse_to_replace(each, overwrite)
+    reserve(path, picture, overwrite=overwrite)
     return picture
 
 
