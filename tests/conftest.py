@@ -51,3 +51,19 @@ def cli(capsys, monkeypatch, tmp_path):
         return SimpleNamespace(out=out, err=err)
 
     return run
+
+
+_PLANS = []
+
+
+@pytest.fixture
+def one_plan(monkeypatch):
+    """For tests of files, which all calibrate one scan: its pooled estimate is made once."""
+    from klspec.detectors.pooling import PixelPool
+
+    def plan(pool, real=PixelPool.plan):
+        if not _PLANS:
+            _PLANS.append(real(pool))
+        return _PLANS[0]
+
+    monkeypatch.setattr(PixelPool, "plan", plan)

@@ -18,8 +18,8 @@ COMMAND = ("--phantom", "steps.csv", "--prior", "prior.spk", "--chunk-size", 24)
 # Dies without any clean-up, with the third chunk's data written but not yet marked done.
 KILLED = """
 import os, itertools, klspec.cli, klspec.files.results.resumable as module
-calls, sync = itertools.count(), module._sync
-module._sync = lambda file: os._exit(9) if next(calls) == 2 else sync(file)
+calls, mark = itertools.count(), module.mark_done
+module.mark_done = lambda *given: os._exit(9) if next(calls) == 2 else mark(*given)
 klspec.cli.main()
 """
 

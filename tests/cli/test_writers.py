@@ -51,7 +51,7 @@ def test_no_command_is_left_out():
 
 
 @pytest.fixture
-def inputs(cli, monkeypatch, command):
+def inputs(cli, monkeypatch, command, one_plan):
     def report(study):
         study.page("agreement", "A page.")
         return "A finding."
@@ -63,7 +63,7 @@ def inputs(cli, monkeypatch, command):
         cli("estimate", EXAMPLE, *QUICK, "--out", "fit")
     Path("stock.csv").write_text("material,thickness_mm,count\nAl,4,2\n")
     write_steps("steps.csv")
-    np.save("scan.npy", simulated_scan((2, 2))[0])
+    np.save("scan.npy", simulated_scan((48,))[0])
     paths = np.tile(np.maximum(0, 2 - np.abs(np.linspace(-3, 3, 120))), (20, 1))
     passed = np.exp(-paths[..., None] * material("Al").attenuation(ENERGIES)) @ spectrum()
     np.save("paths.npy", paths)

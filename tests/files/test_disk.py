@@ -23,20 +23,23 @@ from klspec.files.scans.reader import open_scan
 from support import EXAMPLE, EXAMPLE_PRIOR, simulated_scan, write_steps
 
 resource = pytest.importorskip("resource")
-QUICK = (*EXAMPLE_PRIOR, "--lam", 200)
+PRIOR = (*EXAMPLE_PRIOR, "--bin-width", 4)
+QUICK = (*PRIOR, "--lam", 200)
 CALIBRATE = ("calibrate", "scan.npy", "--phantom", "steps.csv", *QUICK, "--threads", 1, "--chunk-size", 12)
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
     monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
 
 
 @pytest.fixture
-def _scan():
+def _scan(cli, one_plan):
     write_steps("steps.csv")
-    np.save("scan.npy", simulated_scan()[0])
+    np.save("scan.npy", simulated_scan((48,))[0])
+    cli(*CALIBRATE, "--out", "plain.h5")
 
 
 def fork(work):
@@ -87,7 +90,7 @@ def limit_files(size):
 
 
 def listing():
-    return {each.name for each in Path().iterdir()} - {"scan.npy", "steps.csv", "said"}
+    return {each.name for each in Path().iterdir()} - {"scan.npy", "steps.csv", "said", "plain.h5", "plain.png"}
 
 
 @pytest.mark.usefixtures("_scan")
@@ -111,17 +114,16 @@ def test_no_room_for_the_result_is_an_error_and_the_run_resumes(cli):
         said = Path("said").read_text()
         assert said.endswith("Error: spectra.h5: File too large\n") and "Traceback" not in said
 
-    cli(*CALIBRATE, "--out", "plain.h5")
     whole = Path("plain.h5").stat().st_size
-    for size in (10_000, whole // 2, whole - 1):
+    for size in (4000, whole // 2, whole - 1):
         starved(size)
-        assert listing() == {"plain.h5", "plain.png"}
+        assert not listing()
     assert status(start(*CALIBRATE, first=lambda: signal_at(resumable, "mark_done", 3))) == -signal.SIGKILL
     starved(whole // 2)
     assert "2 chunk(s) were already done" in cli(*CALIBRATE).out
     with h5py.File("spectra.h5") as resumed, h5py.File("plain.h5") as plain:
         assert np.array_equal(resumed["spectra"], plain["spectra"])
-    assert listing() == {"plain.h5", "plain.png", "spectra.h5", "spectra.png"}
+    assert listing() == {"spectra.h5", "spectra.png"}
 
 
 def test_no_room_to_unpack_a_tiff_is_an_error_that_says_so(tmp_path, monkeypatch):
@@ -155,7 +157,7 @@ def test_a_killed_runs_temporary_folder_is_removed_and_a_live_ones_is_kept(tmp_p
 def test_a_result_whose_replacement_was_killed_opens_as_the_new_one(cli):
     cli("estimate", EXAMPLE, *QUICK)
     old = klspec.load_result("result").spectrum
-    words = ("estimate", EXAMPLE, *EXAMPLE_PRIOR, "--lam", 1e5, "--force")
+    words = ("estimate", EXAMPLE, *PRIOR, "--lam", 1e5, "--force")
     assert status(start(*words, first=lambda: signal_at(Path, "replace", 3))) == -signal.SIGKILL
     assert not Path("result/summary.json").exists()
     assert not np.allclose(klspec.load_result("result").spectrum, old)
