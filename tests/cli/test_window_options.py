@@ -44,6 +44,9 @@ def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
     with h5py.File("spectra.h5") as file:
         losses = [window["scanner_terms"].get("dead-time", 0) for window in json.loads(file.attrs["windows"])]
     assert losses == pytest.approx([0.02, 0.12], abs=0.025)
+    predict = ("predict", "spectra.h5", "steps.csv")
+    assert cli(*predict, "--kvp", 140).out == cli(*predict, "--series", 2).out != cli(*predict, "--kvp", 80).out
+    assert "no series" in cli(*predict, "--kvp", 80, "--series", 2, status=1).err
     cli("decompose", "spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out", "found.h5")
     with h5py.File("found.h5") as file:
         found = file["thickness_cm"][()].reshape(-1, 2).mean(axis=0)

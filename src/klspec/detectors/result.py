@@ -23,6 +23,7 @@ from klspec.physics import Effect, Material, Phantom, Setting, Spectrum, materia
 from klspec.physics.effects.counting import DeadTime, lost_share
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import Draws, FittedModel
+from klspec.physics.scanner import filter_masses
 from klspec.solvers.newton.screening import Flag
 
 if TYPE_CHECKING:
@@ -113,13 +114,15 @@ class DetectorResult:
         """Return the window that is meant, and what of the request could not be checked, if anything."""
         listed = "; ".join(f"({number}) {each}" for number, each in enumerate(self.settings, 1))
         kvp = None if self.scanner is None else self.scanner.kvp
-        if request.filters or (kvp and request.kvp not in (None, kvp)):
+        in_beam = [index for index, each in enumerate(self.settings) if _in_beam(request, each, each.kvp or kvp)]
+        if not in_beam:
             raise InputError(f"{self._path} holds only the beam of the calibration, and cannot answer for {request}")
         known = any(each.window for each in self.settings)
         matches = [
             index
             for index, each in enumerate(self.settings)
-            if request.name in (None, str(index + 1), str(each))
+            if index in in_beam
+            and request.name in (None, str(index + 1), str(each))
             and (request.window in (None, each.window) or not known)
         ]
         if not matches:
@@ -219,6 +222,12 @@ class DetectorResult:
 def load_detector(path: PathLike, effects: Sequence[Effect] = ()) -> DetectorResult:
     """Open a file that `klspec calibrate` wrote. `effects` are your own, if it was fitted with any."""
     return DetectorResult(path, effects)
+
+
+def _in_beam(request: Request, window: Setting, kvp: float | None) -> bool:
+    """Whether a window, at `kvp` if that is known, has the voltage and the added filters that are asked for."""
+    same_filters = request.filters is None or filter_masses(request.filters) == filter_masses(window.filters)
+    return same_filters and (kvp is None or request.kvp in (None, kvp))
 
 
 def _why_no_interval(file: DetectorSpectra) -> str:

@@ -168,7 +168,10 @@ class DetectorSpectra:
                 scanner, stated = None, [Setting(window=_window_in(each)) for each in words]
         except _DAMAGE:
             raise InputError(f"{self.name} {_DAMAGED}") from None
-        named = (each if each.window else Setting(name=f"window {n}") for n, each in enumerate(stated, 1))
+        named = (
+            each if each.window else Setting(kvp=each.kvp, filters=each.filters, name=f"window {n}")
+            for n, each in enumerate(stated, 1)
+        )
         return scanner, tuple(named), wedge
 
     def block(self, slices: tuple[slice, ...]) -> Block:
