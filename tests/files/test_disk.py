@@ -198,3 +198,9 @@ def test_standard_output_on_a_full_disk_is_an_error_that_names_it(words):
 
     assert status(start(*words, first=redirect)) == 1
     assert Path("said").read_text() == "Error: standard output: File too large\n"
+
+
+def test_a_file_in_the_place_of_a_folder_is_named():
+    write_file("a", "text")
+    with pytest.raises(klspec.InputError, match="a is a file"):
+        write_file("a/b/c", "text")

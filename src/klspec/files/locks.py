@@ -30,6 +30,9 @@ def lock(path: Path) -> Iterator[None]:
 
     inside = path.is_dir() and (path == path.parent or not os.access(path.parent, os.W_OK))
     file = (path if inside else path.parent) / _hidden(path, _LOCK)
+    for folder in file.parents:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file, so nothing can be written inside it; choose another name")
     with ExitStack() as stack:
         for folder in reversed([each for each in file.parents if not each.exists()]):
             folder.mkdir(exist_ok=True)
