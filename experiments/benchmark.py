@@ -88,7 +88,7 @@ def benchmark(
         methods: by name, functions from a `Problem` to a spectrum on any scale, a `Solution` or an `Estimate`. One
             with a parameter named `scenario` is given that too; `scenario.spectrum` is the truth.
         scenarios: how many of the 14 held-out ones, evenly spread; or parts of their names, such as "80 kV"; or
-            `Scenario`s of one's own. Default: all 14.
+            `Scenario` objects of one's own. Default: all 14.
         benches: "exact" follows model (1). "imperfect" has errors of density, thickness and gain, a background,
             scatter, drift and dead time.
         built_in: any of "prior", "automatic" (the slowest), "L-curve" ((7) by that rule) and "EM" (300 iterations).
