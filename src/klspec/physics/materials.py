@@ -88,7 +88,7 @@ def _mass_attenuation(fractions: tuple[tuple[str, float], ...], kev: bytes, proc
 def material(what: str | Mapping[str, float] | Material, density: float | None = None) -> Material:
     """A material from a name, an element, a formula, or mass fractions (a mapping, or "Cu:0.6,Zn:0.4").
 
-    Formulas and fractions need a density, given here or after an @: "TiN@5.4". It overrides a name's own.
+    Formulas and fractions need a density, given here or after an @: `"TiN@5.4"`. It overrides a name's own.
 
     >>> material("Aluminium").name, material("acrylic").density, material("CO@0.00125").fractions[0][0]
     ('Al', 1.19, 'C')
