@@ -41,6 +41,7 @@ def samples():
 def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in an empty folder, and checks its exit status."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "2000")  # so that no sentence is wrapped
 
     def run(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["klspec", *map(str, arguments)])

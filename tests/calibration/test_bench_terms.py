@@ -87,5 +87,5 @@ def test_a_background_and_terms_of_ones_own_go_with_the_stated_ones():
 @pytest.mark.parametrize("option", [("--lam", 300), ("--radius", 0.01), ("--misfit", 30), ("--rule", "l-curve")])
 def test_the_command_takes_the_terms(cli, option):
     stated = ("--bench", "density=+-0.5%", "--background", "--bin-width", 4)
-    printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR, *option, *stated).out
+    printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR, *option, *stated, "--verbose").out
     assert "nuisance terms: density:Al, density:PMMA, background" in printed

@@ -43,7 +43,7 @@ def test_the_help_names_every_error():
 
 
 def test_a_stated_error_reaches_the_summary_and_predictions(cli):
-    printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR, "--bench", "dead-time=1%").out
+    printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR, "--bench", "dead-time=1%", "--verbose").out
     assert "the detector loses 1% of the open beam, as stated" in printed
     assert "convex step alone" in printed
     assert "dead-time 1%" in cli("predict", "result", EXAMPLE).err

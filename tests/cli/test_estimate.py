@@ -19,7 +19,7 @@ def summary():
 
 
 def test_the_main_job(cli):
-    printed = cli(*ESTIMATE).out
+    printed = cli(*ESTIMATE, "--verbose").out
     assert all(word in printed for word in ("Mean energy", "Half-value layer", "Residual", "Background", "certified"))
     assert summary()["mean_energy_keV"] == pytest.approx(59.8, abs=0.3)
     assert summary()["background"] == pytest.approx(0.01, abs=5e-4)

@@ -32,6 +32,9 @@ def estimate(
     constraint_options: ConstraintOptions,
     out: Annotated[Path, Option(help="The result folder.")] = Path("result"),
     force: Force = False,
+    verbose: Annotated[
+        bool, Option("--verbose", "-v", help="Also print the method, λ, the certificate and the materials.")
+    ] = False,
     bench: bench_option.Bench = None,
     rule: Annotated[
         str | None, option("Problem", "Choose λ by l-curve, discrepancy, validation, unimodal or rmse.")
@@ -56,7 +59,7 @@ def estimate(
     from klspec.calibration.measurement import PAPER_PHOTONS
     from klspec.files.results.folder import check_destination, save_result
     from klspec.files.spectra.reader import read_spectrum
-    from klspec.physics.materials import material_rows
+    from klspec.report.summary import brief_rows, full_rows
 
     check_destination(out, force)
     form, known_errors = form_options.form(), bench_option.bench_settings(bench or [])
@@ -108,9 +111,8 @@ def estimate(
         result = _traced(result, table, scanner, series[0], notes, _tabulated(table, table_options))
     save_result(result, out, overwrite=force)
     in_phantom = [substance for each in series for substance in each.measurement.phantom.materials]
-    rows = result.summary_rows() + material_rows([*in_phantom, *scanner.materials(each.setting for each in series)])
-    noted = dict.fromkeys(("Note", note) for each in result.series for note in each.origin.notes)
-    rows += [row for row in noted if row not in rows]
+    materials = [*in_phantom, *scanner.materials(each.setting for each in series)]
+    rows = full_rows(result, materials) if verbose else brief_rows(result)
     print_rows([*rows, ("Written", f"{out / 'report.html'}, with the tables beside it")])
 
 

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from klspec.cli.options import Force, TableOptions
-from klspec.cli.output import complain, emit
+from klspec.cli.output import complain, emit, rounded, to_terminal
 from klspec.cli.series_options import SeriesOptions
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from klspec.calibration.calibration import Calibration
     from klspec.calibration.requests import Choice, Request
     from klspec.calibration.result import Estimate
@@ -67,6 +69,8 @@ def predict(
         used.append(_predictor(stored, series_options, request))
         values[rows] = used[-1].predict(rays.phantom.select(np.array(rows)), stated_density=stated_density).to_numpy()
     _caution(stored, used, rays.phantom.materials, stated_density)
+    if to_terminal(out):
+        values = np.vectorize(rounded, otypes=[float])(values)
     added = ["predicted", "predicted_lower", "predicted_upper"]
     header = [f"{name}_before" if name in added else name for name in rays.header]
     known = [["" if np.isnan(each) else each for each in row] for row in values.tolist()]
@@ -112,8 +116,21 @@ def hardening(
             f"up to a measured log attenuation of {row.largest_log_attenuation:.3g}, the polynomial errs by at most "
             f"{row.largest_error:.2g}, or {100 * row.largest_relative_error:.2g}%. Do not use it beyond that.",
         )
+    elif to_terminal(out):  # a polynomial's terms cancel, so it keeps all its digits
+        table = _with_own_unit(table, thickest or "").apply(lambda column: column.map(rounded))
     _caution(stored, [estimate], [substance], stated_density)
     emit(frame_text(table), out, force)
+
+
+def _with_own_unit(table: "pd.DataFrame", length: str) -> "pd.DataFrame":
+    """Add a last column of thicknesses in the unit of `length`, such as "20mm", unless that is cm."""
+    from klspec.physics.units import cm_per_unit
+
+    for unit in ("mm", "um", "m", "inch", "mil"):
+        factor = cm_per_unit(unit)
+        if factor == cm_per_unit(length.strip().lstrip("0123456789.eE+-")):
+            return table.assign(**{f"thickness_{unit}": table["thickness_cm"] / factor})
+    return table
 
 
 def export(

@@ -16,6 +16,8 @@ from pathlib import Path
 from klspec.errors import InputError
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_PIPE_WIDTH, _LEAST_WIDTH = 100, 40
+_TERMINAL_DIGITS = 5
 
 
 def complain(kind: str, message: str) -> None:
@@ -58,11 +60,26 @@ def _print(text: str) -> None:
 
 
 def print_rows(rows: Sequence[tuple[str, str]]) -> None:
-    indent = max((len(label) for label, _ in rows), default=0) + 2
-    width = max(shutil.get_terminal_size().columns, 60) if sys.stdout.isatty() else 10_000
+    """Print labelled lines, wrapped between words to the terminal's width. A pipe gets COLUMNS, or else 100."""
+    width = max(shutil.get_terminal_size((_PIPE_WIDTH, 24)).columns, _LEAST_WIDTH)
+    indent = min(max((len(label) for label, _ in rows), default=0) + 2, width // 2)
+    wrapper = textwrap.TextWrapper(
+        width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
+    )
     for label, text in rows:
-        wrapper = textwrap.TextWrapper(width, label.ljust(indent), " " * indent)
-        _print(wrapper.fill(_CONTROL.sub("?", text)) + "\n")
+        wrapper.initial_indent = _CONTROL.sub("?", f"{label}  ").ljust(indent)
+        text = _CONTROL.sub("?", text)
+        # What was written is named by its path, which may hold spaces and must stay whole to be copied.
+        print(wrapper.initial_indent + text if label == "Written" else wrapper.fill(text))
+
+
+def to_terminal(out: Path | None) -> bool:
+    """Whether a person will read what `emit` is given, rather than a program."""
+    return out is None and sys.stdout.isatty()
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.{_TERMINAL_DIGITS}g}")
 
 
 def emit(text: str, out: Path | None, force: bool) -> None:

@@ -18,6 +18,7 @@ from klspec.physics.materials import Material
 from klspec.report.plots import Picture, fit_figure, spectrum_figure, trade_off_figure
 from klspec.report.residuals import residual_figure
 from klspec.report.series import residuals_figure, spectra_figure
+from klspec.report.summary import bench_findings
 
 _MOST_ROWS = 200
 
@@ -76,22 +77,10 @@ def _of_calibration(result: Calibration) -> dict[str, Any]:
     return {
         "subject": "X-ray spectra",
         "sections": sections,
-        "bench": _bench(result),
+        "bench": bench_findings(result),
         "spectra": _embedded(spectra_figure(result)),
         "residuals": _embedded(residuals_figure(result)),
     }
-
-
-def _bench(result: Calibration) -> list[str]:
-    """Each finding once, with its series unless all have it."""
-    found_in: dict[str, list[str]] = {}
-    for setting, each in zip(result.settings, result.series, strict=True):
-        for sentence in each.bench_in_words():
-            found_in.setdefault(sentence, []).append(str(setting))
-    return [
-        sentence if len(names) == len(result.series) else f"{sentence}, in the series {'; '.join(names)}"
-        for sentence, names in found_in.items()
-    ]
 
 
 def _rows(result: Estimate) -> list[dict[str, Any]]:
