@@ -50,7 +50,7 @@ def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli):
 
 @pytest.mark.parametrize("options", [(), ("--lam", 300), ("--bench", "off")])
 def test_a_missing_open_beam_is_fitted(cli, options):
-    result, printed = estimated(cli, *NO_OPEN_BEAM, *options)
+    result, printed = estimated(cli, *NO_OPEN_BEAM, *options, "--verbose")
     assert result.mean_energy == pytest.approx(45.4, abs=0.3)
     assert "has no open beam" in printed and "so it was fitted" in printed
     assert result.fit.measured[0] == pytest.approx(0.840, rel=0.01)
