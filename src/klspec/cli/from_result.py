@@ -117,7 +117,8 @@ def hardening(
             f"{row.largest_error:.2g}, or {100 * row.largest_relative_error:.2g}%. Do not use it beyond that.",
         )
     elif to_terminal(out):  # a polynomial's terms cancel, so it keeps all its digits
-        table = _with_own_unit(table, thickest or "").apply(lambda column: column.map(rounded))
+        table = _with_own_unit(table, thickest or "").round(12)  # or a zero would show as 4e-16
+        table = table.apply(lambda column: column.map(rounded))
     _caution(stored, [estimate], [substance], stated_density)
     emit(frame_text(table), out, force)
 
