@@ -21,7 +21,7 @@ def run_page(page, cli):
         if language == "python":
             exec(code, names)
             continue
-        for line in code.splitlines():
+        for line in code.replace("\\\n", " ").splitlines():
             program, *arguments = shlex.split(line.removeprefix("pip install uv && uv run "))
             if program == "klspec":
                 cli(*arguments)
