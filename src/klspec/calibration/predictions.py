@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from klspec.base.arrays import Array, checked_count, checked_number
 from klspec.base.interval import QUANTILES, band
 from klspec.errors import InputError
-from klspec.physics import Material, Phantom
+from klspec.physics import Material, Phantom, material
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import FittedModel
 from klspec.physics.hardening import log_attenuation, thickness_at
@@ -28,7 +28,54 @@ _ROWS_PER_DEGREE = 5
 _WORTH_A_NOTE = 1e-5
 
 
-def predict(model: FittedModel, phantom: Phantom) -> pd.DataFrame:
+class Predictor:
+    """The predictions of a result that has a fitted `model`, and knows the `darkest` transmission that it covers."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def model(self) -> FittedModel: ...
+        @property
+        def darkest(self) -> float: ...
+
+    def predict(self, phantom: Phantom, *, stated_density: bool = False) -> pd.DataFrame:
+        """Return the transmission that the scanner would read behind each ray of a phantom.
+
+        The columns are `predicted`, and `lower` and `upper` for its 90% interval. The interval includes the model's
+        error, where the calibration showed one, but not the noise of a new measurement.
+
+        Args:
+            phantom: the materials and thicknesses of each ray.
+            stated_density: give every material its stated density. By default, a material of the wedge has the
+                density and impurity that were fitted for it.
+        """
+        return _predicted(self.model.as_stated() if stated_density else self.model, phantom)
+
+    def hardening(
+        self,
+        substance: str | Material,
+        reference: float | None = None,
+        thickest: float | None = None,
+        steps: int = 101,
+        *,
+        stated_density: bool = False,
+    ) -> pd.DataFrame:
+        """Return a beam-hardening table: measured log attenuation to thickness, and to monochromatic log attenuation.
+
+        Args:
+            substance: the material, or its name.
+            reference: the monochromatic energy in keV. Default: the mean energy.
+            thickest: the last thickness in cm. Default: as attenuating as the calibration's thickest ray.
+            steps: the number of rows, at even steps of thickness from zero.
+            stated_density: as in `predict`.
+        """
+        model, substance = self.model.as_stated() if stated_density else self.model, material(substance)
+        if thickest is None:
+            thickest = thickness_covered(model, substance, self.darkest)
+        return _hardening_table(model, substance, reference, thickest, steps)
+
+
+def _predicted(model: FittedModel, phantom: Phantom) -> pd.DataFrame:
     """Return each ray's expected transmission and its 90% interval, which is NaN if the model has no draws."""
     import pandas as pd
 
@@ -50,7 +97,7 @@ def predict(model: FittedModel, phantom: Phantom) -> pd.DataFrame:
     return pd.DataFrame({"predicted": predicted, "lower": lower, "upper": upper})
 
 
-def hardening_table(
+def _hardening_table(
     model: FittedModel, substance: Material, reference: float | None, thickest: float, steps: int
 ) -> pd.DataFrame:
     """Return the table from measured log attenuation to thickness, and to the log attenuation at `reference` keV."""
@@ -61,7 +108,7 @@ def hardening_table(
     if checked_count("steps", steps, 2) > _MOST_STEPS:
         raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}")
     thicknesses = np.linspace(0, checked_number("the largest thickness", thickest, positive=True), steps)
-    interval = predict(model, Phantom([substance], thicknesses[:, None]))
+    interval = _predicted(model, Phantom([substance], thicknesses[:, None]))
     with np.errstate(divide="ignore"):
         least, most = np.abs(np.log(interval[["upper", "lower"]].to_numpy().T))
     primary = log_attenuation(model.spectrum, model.attenuation(substance, model.energies), thicknesses)

@@ -11,8 +11,9 @@ import numpy as np
 
 from klspec.base.arrays import Array, Mask
 from klspec.base.interval import Interval
-from klspec.calibration import predictions, wording
+from klspec.calibration import wording
 from klspec.calibration.findings import BenchFit
+from klspec.calibration.predictions import Predictor
 from klspec.errors import KlspecError
 from klspec.inference.diagnostics import ChainDiagnostics
 from klspec.physics import Material, Phantom, Spectrum, material
@@ -119,7 +120,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Certified):
+class Estimate(Predictor, Certified):
     """A spectrum with a pointwise 90% band, the certificate of the problem that it solves, and warnings.
 
     Attributes:
@@ -226,35 +227,6 @@ class Estimate(Certified):
     def _interval(self, value: float, draws: Array) -> Interval:
         interval = Interval.of(value, draws)
         return interval.widened() if self.widened else interval
-
-    def predict(self, phantom: Phantom, *, stated_density: bool = False) -> pd.DataFrame:
-        """The expected transmission of each ray, with the scanner's own errors: `predicted`, `lower` and `upper`.
-
-        The interval includes the model's error, where the calibration showed one, but not a new measurement's noise.
-        A material of the wedge has the density and impurity that were fitted for it, unless `stated_density` is set.
-        """
-        return predictions.predict(self.model.as_stated() if stated_density else self.model, phantom)
-
-    def hardening(
-        self,
-        substance: str | Material,
-        reference: float | None = None,
-        thickest: float | None = None,
-        steps: int = 101,
-        *,
-        stated_density: bool = False,
-    ) -> pd.DataFrame:
-        """A beam-hardening table: measured log attenuation to thickness, and to monochromatic log attenuation.
-
-        Args:
-            reference: the monochromatic energy in keV. Default: the mean energy.
-            thickest: the last thickness in cm. Default: as attenuating as the calibration's thickest ray.
-            stated_density: as in `predict`.
-        """
-        model, substance = self.model.as_stated() if stated_density else self.model, material(substance)
-        if thickest is None:
-            thickest = predictions.thickness_covered(model, substance, self.darkest)
-        return predictions.hardening_table(model, substance, reference, thickest, steps)
 
     def trade_off(self) -> pd.DataFrame | None:
         """`klspec.path` about the chosen λ, without extra constraints. None for a stored result."""

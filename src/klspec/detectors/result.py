@@ -11,7 +11,7 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.base.limits import CHUNK_FITS
-from klspec.calibration import predictions
+from klspec.calibration.predictions import Predictor
 from klspec.calibration.requests import Request
 from klspec.detectors.chunks import Chunk, cut_into_chunks
 from klspec.detectors.pixel_draws import pixel_errors
@@ -19,7 +19,7 @@ from klspec.detectors.pixel_fits import WindowPlan
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.results.detector_spectra import DetectorSpectra
-from klspec.physics import Effect, Material, Phantom, Setting, Spectrum, material
+from klspec.physics import Effect, Setting, Spectrum
 from klspec.physics.effects.counting import DeadTime, lost_share
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import Draws, FittedModel
@@ -27,11 +27,11 @@ from klspec.physics.scanner import filter_masses
 from klspec.solvers.newton.screening import Flag
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 
 @dataclass(frozen=True, eq=False)
-class DetectorWindow:
+class DetectorWindow(Predictor):
     """One window of the pool or of a pixel. It predicts as an `Estimate` does.
 
     Attributes:
@@ -43,25 +43,6 @@ class DetectorWindow:
     model: FittedModel
     darkest: float
     no_interval: str = ""
-
-    def predict(self, phantom: Phantom, *, stated_density: bool = False) -> pd.DataFrame:
-        """Return each ray's transmission with its 90% interval, as `Estimate.predict` does."""
-        return predictions.predict(self.model.as_stated() if stated_density else self.model, phantom)
-
-    def hardening(
-        self,
-        substance: str | Material,
-        reference: float | None = None,
-        thickest: float | None = None,
-        steps: int = 101,
-        *,
-        stated_density: bool = False,
-    ) -> pd.DataFrame:
-        """Return a beam-hardening table, as `Estimate.hardening` does."""
-        model, substance = self.model.as_stated() if stated_density else self.model, material(substance)
-        if thickest is None:
-            thickest = predictions.thickness_covered(model, substance, self.darkest)
-        return predictions.hardening_table(model, substance, reference, thickest, steps)
 
     def scanner_in_words(self) -> str:
         """The scanner's errors that predictions include; empty if there are none."""
