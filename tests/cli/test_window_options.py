@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from klspec.cli.options import PriorOptions
+from klspec.cli.prior_options import PriorOptions
 from klspec.cli.window_options import described_windows
 from klspec.errors import InputError
 from klspec.physics import Detector, Phantom, tube_spectrum

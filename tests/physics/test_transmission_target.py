@@ -3,7 +3,7 @@ import json
 import pytest
 
 from klspec import InputError
-from klspec.cli.options import PriorOptions
+from klspec.cli.prior_options import PriorOptions
 from klspec.files.results.scanner_record import scanner_from, scanner_record
 from klspec.physics.scanner import Setting
 

@@ -19,7 +19,9 @@ from klspec.cli import (
     decompose,
     design,
     estimate,
-    from_result,
+    export,
+    hardening,
+    predict,
     reproduce,
     tabulate,
 )
@@ -38,9 +40,9 @@ app = typer.Typer(
 )
 _COMMANDS = (
     estimate.estimate,
-    from_result.predict,
-    from_result.hardening,
-    from_result.export,
+    predict.predict,
+    hardening.hardening,
+    export.export,
     bounds.bounds,
     compare.compare,
     design.design,

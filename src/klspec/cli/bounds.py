@@ -7,8 +7,10 @@ from typer import Exit, Option
 
 from klspec.cli import bench_option
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.options import Force, PriorOptions, SignalOptions, Table, TableOptions, option, parse_range
+from klspec.cli.options import Force, option, parse_range
 from klspec.cli.output import complain, print_rows
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import SignalOptions, Table, TableOptions
 from klspec.errors import InputError
 
 if TYPE_CHECKING:

@@ -8,8 +8,11 @@ from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_FITS
 from klspec.cli import bench_option
-from klspec.cli.options import Background, PriorOptions, TableOptions, WeightedFlag, option
+from klspec.cli.form_options import Background, WeightedFlag
+from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import TableOptions
 from klspec.cli.waiting import progress
 from klspec.errors import InputError
 

@@ -6,8 +6,11 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, Table, TableOptions, option
+from klspec.cli.form_options import FormOptions
+from klspec.cli.options import Force, option
 from klspec.cli.output import complain
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import SignalOptions, Table, TableOptions
 
 
 def compare(

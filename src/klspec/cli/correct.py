@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_READINGS
-from klspec.cli.from_result import MaterialName, Reference, Result, StatedDensity, one_spectrum
 from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
 from klspec.cli.series_options import SeriesOptions
+from klspec.cli.stored import MaterialName, Reference, Result, StatedDensity, one_spectrum
 from klspec.cli.waiting import progress
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_FITS
-from klspec.cli.from_result import StatedDensity
 from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
+from klspec.cli.stored import StatedDensity
 from klspec.cli.waiting import progress
 
 

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from klspec.cli import bench_option
-from klspec.cli.options import Force, PriorOptions, TableOptions
+from klspec.cli.options import Force
 from klspec.cli.output import complain, print_rows
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import TableOptions
 from klspec.errors import InputError
 
 if TYPE_CHECKING:

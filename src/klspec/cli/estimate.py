@@ -12,8 +12,11 @@ from typer import Option
 
 from klspec.cli import bench_option
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.options import Force, FormOptions, PriorOptions, SignalOptions, Table, TableOptions, option
+from klspec.cli.form_options import FormOptions
+from klspec.cli.options import Force, option
 from klspec.cli.output import print_rows
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import SignalOptions, Table, TableOptions
 from klspec.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from klspec.cli.options import PriorOptions
+from klspec.cli.prior_options import PriorOptions
 from klspec.errors import InputError
 from klspec.physics.scanner import Scanner, Setting
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import klspec
-from klspec.cli.options import PriorOptions
+from klspec.cli.prior_options import PriorOptions
 from klspec.physics import Spectrum, tube_spectrum
 from klspec.physics.tube import filtered
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from klspec import InputError
-from klspec.cli.options import PriorOptions
+from klspec.cli.prior_options import PriorOptions
 from klspec.files.spectra.response import read_response
 from klspec.physics import Detector, Spectrum, material, tube_spectrum
 from klspec.physics.deviations import log_response

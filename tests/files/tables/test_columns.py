@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from klspec import InputError, read_series, read_table
-from klspec.cli.options import PriorOptions, SignalOptions, TableOptions
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import SignalOptions, TableOptions
 from klspec.files.tables.reader import read_phantom
 
 FILES = Path(__file__).parent / "simulated"

@@ -5,7 +5,8 @@ import pytest
 
 import klspec
 from klspec import InputError, read_series, read_table
-from klspec.cli.options import PriorOptions, SignalOptions, TableOptions
+from klspec.cli.prior_options import PriorOptions
+from klspec.cli.table_options import SignalOptions, TableOptions
 from klspec.files.tables.reader import read_phantoms
 from klspec.physics import Setting
 

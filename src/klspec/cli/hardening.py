@@ -1,0 +1,79 @@
+"""`klspec hardening`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from klspec.cli.options import Force
+from klspec.cli.output import complain, emit, rounded, to_terminal
+from klspec.cli.series_options import SeriesOptions
+from klspec.cli.stored import (
+    MaterialName,
+    Out,
+    Reference,
+    Result,
+    StatedDensity,
+    load,
+    predictor,
+    print_caveats,
+    wedge_materials,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def hardening(
+    result: Result,
+    series_options: SeriesOptions,
+    material: MaterialName = "water",
+    reference: Reference = None,
+    thickest: Annotated[
+        str | None,
+        Option(metavar="30cm", help="The last row. Default: the range that the wedge covered.", show_default=False),
+    ] = None,
+    steps: Annotated[int, Option(help="The number of rows.")] = 101,
+    polynomial: Annotated[
+        int | None,
+        Option(metavar="DEGREE", help="Print a polynomial's coefficients and its error instead.", show_default=False),
+    ] = None,
+    stated_density: StatedDensity = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Print a beam-hardening table: measured log attenuation to thickness and to monochromatic attenuation."""
+    from klspec.calibration.predictions import hardening_polynomial
+    from klspec.files.csv_output import frame_text
+    from klspec.files.tables.phantom import Materials, overriding
+    from klspec.physics.units import parse_length
+
+    stored = load(result, series_options)
+    estimate = predictor(stored, series_options)
+    substance = Materials(overriding(wedge_materials(stored)))(material)
+    limit = None if thickest is None else parse_length(thickest, "--thickest")
+    table = estimate.hardening(substance, reference, limit, steps, stated_density=stated_density)
+    complain("Note", f"{substance}, corrected to {table['reference_keV'][0]:.4g} keV.")
+    if polynomial is not None:
+        table = hardening_polynomial(table, polynomial)
+        row = table.iloc[0]
+        complain(
+            "Note",
+            f"up to a measured log attenuation of {row.largest_log_attenuation:.3g}, the polynomial errs by at most "
+            f"{row.largest_error:.2g}, or {100 * row.largest_relative_error:.2g}%. Do not use it beyond that.",
+        )
+    elif to_terminal(out):  # a polynomial's terms cancel, so it keeps all its digits
+        table = _with_own_unit(table, thickest or "").round(12)  # or a zero would show as 4e-16
+        table = table.apply(lambda column: column.map(rounded))
+    print_caveats(stored, [estimate], [substance], stated_density)
+    emit(frame_text(table), out, force)
+
+
+def _with_own_unit(table: "pd.DataFrame", length: str) -> "pd.DataFrame":
+    """Add a last column of thicknesses in the unit of `length`, such as "20mm", unless that is cm."""
+    from klspec.physics.units import cm_per_unit
+
+    for unit in ("mm", "um", "m", "inch", "mil"):
+        factor = cm_per_unit(unit)
+        if factor == cm_per_unit(length.strip().lstrip("0123456789.eE+-")):
+            return table.assign(**{f"thickness_{unit}": table["thickness_cm"] / factor})
+    return table

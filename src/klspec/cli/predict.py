@@ -1,0 +1,54 @@
+"""`klspec predict`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument
+
+from klspec.cli.options import Force
+from klspec.cli.output import complain, emit, rounded, to_terminal
+from klspec.cli.series_options import SeriesOptions
+from klspec.cli.stored import Out, Result, StatedDensity, load, predictor, print_caveats, wedge_materials
+from klspec.cli.table_options import TableOptions
+
+if TYPE_CHECKING:
+    pass
+
+
+def predict(
+    result: Result,
+    table: Annotated[Path, Argument(help="Materials and thicknesses, as for `estimate`.", show_default=False)],
+    table_options: TableOptions,
+    series_options: SeriesOptions,
+    stated_density: StatedDensity = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Print the table as CSV, with each row's predicted transmission and its 90% interval."""
+    import numpy as np
+
+    from klspec.files.csv_output import csv_text
+    from klspec.files.tables.phantom import overriding
+    from klspec.files.tables.reader import read_phantoms
+    from klspec.files.tables.requests import rows_by_request
+    from klspec.physics.materials import material_rows
+
+    stored, keywords = load(result, series_options), table_options.keywords()
+    keywords["materials"] = overriding(wedge_materials(stored), keywords["materials"])
+    rays, settings = read_phantoms(table, **keywords)
+    for note in rays.notes:
+        complain("Note", note)
+    for label, meaning in material_rows(rays.phantom.materials):
+        complain(label, meaning)
+    values, used = np.empty((rays.phantom.rays, 3)), []
+    for request, rows in rows_by_request(rays.header, settings, ignore=keywords["ignore"]).items():
+        used.append(predictor(stored, series_options, request))
+        values[rows] = used[-1].predict(rays.phantom.select(np.array(rows)), stated_density=stated_density).to_numpy()
+    print_caveats(stored, used, rays.phantom.materials, stated_density)
+    if to_terminal(out):
+        values = np.vectorize(rounded, otypes=[float])(values)
+    added = ["predicted", "predicted_lower", "predicted_upper"]
+    header = [f"{name}_before" if name in added else name for name in rays.header]
+    known = [["" if np.isnan(each) else each for each in row] for row in values.tolist()]
+    lines = [cells + more for cells, more in zip(rays.cells, known, strict=True)]
+    emit(csv_text(header + added, lines), out, force)

@@ -1,0 +1,127 @@
+"""What the commands that use a stored result share: opening it, and choosing one of its spectra."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from klspec.cli.output import complain
+from klspec.cli.series_options import SeriesOptions
+from klspec.errors import InputError
+
+if TYPE_CHECKING:
+    from klspec.calibration.calibration import Calibration
+    from klspec.calibration.requests import Choice, Request
+    from klspec.calibration.result import Estimate
+    from klspec.detectors.result import DetectorResult, DetectorWindow
+    from klspec.physics import Material
+
+    Stored = Estimate | Calibration | DetectorResult
+    Predictor = Estimate | DetectorWindow
+
+Result = Annotated[
+    Path, Argument(help="A folder from `klspec estimate`, or a file from `klspec calibrate`.", show_default=False)
+]
+Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.", show_default=False)]
+StatedDensity = Annotated[
+    bool, Option("--stated-density", help="Take the wedge's materials as they were stated, not as they were fitted.")
+]
+MaterialName = Annotated[str, Option(help="A name, or a formula with its density: C2H4@0.95.")]
+Reference = Annotated[
+    float | None,
+    Option(
+        "--reference", "--energy", help="The monochromatic energy in keV. Default: the mean energy.", show_default=False
+    ),
+]
+
+
+def one_spectrum(path: Path, options: SeriesOptions) -> "Predictor":
+    """Return the series, or the window of a detector's pool or pixel, that the options choose."""
+    return predictor(load(path, options), options)
+
+
+def load(path: Path, options: SeriesOptions) -> "Stored":
+    from klspec.detectors.result import load_detector
+    from klspec.files.results.folder import load_result
+
+    if (path.suffix.lower() in (".h5", ".hdf5") and not path.is_dir()) or _is_hdf5(path):
+        return load_detector(path)
+    result = load_result(path)
+    if options.pixel is not None:
+        raise InputError(f"--pixel goes with a file from `klspec calibrate`; {path} has no pixels")
+    return result
+
+
+def _is_hdf5(path: Path) -> bool:
+    import h5py
+
+    return path.is_file() and bool(h5py.is_hdf5(path))
+
+
+def wedge_materials(stored: "Stored") -> "dict[str, Material]":
+    from klspec.detectors.result import DetectorResult
+
+    holders = [stored] if isinstance(stored, DetectorResult) else stored.series
+    return {material.name: material for each in holders for material in each.materials}
+
+
+def predictor(stored: "Stored", options: SeriesOptions, row: "Request | None" = None) -> "Predictor":
+    from klspec.detectors.result import DetectorResult
+
+    if not isinstance(stored, DetectorResult):
+        return chosen_series(stored, options.request(), row).estimate
+    window = chosen_window(stored, options, row)
+    complain("Note", f"this is {window.name}.")
+    if window.no_interval:
+        complain("Note", f"{window.no_interval}.")
+    return window
+
+
+def chosen_window(stored: "DetectorResult", options: SeriesOptions, row: "Request | None" = None) -> "DetectorWindow":
+    asked = options.request()
+    index, doubt = stored.choose(asked if row is None else asked.joined(row))
+    if doubt:
+        complain("Warning", f"{doubt}; this answers for its own setting.")
+    return stored.at(index, options.place())
+
+
+def chosen_series(
+    stored: "Estimate | Calibration", options: "Request", row: "Request | None" = None, any_window: bool = False
+) -> "Choice":
+    from klspec.calibration.calibration import Calibration
+    from klspec.calibration.requests import choose
+
+    choice = choose(stored, options if row is None else options.joined(row), any_window=any_window)
+    if choice.doubt and options.given:
+        raise InputError(f"the result has one series, and does not say whether it is at {options}; drop that option")
+    if choice.doubt:
+        complain("Warning", f"{choice.doubt}.")
+    if isinstance(stored, Calibration):
+        filters = " + ".join([*stored.scanner.filters, *choice.setting.filters]) or "none"
+        status = "is a measured series" if choice.measured else "was not measured, so it rests on the fitted scanner"
+        complain("Note", f"{choice.setting} (filters in all: {filters}) {status}.")
+    return choice
+
+
+def print_caveats(
+    stored: "Stored", used: "Sequence[Predictor]", materials: "Sequence[Material]", stated_density: bool
+) -> None:
+    from klspec.calibration.predictions import material_notes
+    from klspec.detectors.result import DetectorResult
+
+    notes = [] if stated_density else [note for each in used for note in material_notes(each.model, materials)]
+    for note in dict.fromkeys(notes):
+        complain("Note", f"{note} --stated-density takes it as stated.")
+    if included := "; or, by series, ".join(dict.fromkeys(filter(None, (each.scanner_in_words() for each in used)))):
+        complain("Note", f"this includes the scanner's errors, but neither drift nor those of the steps: {included}.")
+    else:
+        complain("Note", "this includes no error of the scanner, since none was fitted.")
+    if stored.warnings:
+        where = f": {' '.join(stored.warnings)}" if isinstance(stored, DetectorResult) else "; see its report."
+        complain("Warning", f"the estimate has {len(stored.warnings)} warning(s){where}")
+    calibrated = {each.fractions for each in wedge_materials(stored).values()}
+    if calibrated and (new := [each.name for each in materials if each.fractions not in calibrated]):
+        complain(
+            "Note", f"{', '.join(new)} was not in the wedge. The interval leaves out that scatter may differ there."
+        )
