@@ -26,6 +26,7 @@ from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.physics import Phantom
+    from klspec.physics.rays import Currents
 
 DEFAULT_BACKGROUND = 0.01
 OPEN_BEAM_UNKNOWN = (
@@ -88,8 +89,9 @@ class Problem:
         background: fit an unattenuated floor as well. True, or the prior's guess of its share of the open beam.
         sigma: standard deviations of `counts`, for `estimate` and weighted least squares.
         phantom: the materials behind the matrix, so that `estimate` can fit their densities, steps and scatter.
-        open_beam_known: False if `open_beam` is only a guess, but for its ratios between rays. `estimate` then fits
-            its level, and whatever would take it for exact refuses the problem.
+        open_beam_known: False if only the ratios of `open_beam` between rays are known. `estimate` then fits its
+            level, and the functions that would take it for exact refuse the problem.
+        currents: the tube's, if they vary between rays. Dead time and pile-up grow with them.
     """
 
     def __init__(
@@ -104,6 +106,7 @@ class Problem:
         sigma: ArrayLike | None = None,
         phantom: Phantom | None = None,
         open_beam_known: bool = True,
+        currents: Currents | None = None,
     ) -> None:
         if len(shape := getattr(matrix, "shape", ())) == 2:
             check_matrix_size(*shape)
@@ -126,6 +129,9 @@ class Problem:
         if phantom is not None and getattr(phantom, "rays", None) != rays:
             raise InputError(f"phantom must be a Phantom with the matrix's {rays} rays")
         self.phantom = phantom
+        if currents is not None and not hasattr(currents, "for_each_ray"):
+            raise InputError(f"currents must be a klspec.physics.rays.Currents, not {type(currents).__name__}")
+        self.currents = None if currents is None else currents.for_each_ray(rays)
         self.packed = self._pack()
 
     def _pack(self) -> Packed:
@@ -146,7 +152,7 @@ class Problem:
     def replace(self, **changes: Any) -> Problem:
         """A copy with some of the constructor's arguments changed. A default open beam follows the matrix."""
         names = ("matrix", "counts", "prior", "energies", "open_beam", "background", "sigma", "open_beam_known")
-        arguments = {name: getattr(self, name) for name in names}
+        arguments = {name: getattr(self, name) for name in (*names, "currents")}
         if self._default_open_beam:
             arguments["open_beam"] = None
         changed = Problem(**arguments | changes)
@@ -169,6 +175,7 @@ class Problem:
             open_beam=self.open_beam[rays],
             sigma=None if self.sigma is None else self.sigma[rays],
             phantom=None if self.phantom is None else self.phantom.select(rays),
+            currents=None if self.currents is None else self.currents.select(rays),
         )
 
     def require_energies(self, purpose: str) -> Array:

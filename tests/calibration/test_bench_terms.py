@@ -10,6 +10,7 @@ from klspec import Within
 from klspec.calibration.rules import RULES, rmse
 from klspec.experiments.faults import DeadTime, Scatter, measure
 from klspec.physics import Phantom, Spectrum, material, paper_wedge
+from klspec.physics.rays import Currents
 from support import EXAMPLE, EXAMPLE_PRIOR, spectrum, truth, wedge_problem
 
 ENERGIES, FORM = np.arange(10.0, 101.0, 3.0), klspec.Lagrangian(3000)
@@ -89,3 +90,16 @@ def test_the_command_takes_the_terms(cli, option):
     stated = ("--bench", "density=+-0.5%", "--background", "--bin-width", 4)
     printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR, *option, *stated, "--verbose").out
     assert "nuisance terms: density:Al, density:PMMA, background" in printed
+
+
+def test_dead_time_goes_with_each_rays_current_in_solves_and_bounds():
+    plain, current = wedge_problem(1e7, width=3.0), np.where(np.arange(25) % 2, 0.2, 1.0)
+    passed = plain.matrix @ truth(3.0) / plain.open_beam
+    read = passed / (1 + 0.1 * (current * passed - 1)) * (1 + 0.1 * (current - 1))
+    counts = np.random.default_rng(0).poisson(1e7 * read)
+    problem, stated = plain.replace(counts=counts, currents=Currents(current, current)), {"dead-time": 0.1}
+    assert klspec.BenchTerms(problem.select(slice(1, None)), stated).solve(klspec.Lagrangian(30)).misfit < 30
+    found = klspec.strict_bounds(problem, ENERGIES, 0.999, bench=stated)
+    assert found.lower < truth(3.0) @ ENERGIES < found.upper
+    with pytest.raises(klspec.InfeasibleError):
+        klspec.strict_bounds(problem.replace(currents=None), ENERGIES, 0.999, bench=stated)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import klspec
+from klspec.experiments.joint.pile_up import measured
 from klspec.experiments.joint.truths import ENERGIES, SCANNER, SETTINGS, Truth
 from klspec.physics import Phantom, Setting, paper_wedge
 
@@ -79,3 +80,13 @@ def test_one_described_window_takes_a_stated_pile_up(cli):
     assert interval.lower < 72.0 < interval.upper
     assert result.scanner_terms["pile-up"] == pytest.approx(0.03, abs=0.015)
     assert "pulse-sums" not in result.scanner_terms
+
+
+def test_the_papers_problem_takes_a_stated_pile_up_at_each_rays_current():
+    truth, stated = Truth.of(None), {"pile-up": klspec.Within(0.01, about=0.03)}
+    series = measured(truth, 0.03, (1.0, 0.25), [0])[2]
+    problem = series.measurement.problem(SCANNER.prior(series.setting))
+    result = klspec.estimate(problem, klspec.Lagrangian(3e4), scanner=SCANNER, setting=series.setting, bench=stated)
+    assert result.bench.held == ("pile-up",)
+    assert result.mean_energy == pytest.approx(truth.spectra()[2] @ ENERGIES, abs=0.5)
+    assert result.fit.residual < 0.004

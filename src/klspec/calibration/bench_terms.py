@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from klspec.inference.stated import BenchArgument, StatedBench, Within
 from klspec.nuisance import Nuisance
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel, Term
+from klspec.physics.pulses import PulseCurves, checked_curves
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.solve import solve
@@ -51,12 +52,22 @@ class BenchTerms:
         problem: if it has a background, that becomes one more term, of any size from zero up.
         bench: as in `klspec.estimate`. What it does not state is absent.
         nuisance: further terms of your own.
+        pulse_curves: those of a counting window, which pile-up needs. An estimate has them as `.model.pulse_curves`.
     """
 
-    def __init__(self, problem: Problem, bench: BenchArgument, nuisance: Nuisance | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        bench: BenchArgument | StatedBench,
+        nuisance: Nuisance | None = None,
+        *,
+        pulse_curves: Array | None = None,
+    ) -> None:
         require_problem(problem)
         self.problem, self.stated, self.own = problem, StatedBench.of(bench), nuisance
-        model = ForwardModel.of(self.stated.effects.values(), rays_of(problem))
+        curves = checked_curves(pulse_curves, problem.prior.size)
+        rays = replace(rays_of(problem), curves=None if curves is None else PulseCurves.of(curves))
+        model = ForwardModel.of(self.stated.effects.values(), rays)
         self.stated.check(model)
         if problem.background and Background.name in self.stated.sizes:
             raise InputError("the background is set twice: by the problem, and among the bench's errors; keep one")
@@ -122,7 +133,8 @@ class BenchTerms:
         recurring = [term for term in self.model.terms.values() if term.recurs(has_open_beam)]
         effects = {term.effect.name: term.effect.elsewhere() for term in recurring}
         materials = {label: layer.material for label, layer in rays.layers.items()}
-        model = ForwardModel.of(effects.values(), rays_of(other, materials)).only(term.name for term in recurring)
+        other_rays = replace(rays_of(other, materials), curves=rays.curves)
+        model = ForwardModel.of(effects.values(), other_rays).only(term.name for term in recurring)
         sizes = self.sizes_of(solution)
         return other.open_beam * model.signal(solution.spectrum, np.concatenate([[], *map(sizes.get, model.terms)]))
 

@@ -73,7 +73,6 @@ class SeriesData:
             Series that add to each other have the same bins.
         background: forces that term in or out.
         pulse_curves: each series', on all its bins. Without them, pile-up is not modelled.
-        currents: each series' tube currents.
     """
 
     def __init__(
@@ -84,9 +83,7 @@ class SeriesData:
         beams: Sequence[int] = (0,),
         rates: Array | None = None,
         pulse_curves: Sequence[Array] = (),
-        currents: Sequence[Currents] = (),
     ) -> None:
-        self.currents = currents or [Currents()] * len(problems)
         self.pulse_curves = pulse_curves
         self.problems, self.beams, self.forced = problems, beams, bool(background)
         self.rates = np.eye(len(problems)) if rates is None else rates
@@ -161,9 +158,8 @@ class SeriesData:
         )
 
     def _currents(self) -> Currents:
-        sizes = [each.counts.size for each in self.problems]
-        by_field = zip(*self.currents, strict=True)
-        return Currents(*(np.concatenate(list(map(np.broadcast_to, each, sizes))) for each in by_field))
+        parts = [each.currents or Currents().for_each_ray(each.counts.size) for each in self.problems]
+        return Currents(np.hstack([each.ray for each in parts]), np.hstack([each.open_beam for each in parts]))
 
     def _curves(self) -> PulseCurves | None:
         if not self.pulse_curves:
@@ -250,7 +246,7 @@ def rays_of(problem: Problem, known: Mapping[str, Material] | None = None) -> Ra
     phantom, passed = problem.phantom, problem.matrix / problem.open_beam[:, None]
     layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses, known)
     rays = Rays.of(passed, problem.require_energies("the bench's errors"), layers, reference_rays(problem))
-    return replace(rays, averaged=phantom is not None and phantom.averaged)
+    return replace(rays, currents=problem.currents or Currents(), averaged=phantom is not None and phantom.averaged)
 
 
 def _rounded(values: Array) -> Array:

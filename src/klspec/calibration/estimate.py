@@ -19,7 +19,6 @@ from klspec.forms import Form, require_form, require_normalised
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
 from klspec.physics.deviations import Channel, window_curves
-from klspec.physics.rays import Currents
 from klspec.physics.scanner import Scanner, Setting
 from klspec.problem import Problem, require_problem
 
@@ -41,7 +40,6 @@ def estimate(
     labels: Sequence[str] | None = None,
     scanner: Scanner | None = None,
     setting: Setting | None = None,
-    currents: Currents | None = None,
     seed: int = 0,
     solver: Any = "auto",
     **options: Any,
@@ -62,7 +60,6 @@ def estimate(
         labels: what the warnings call each ray.
         scanner, setting: the description from which the problem's prior was made, as `scanner.prior(setting)`. Its
             physical deviations are then fitted, as for several series, beside the other ways for a prior to be wrong.
-        currents: a measurement's, if the tube current varies. Dead time and pile-up go with it.
         seed: of the Markov chains, which give the band and select the bench's errors.
         options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
     """
@@ -86,11 +83,11 @@ def estimate(
 
     with one_blas_thread():
         curves = [] if channel is None else window_curves([channel], {}, onto=energies)
-        observed = SeriesData([problem], bench, background, pulse_curves=curves, currents=[currents or Currents()])
+        observed = SeriesData([problem], bench, background, pulse_curves=curves)
         found = observed.fit(SingleSeriesPrior(energies[kept], problem.prior[kept], channel), seed)
         if parameter is None:
             return automatic_estimate(problem, observed.by_series(found)[0], solving, labels, weighted, background)
-        return given_estimate(observed, found, parameter, solving, labels, bench, background)
+        return given_estimate(observed, found, parameter, solving, labels, background)
 
 
 def _described(scanner: Scanner | None, setting: Setting | None, problem: Problem) -> Channel | None:

@@ -21,7 +21,6 @@ from klspec.calibration.solving import Solving
 from klspec.forms import Form, describe, penalised
 from klspec.inference.noise import estimate_noise
 from klspec.inference.posterior import Posterior
-from klspec.inference.stated import BenchArgument
 from klspec.physics.effects.stray import Background
 from klspec.problem import Problem
 from klspec.solution import Solution
@@ -50,7 +49,6 @@ def given_estimate(
     parameter: Form | Rule,
     solving: Solving,
     labels: Sequence[str],
-    bench: BenchArgument,
     background: bool | None,
 ) -> Estimate:
     """Solve the paper's problem, with the stated errors of the bench as nuisance terms. `found` gives the band."""
@@ -73,7 +71,7 @@ def given_estimate(
         reasons.append("The band and the predictions do not know of your nuisance terms.")
 
     if observed.stated.has_errors:
-        terms = BenchTerms(posed, bench, solving.extras.nuisance)
+        terms = BenchTerms(posed, observed.stated, solving.extras.nuisance, pulse_curves=inferred.bench.pulse_curves)
         solution, why = _with_terms(terms, parameter, solving)
         as_solved = _as_solved(observed, found, terms, solution)
         inferred = replace(inferred, bench=_holding(inferred.bench, as_solved.bench, list(terms.model.terms)))

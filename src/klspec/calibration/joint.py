@@ -60,8 +60,7 @@ def estimate_series(
     beams = _beams(series, scanner)
     with one_blas_thread():
         rates, curves = _rates(series, channels, beams), window_curves(channels, {})
-        currents = [each.measurement.currents for each in series]
-        observed = SeriesData(problems, bench, background, beams, rates, curves, currents)
+        observed = SeriesData(problems, bench, background, beams, rates, curves)
         family, observed = _linearised(channels, observed)
         found = observed.fit(family, seed)
         estimates = []

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from klspec.base.arrays import Array, checked_number
 from klspec.base.display import Displayable
 from klspec.calibration.open_beam import extrapolated_open_beam
@@ -80,6 +82,7 @@ class Measurement(Displayable):
             sigma=None if self.sigma is None else scale * self.sigma,
             phantom=self.phantom,
             open_beam_known=self.open_beam_known,
+            currents=None if all(np.all(each == 1) for each in self.currents) else self.currents,
         )
 
     def summary_rows(self) -> list[tuple[str, str]]:

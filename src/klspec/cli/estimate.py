@@ -103,7 +103,6 @@ def estimate(
             labels=measurement.labels,
             scanner=scanner,
             setting=series[0].setting,
-            currents=measurement.currents,
             **options | constraint_options.extras(problem),
         )
         notes = [] if spare is None else [f"In the held-out table: {note}" for note in spare.notes]

@@ -38,7 +38,10 @@ class StatedBench:
     others_sought: bool = True
 
     @classmethod
-    def of(cls, bench: BenchArgument) -> StatedBench:
+    def of(cls, bench: BenchArgument | StatedBench) -> StatedBench:
+        """Check the argument `bench`."""
+        if isinstance(bench, StatedBench):
+            return bench
         if isinstance(bench, bool):
             return cls(EFFECTS, {}, others_sought=bench)
         if isinstance(bench, list | tuple):
@@ -105,8 +108,9 @@ def _within(name: str, size: object) -> Within:
 def _check_size(name: str, within: Within, effect: Effect, terms: Sequence[Term]) -> None:
     if not terms and within != Within(0.0) and effect.on_pulses:
         raise InputError(
-            f"{name}: this acts on pulse heights, so it needs the automatic estimate, and a counting detector whose "
-            "windows are described. Give them in the table, or by --window or --thresholds (in Python, a Scanner)"
+            f"{name}: this acts on pulse heights, so it needs an estimate (bounds and plans cannot take it), and a "
+            "counting detector whose windows are described. Give them in the table, or by --window or --thresholds "
+            "(in Python, a Scanner)"
         )
     if not terms and within != Within(0.0):
         raise InputError(

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.arrays import Array, Indices
+from klspec.errors import InputError
 from klspec.physics.spectrum import bin_edges
 
 _POLYNOMIALS = 6
@@ -82,12 +83,12 @@ def rebinned_curves(curves: Array, energies: Array, onto: Array) -> Array:
 
 
 def checked_curves(stored: object, bins: int) -> Array | None:
-    """Return the pulse curves that a file holds, if it holds any."""
+    """Return pulse curves from a file or a caller as an array, or None if there are none."""
     if stored is None:
         return None
     curves = np.array(stored, dtype=float)
     if curves.shape != (2 * _POLYNOMIALS, bins) or not np.isfinite(curves).all():
-        raise ValueError("the pulse curves do not match the energies")
+        raise InputError("the pulse curves do not match the energies")
     return curves
 
 

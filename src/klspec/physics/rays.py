@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klspec.base.arrays import Array, Indices, Mask
+from klspec.base.arrays import Array, Indices, Mask, one_or_each
 from klspec.physics.materials import Material
 from klspec.physics.phantom import Phantom
 from klspec.physics.pulses import PulseCurves, Pulses
@@ -29,6 +29,13 @@ class Currents(NamedTuple):
 
     ray: Array | float = 1.0
     open_beam: Array | float = 1.0
+
+    def for_each_ray(self, rays: int) -> Currents:
+        """Return both as vectors, having checked that they suit that many rays."""
+        return Currents(*(one_or_each("currents", each, rays, "rays") for each in self))
+
+    def select(self, rays: Indices | Mask | slice) -> Currents:
+        return Currents(*(np.asarray(each)[rays] if np.ndim(each) else each for each in self))
 
 
 @dataclass(frozen=True, eq=False)
