@@ -53,11 +53,11 @@ def test_help_loads_nothing_heavy():
 def test_the_hand_written_solvers_never_load_cvxpy():
     code = (
         "p, f = klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1); "
-        "klspec.solve(p, f, compiled=False), klspec.solve(p, f, 'eg'), klspec.em(p)"
+        "klspec.solve(p, f), klspec.solve(p, f, 'eg'), klspec.em(p)"
     )
     loaded = loaded_after(code)
     assert "klspec.solvers.em" in loaded
-    assert "cvxpy" not in loaded
+    assert not loaded & {"cvxpy", "numba"}
 
 
 def imported_by(path):

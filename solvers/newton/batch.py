@@ -98,7 +98,7 @@ def solve_batch(
         saturation: a fit with a count this high is flagged. Default: the largest value of an integer type.
         threads: default, Numba's thread count, which is one per core.
         flags: one per fit, for counts that were screened before they were corrected. Flagged fits are skipped.
-        compiled: whether to use the kernel. Default: if it is compiled already, or the work repays compiling it.
+        compiled: whether to use the kernel. Default: if it is loaded already, or the work repays the wait.
     """
     if not isinstance(form, Penalised):
         raise InputError("solve_batch solves (7) and (11): pass klspec.Lagrangian or klspec.Weighted")

@@ -34,7 +34,7 @@ def solve_newton(
 
     by damped Newton steps in one multiplier per ray; for (5) and (6), search for the λ that meets the bound.
     `solve_linear` adds linear constraints. With `compiled`, (7) and (11) try the batch kernel first. By default they
-    do so if it is compiled already, or once enough work has added up to repay compiling it.
+    do so if it is loaded already, or once enough work has added up to repay loading or compiling it.
     `tilt` (1 × rays) is that kernel's starting u / λ; it is updated in place, to warm-start the next solve.
 
     >>> import klspec
@@ -42,7 +42,7 @@ def solve_newton(
     >>> solve_newton(problem, klspec.Lagrangian(1e-6)).spectrum.round(4)
     array([0.25, 0.75])
     """
-    if isinstance(form, Penalised) and _by_kernel(form, nuisance, compiled, fits=1):
+    if isinstance(form, Penalised) and _by_kernel(problem, form, nuisance, compiled, fits=1):
         solution = _try_kernel(problem, form, share_weights(problem, form), tolerance, tilt)
         if solution is not None:
             return solution
@@ -54,7 +54,7 @@ def follow_newton(
     problem: Problem, forms: Sequence[Penalised], nuisance: Nuisance | None = None, compiled: bool | None = None
 ) -> list[Solution]:
     """Solve `forms`, which differ in λ alone, each from the answer to the one before. Falling λ is quickest."""
-    if _by_kernel(forms[0], nuisance, compiled, fits=len(forms)):
+    if _by_kernel(problem, forms[0], nuisance, compiled, fits=len(forms)):
         tilt = np.zeros((1, problem.counts.size))
         return [solve_newton(problem, form, compiled=True, tilt=tilt) for form in forms]
     solutions: list[Solution] = []
@@ -66,10 +66,10 @@ def follow_newton(
     return solutions
 
 
-def _by_kernel(form: Penalised, nuisance: Nuisance | None, compiled: bool | None, fits: int) -> bool:
+def _by_kernel(problem: Problem, form: Penalised, nuisance: Nuisance | None, compiled: bool | None, fits: int) -> bool:
     if nuisance is not None or not form.normalised:
         return False
-    return kernel_repays(fits) if compiled is None else compiled
+    return kernel_repays(fits, problem.counts.size) if compiled is None else compiled
 
 
 def _solution(problem: Problem, form: Form, dual: Dual, witness: Witness, tolerance: float) -> Solution:

@@ -26,7 +26,6 @@ from klspec.problem import Problem
 from klspec.solution import Solution
 
 _MOST_CHOICES = 4
-_RAYS_THAT_REPAY_THE_KERNEL = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,6 @@ class Rule:
     held_out: Problem | None
 
     def choose(self, problem: Problem, **more: Any) -> Choice:
-        more["compiled"] = None if problem.counts.size > _RAYS_THAT_REPAY_THE_KERNEL else False
         return choose_lam(problem, self.name, truth=self.truth, held_out=self.held_out, weighted=self.weighted, **more)
 
 

@@ -233,13 +233,7 @@ class Estimate(Predictor, Certified):
         if self.solution is None or not 0 < self.lam < np.inf:
             return None
         lams = self.lam * np.geomspace(1e-3, 1e2, 21)
-        return path(
-            self.solution.problem,
-            lams,
-            weighted=self.method.equation == 11,
-            compiled=False,
-            nuisance=self.solution.terms,
-        )
+        return path(self.solution.problem, lams, weighted=self.method.equation == 11, nuisance=self.solution.terms)
 
     def to_spectrum(self) -> Spectrum:
         return Spectrum(self.energies, self.spectrum, source="klspec estimate, detector response included")

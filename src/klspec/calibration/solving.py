@@ -21,7 +21,8 @@ class Solving:
     def __call__(self, problem: Problem, form: Form, **more: Any) -> Solution:
         options = self.options | more
         if self.solver in ("auto", "newton") and options.keys() <= {"tolerance", "check"}:
-            options["compiled"] = False  # one solve does not repay loading the kernel
+            # The kernel rounds differently, and an estimate must not depend on what the program has solved before.
+            options["compiled"] = False
         return solve(problem, form, self.solver, **options)
 
     @property
