@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from klspec.base.arrays import Array
 from klspec.inference.priors import scintillators
@@ -76,10 +76,13 @@ def _window(prior: PriorFeatures, which: Array, threshold: Array, breadth: Array
     width = prior.top * blur
 
     def above(edge: Array) -> Array:
+        """The share of the photons counted above a threshold: a logistic step, and the tail of charge sharing."""
         z = (prior.energies - edge) / width
-        ramp = np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
-        tail = 2 * sharing * width * ramp / prior.energies
-        return expit(z) + tail
+        # One exponential gives both the step and its integral. It is capped, because underflow is slow.
+        decay = np.exp(-np.minimum(np.abs(z), 100))
+        step = np.where(z > 0, 1, decay) / (1 + decay)
+        ramp = np.maximum(z, 0) + np.log1p(decay)
+        return step + 2 * sharing * width * ramp / prior.energies
 
     return np.log(np.maximum(above(low) - above(high), 0) + _LEAKAGE)
 
@@ -112,11 +115,13 @@ def _softer_window(prior: PriorFeatures, shift: Array, blur: Array, sharing: Arr
 def _blurred(curves: Array, energies: Array, shift: Array, width: Array) -> Array:
     """Each row, moved and blurred by its own amounts, with its ends continued flat."""
     offsets = np.linspace(-3.0, 3.0, 11)
-    places = np.interp(energies - shift - offsets[:, None, None] * width, energies, np.arange(energies.size))
-    places += energies.size * np.arange(len(curves))[:, None]
-    below, flat = places.astype(int), curves.ravel()
-    moved = flat[below] + (places - below) * np.diff(flat, append=flat[-1])[below]
-    return np.tensordot(softmax(-(offsets**2) / 2), moved, 1)
+    places = energies - (shift + offsets * width)[:, :, None]
+    np.clip(places, energies[0], energies[-1], out=places)
+    # With the rows laid end to end on one axis, one interpolation serves them all.
+    starts = 2 * energies[-1] * np.arange(len(curves))[:, None]
+    places += starts[:, :, None]
+    moved = np.interp(places, (energies + starts).ravel(), curves.ravel())
+    return softmax(-(offsets**2) / 2) @ moved
 
 
 def _scintillator(prior: PriorFeatures, which: Array, thickness_cm: Array) -> Array:

@@ -117,7 +117,9 @@ class SingleSeriesPrior:
         for kind, rows in self._by_kind(points):
             if count := len(kind.parameters):
                 nudged = parameters[rows, None] + _NUDGE * np.eye(count + 1, self.parameters, -1)
-                means = self._mean(kind, np.repeat(points[rows], count + 1, axis=0), np.vstack(list(nudged)))
+                means = self._mean(
+                    kind, np.repeat(points[rows], count + 1, axis=0), nudged.reshape(-1, self.parameters)
+                )
                 means = means.reshape(rows.size, count + 1, -1)
                 slopes[rows, :count] = (means[:, 1:] - means[:, :1]) / _NUDGE
         return slopes
