@@ -10,7 +10,8 @@ import numpy as np
 from klspec.base.interval import band
 from klspec.calibration.constrained_draws import under_constraints
 from klspec.calibration.data import SeriesPosterior
-from klspec.calibration.result import Estimate, Fit, Method, Origin
+from klspec.calibration.records import Fit, Method, Origin
+from klspec.calibration.result import Estimate
 from klspec.calibration.warnings import diagnose, faint_rays, outside_the_band
 from klspec.forms import Extras
 from klspec.problem import Problem

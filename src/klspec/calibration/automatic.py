@@ -9,7 +9,8 @@ import numpy as np
 from klspec.calibration.assembly import Answer, assemble, background_verdict
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.information import Information
-from klspec.calibration.result import Estimate, Fit, Method
+from klspec.calibration.records import Fit, Method
+from klspec.calibration.result import Estimate
 from klspec.calibration.solving import Solving
 from klspec.errors import InputError
 from klspec.forms import penalised

@@ -15,7 +15,8 @@ from klspec.calibration.bench_terms import BenchTerms
 from klspec.calibration.data import SeriesData, SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.information import Information
-from klspec.calibration.result import Estimate, Fit, Method
+from klspec.calibration.records import Fit, Method
+from klspec.calibration.result import Estimate
 from klspec.calibration.rules import PAPER_RULES, Choice, choose_lam
 from klspec.calibration.solving import Solving
 from klspec.forms import Form, describe, penalised

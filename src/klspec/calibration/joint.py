@@ -15,7 +15,7 @@ from klspec.base.threads import one_blas_thread
 from klspec.calibration.automatic import automatic_estimate
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.data import SeriesData
-from klspec.calibration.result import Origin
+from klspec.calibration.records import Origin
 from klspec.calibration.series import Series
 from klspec.calibration.solving import Solving
 from klspec.errors import InputError

@@ -9,7 +9,8 @@ import numpy as np
 from klspec.calibration.data import SeriesPosterior
 from klspec.calibration.findings import BenchFit
 from klspec.calibration.fit_checks import MATTERS, FitChecks, certain_terms, rows_in_words
-from klspec.calibration.result import Estimate, Fit
+from klspec.calibration.records import Fit
+from klspec.calibration.result import Estimate
 from klspec.forms import Extras
 from klspec.physics.effects.stray import Background
 from klspec.problem import Problem

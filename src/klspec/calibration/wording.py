@@ -10,7 +10,8 @@ from klspec.physics.effects.stray import Background
 from klspec.solution import describe_constraint
 
 if TYPE_CHECKING:
-    from klspec.calibration.result import Estimate, Fit
+    from klspec.calibration.records import Fit
+    from klspec.calibration.result import Estimate
 
 _MOST_NAMED = 10
 

@@ -127,7 +127,7 @@ def _traced(
     tabulated: "Setting | None" = None,
 ) -> "Estimate":
     """The estimate, with where it came from, and what the table's unused columns say of it."""
-    from klspec.calibration.result import Origin
+    from klspec.calibration.records import Origin
     from klspec.calibration.unused_columns import unused_column_warnings
 
     origin = Origin(

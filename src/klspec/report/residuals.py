@@ -13,7 +13,8 @@ from klspec.base.arrays import Array, Mask
 from klspec.report.plots import BLUE, RED, Picture, canvas, draw_spectrum
 
 if TYPE_CHECKING:
-    from klspec.calibration.result import Estimate, Fit
+    from klspec.calibration.records import Fit
+    from klspec.calibration.result import Estimate
     from klspec.physics import Phantom
 
 _MOST_PANELS, _MOST_LINES, _MOST_BARS = 6, 12, 200

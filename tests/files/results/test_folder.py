@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import klspec
-from klspec.calibration.result import Origin
+from klspec.calibration.records import Origin
 from klspec.physics import Phantom, material, paper_wedge
 from support import wedge_problem
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from klspec.base.arrays import Array, checked_array, checked_number
 from klspec.calibration.findings import BenchFit
-from klspec.calibration.result import Estimate, Fit, Method, Origin
+from klspec.calibration.records import Fit, Method, Origin
+from klspec.calibration.result import Estimate
 from klspec.errors import InputError
 from klspec.files.csv_output import frame_text
 from klspec.files.results.bench_record import bench_from, bench_record

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from klspec.base.arrays import checked_number
-from klspec.calibration.result import Origin
+from klspec.calibration.records import Origin
 from klspec.physics import Detector, Spectrum
 from klspec.physics.scanner import Scanner, Setting
 
