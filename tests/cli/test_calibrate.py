@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +26,8 @@ klspec.cli.main()
 
 
 @pytest.fixture
-def calibrate(cli):
+def calibrate(cli, monkeypatch):
+    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
     write_steps("steps.csv")
     klspec.write_spectrum(Spectrum(ENERGIES, spectrum()), "prior.spk")
     np.save("scan.npy", COUNTS)
@@ -41,23 +43,37 @@ def test_each_pixel_gets_its_own_problems_answer(calibrate):
     counts = COUNTS.astype(float)
     counts[:, 0, 1], counts[3, 2, 3] = 0, np.nan
     np.save("scan.npy", counts)
-    assert "118 are certified" in calibrate("scan.npy", "--lam", 300).out
+    assert "2 of 120 (1 not finite, 1 dead)" in calibrate("scan.npy", "--lam", 300).out
     file = stored()
     problem = klspec.Problem(paper_wedge().matrix(ENERGIES, counts[0, 7, 9]), counts[:, 7, 9], spectrum())
     assert l1(file["spectra"][7, 9], klspec.solve(problem, klspec.Lagrangian(300)).spectrum) < file["error_bound"][7, 9]
     assert np.argwhere(file["flags"]).tolist() == [[0, 1], [2, 3]]
     assert (file["format_version"], file["complete"], json.loads(file["settings"])["lam"]) == (3, True, 300)
-    assert Path("spectra.png").read_bytes().startswith(b"\x89PNG")
+    page = Path("spectra.html").read_text(encoding="utf-8")
+    assert "<td>0,1</td><td>dead</td>" in page and "<td>2,3</td><td>not finite</td>" in page and "λ = 300" in page
     assert "exists" in calibrate("scan.npy", status=1).err
 
 
-def test_the_automatic_fit_follows_the_pixels(calibrate):
-    calibrate("scan.npy")
+def test_the_automatic_fit_follows_the_pixels_and_is_reported(cli, monkeypatch):
+    write_steps("steps.csv")
+    klspec.write_spectrum(Spectrum(ENERGIES, spectrum()), "prior.spk")
+    np.save("<b>scan.npy", COUNTS)
+    monkeypatch.setenv("COLUMNS", "60")
+    printed = cli("calibrate", "<b>scan.npy", *COMMAND).out
     assert np.sqrt(np.mean((stored()["mean_energy"] - MEAN_ENERGIES) ** 2)) < 0.3 * MEAN_ENERGIES.std()
+    assert len(printed.split()) < 100 and max(map(len, printed.splitlines())) <= 60
+    assert "spectra.html" in printed and "λ" not in printed
+
+    page, pool = Path("spectra.html").read_text(encoding="utf-8"), klspec.load_detector("spectra.h5").at()
+    assert f">{pool.to_spectrum().mean_energy:.1f} <span" in page
+    assert "<b>" not in page and "&lt;b&gt;scan.npy" in page
+    assert re.findall(r'src="(.{30})', page) == ["data:image/png;base64,iVBORw0K"] * 3
+    assert Path("spectra.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_unimodality_rule_for_each_pixel(calibrate):
-    calibrate("scan.npy", "--rule", "unimodal")
+    printed = calibrate("scan.npy", "--rule", "unimodal", "--bench", "scatter=off", "--verbose").out
+    assert "smallest λ" in printed and "PMMA at 1.19" in printed
     file, (bins, _) = stored(), continuum_bins(spectrum(), ENERGIES)
     assert is_unimodal(file["spectra"][file["flags"] == 0][:, bins].astype(float)).all()
     assert np.unique(file["lam"]).size > 1
@@ -96,6 +112,10 @@ def test_a_killed_run_resumes_with_the_same_inputs_only(calibrate):
     calibrate("scan.npy", "--out", "plain.h5")
     assert np.array_equal(stored()["spectra"], stored("plain.h5")["spectra"])
     assert not Path("spectra.h5.partial").exists()
+    resumed, plain = (
+        Path(name).read_text(encoding="utf-8").split("<pre>")[0] for name in ("spectra.html", "plain.html")
+    )
+    assert resumed == plain
 
 
 @pytest.mark.parametrize(
@@ -105,6 +125,8 @@ def test_a_killed_run_resumes_with_the_same_inputs_only(calibrate):
         (np.array([{}]), (), "cannot be read"),
         (COUNTS, ("--thresholds", "20,40,60"), "3 windows were described"),
         (COUNTS, ("--out", "scan.npy", "--force"), "the scan itself"),
+        (COUNTS, ("--out", "spectra.html"), "cannot hold the spectra"),
+        (COUNTS, ("--lam", 300, "--bench", "dead-time=5%"), "Leave out --lam"),
     ],
 )
 def test_bad_scans(calibrate, array, options, message):

@@ -68,7 +68,7 @@ def test_series_come_in_the_tables_order(folder):
         [truth(120).mean_energy, truth(80).mean_energy], abs=0.7
     )
     page = (folder / "joint/report.html").read_text(encoding="utf-8")
-    assert all(text in page for text in ("120 kV", "80 kV", "What the series share", "table.csv"))
+    assert all(text in page for text in ("120 kV", "80 kV", "The tube and the detector", "table.csv"))
 
 
 def test_rows_are_predicted_at_their_own_settings(run):

@@ -36,7 +36,7 @@ WRITERS = {
     "bounds": ((EXAMPLE, *EXAMPLE_PRIOR, "--bin-width", 8, "--misfit", 1e6, "--out"), ["b.csv", "b.png"]),
     "design": (("stock.csv", *PRIOR, "--steps", 3, "--out"), ["d.csv", "d.png"]),
     "tabulate": (("rod.npy", "--paths", "Al=paths.npy", "--open-beam", 1e5, "--out"), ["t.csv", "t.png"]),
-    "calibrate": (("scan.npy", "--phantom", "steps.csv", *QUICK, "--threads", 1, "--out"), ["s.h5", "s.png"]),
+    "calibrate": (("scan.npy", "--phantom", "steps.csv", *QUICK, "--threads", 1, "--out"), ["s.h5", "s.png", "s.html"]),
     "correct": (("fit", "rod.npy", "--open-beam", 1e5, "--out"), ["c.npy", "c.npy.flags.h5"]),
     "decompose": (("spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out"), ["t.h5", "t.png"]),
     "reproduce": (("agreement", "--out"), ["reports"]),
@@ -58,6 +58,7 @@ def inputs(cli, monkeypatch, command, one_plan):
 
     monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
     monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
+    monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
     monkeypatch.setattr("klspec.experiments.harness.runner.import_module", lambda _: SimpleNamespace(run=report))
     if "fit" in WRITERS[command][0]:
         cli("estimate", EXAMPLE, *QUICK, "--out", "fit")

@@ -32,6 +32,7 @@ CALIBRATE = ("calibrate", "scan.npy", "--phantom", "steps.csv", *QUICK, "--threa
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
+    monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
     monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
 
 
@@ -90,7 +91,14 @@ def limit_files(size):
 
 
 def listing():
-    return {each.name for each in Path().iterdir()} - {"scan.npy", "steps.csv", "said", "plain.h5", "plain.png"}
+    return {each.name for each in Path().iterdir()} - {
+        "scan.npy",
+        "steps.csv",
+        "said",
+        "plain.h5",
+        "plain.png",
+        "plain.html",
+    }
 
 
 @pytest.mark.usefixtures("_scan")
@@ -104,7 +112,7 @@ def test_a_run_that_reports_success_has_written_its_own_finished_result(cli):
     assert status(first) == 0
     with h5py.File("spectra.h5") as file:
         assert file.attrs["complete"] and "120 kV" in json.loads(file.attrs["settings"])["priors"][0]
-    assert listing() == {"spectra.h5", "spectra.png"}
+    assert listing() == {"spectra.h5", "spectra.png", "spectra.html"}
 
 
 @pytest.mark.usefixtures("_scan")
@@ -123,7 +131,7 @@ def test_no_room_for_the_result_is_an_error_and_the_run_resumes(cli):
     assert "2 chunk(s) were already done" in cli(*CALIBRATE).out
     with h5py.File("spectra.h5") as resumed, h5py.File("plain.h5") as plain:
         assert np.array_equal(resumed["spectra"], plain["spectra"])
-    assert listing() == {"spectra.h5", "spectra.png"}
+    assert listing() == {"spectra.h5", "spectra.png", "spectra.html"}
 
 
 def test_no_room_to_unpack_a_tiff_is_an_error_that_says_so(tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 """`klspec calibrate`."""
 
 import math
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -25,9 +27,15 @@ def calibrate(
     phantom: Annotated[Path, Option(help="The wedge's table: a row for each step, in order.", show_default=False)],
     prior_options: PriorOptions,
     table_options: TableOptions,
-    out: Annotated[Path, Option(help="The HDF5 file of spectra. A picture goes beside it.")] = Path("spectra.h5"),
+    out: Annotated[
+        Path, Option(help="The HDF5 file of spectra. A report (.html) and maps (.png) go beside it.")
+    ] = Path("spectra.h5"),
     force: Annotated[
         bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
+    ] = False,
+    verbose: Annotated[
+        bool,
+        Option("--verbose", "-v", help="Also print λ, the fitted tube and detector, the settings and the materials."),
     ] = False,
     kvp: Annotated[
         list[float] | None, option("Prior", "The tube voltage in kV, for a SpekPy prior; or one for each window.")
@@ -66,13 +74,13 @@ def calibrate(
     scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
 ) -> None:
     """Estimate the spectrum of every pixel and window. Run it again to resume after an interruption."""
+    from klspec.calibration.result import Origin
     from klspec.cli.scan_options import open_scans
     from klspec.cli.window_options import described_windows
     from klspec.detectors.pixel_fits import PixelSettings
     from klspec.detectors.run import calibrate_detector
     from klspec.files.tables.reader import read_phantom
-    from klspec.physics.materials import material_rows
-    from klspec.solvers.newton.screening import Flag, tally_rows
+    from klspec.report.summary import detector_rows
 
     if rule not in (None, "unimodal"):
         raise InputError(
@@ -89,8 +97,9 @@ def calibrate(
         bench_option.bench_settings(bench or []),
     )
     with open_scans(scan, dataset, open_beam, dark, saturation, wedge.phantom) as (counts, flat, notes):
+        origin = Origin(command=shlex.join(["klspec", *sys.argv[1:]]), notes=(*wedge.notes, *notes))
         # Before the work, since they may explain an error.
-        print_rows([("Note", note) for note in (*wedge.notes, *notes)])
+        print_rows([("Note", note) for note in origin.notes])
         outcome = calibrate_detector(
             counts,
             wedge.phantom,
@@ -106,19 +115,12 @@ def calibrate(
             scheduler=scheduler,
             overwrite=force,
             progress=progress,
+            origin=origin,
         )
-    rows = material_rows([*wedge.phantom.materials, *scanner.materials(windows)])
-    axis = "no axis of windows" if outcome.window_axis is None else f"windows along axis {outcome.window_axis}"
-    rows.append(("Scan", f"shape {counts.shape}, {axis}"))
-    for number, plan in enumerate(outcome.plans, 1):
-        rows.append((f"Window {number}", " ".join(plan.reasons)))
-        rows += [("Warning", warning) for warning in plan.warnings]
-    rows += [("Shared", finding) for finding in outcome.common.findings]
-    rows += [("Warning", warning) for warning in outcome.common.warnings]
+    rows = detector_rows(outcome.report, verbose)
     if outcome.resumed_chunks:
         rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
-    rows += tally_rows(outcome.flags)
-    print_rows([*rows, ("Written", f"{out} and {outcome.picture}")])
-    if not outcome.flags[Flag.OK]:
+    print_rows([*rows, ("Written", f"{out}, and the report {outcome.page}")])
+    if outcome.report.failed:
         complain("Error", "every pixel is flagged; check the scan, its open beam, and the order and units of the steps")
         raise Exit(1)

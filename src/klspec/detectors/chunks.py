@@ -74,7 +74,7 @@ class ChunkedScan:
         self.windows = 1 if self.window_axis is None else self.shape[self.window_axis]
         self.fits = math.prod(self.shape)
         self._clear = phantom.clear
-        self._open_beam = open_beam
+        self.open_beam = open_beam
         check_open_beam(open_beam, self.shape)
         if open_beam is None and not self._clear.any():
             raise InputError("the phantom has no step of zero thickness; give the open beam with --open-beam")
@@ -86,12 +86,12 @@ class ChunkedScan:
         """The counts (windows × pixels × steps), and the open beam (windows × pixels)."""
         steps_last = np.moveaxis(self.scan[slice(None), *chunk.block], 0, -1)
         counts = np.ascontiguousarray(chunk.by_window(steps_last), dtype=float)
-        if isinstance(self._open_beam, Scan):
-            return counts, np.ascontiguousarray(chunk.by_window(self._open_beam[chunk.block]), dtype=float)
-        if self._open_beam is None:
+        if isinstance(self.open_beam, Scan):
+            return counts, np.ascontiguousarray(chunk.by_window(self.open_beam[chunk.block]), dtype=float)
+        if self.open_beam is None:
             with np.errstate(invalid="ignore"):
                 return counts, counts[..., self._clear].mean(axis=-1)
-        return counts, np.full(counts.shape[:2], self._open_beam)
+        return counts, np.full(counts.shape[:2], self.open_beam)
 
 
 def check_open_beam(open_beam: Scan | float | None, shape: tuple[int, ...]) -> None:

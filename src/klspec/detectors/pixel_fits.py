@@ -13,7 +13,8 @@ from klspec.base.continuum import has_unimodal_continuum
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.forms import penalised
-from klspec.inference.stated import BenchArgument
+from klspec.inference.stated import BenchArgument, StatedBench
+from klspec.physics.effects.catalogue import own_effects
 from klspec.solvers.newton.batch import Batch, solve_batch
 from klspec.solvers.newton.screening import Flag, Flags
 
@@ -37,8 +38,12 @@ class PixelSettings:
         return self.lam is None and not self.unimodal
 
     def __post_init__(self) -> None:
-        if self.bench and self.bench is not True and not self.automatic:
-            raise InputError("the bench's errors are fitted by the automatic calibration alone: give no λ and no rule")
+        stated = StatedBench.of(self.bench)
+        if not self.automatic and (stated.has_errors or own_effects(stated.effects)):
+            raise InputError(
+                "only the automatic calibration corrects the pixels for errors of the bench. Leave out --lam and "
+                "--rule (lam, unimodal) to use it, or leave out --bench (bench) to fit each pixel's counts as they are"
+            )
         if self.lam is not None:
             checked_number("lam", self.lam, positive=True)
             if self.unimodal:

@@ -17,6 +17,7 @@ from klspec.calibration.measurement import Measurement
 from klspec.calibration.result import Estimate
 from klspec.calibration.rules import default_lams
 from klspec.calibration.series import Series
+from klspec.calibration.shared import Shared
 from klspec.detectors.health import Ceilings, Health, usual_misfit
 from klspec.detectors.pixel_fits import PixelFitter, WindowPlan
 from klspec.detectors.sample import Sample
@@ -61,6 +62,24 @@ class Common:
         return asdict(self)
 
 
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """What was learned from the pooled pixels.
+
+    Attributes:
+        plans: how each window of each pixel is to be fitted.
+        estimates: the fits to the pooled pixels, by window. A window without a healthy pixel has none.
+        stored: those fits as the file holds them. Only an automatic calibration stores any.
+        shared: the properties of the tube and the detector, if the windows were fitted together.
+    """
+
+    plans: list[WindowPlan]
+    common: Common
+    estimates: dict[int, Estimate]
+    stored: list[PoolFit | None] = field(default_factory=list)
+    shared: tuple[Shared, ...] = ()
+
+
 class PixelPool:
     """A sample of the pixels, of which the faulty ones are flagged before anything is learned from the rest."""
 
@@ -79,11 +98,13 @@ class PixelPool:
             self.usable[:] = self.usable.all(axis=0)
         self.labels = tuple(f"step {ray}" for ray in range(setup.phantom.rays))
 
-    def plan(self) -> tuple[list[WindowPlan], Common, list[PoolFit | None]]:
-        """Return each window's plan, what the windows share, and the fits to the pool, which are automatic ones."""
+    def plan(self) -> Planned:
+        """Fit the pooled pixels, and decide from that how to fit each. The same pixels always give the same answer."""
         if not self.setup.settings.automatic:
-            return [self._as_given(window) for window in self.windows], Common(), []
-        pooled, common = self._pooled_together() if self.together else self._pooled_alone()
+            given = [self._as_given(window) for window in self.windows]
+            estimates = {window: pooled for window, (_, pooled) in enumerate(given) if pooled is not None}
+            return Planned([plan for plan, _ in given], Common(), estimates)
+        pooled, common, shared = self._pooled_together() if self.together else (*self._pooled_alone(), ())
         plans = [
             self._about(window, pooled[window], common.dead_time) if window in pooled else self._hopeless(window)
             for window in self.windows
@@ -93,7 +114,7 @@ class PixelPool:
                 common = self._with_spreads(plans, common)
             fitter = self.fitter(plans, common)
             fits = [self._stored(each, pooled[each], fitter) if each in pooled else None for each in self.windows]
-            return [self._with_lam(window, fitter) for window in self.windows], common, fits
+            return Planned([self._with_lam(window, fitter) for window in self.windows], common, pooled, fits, shared)
 
     def fitter(self, plans: list[WindowPlan], common: Common, threads: int | None = None) -> DetectorFitter:
         model = None
@@ -122,39 +143,40 @@ class PixelPool:
     def _estimate(self, window: int, **options: Any) -> Estimate:
         pooled, open_beam = self._pooled(window), float(self.open_beam[window, self.usable[window]].sum())
         problem = self._problem(window, pooled.signal, open_beam)
-        return estimate(problem, background=self.setup.settings.background, labels=pooled.labels, **options)
+        settings = self.setup.settings
+        return estimate(problem, background=settings.background, bench=settings.bench, labels=pooled.labels, **options)
 
     def _hopeless(self, window: int) -> WindowPlan:
         floor, lams = background_share(bool(self.setup.settings.background)), np.array([self.setup.settings.lam or 1.0])
         warning = "No pixel is healthy. Check the open beam, and the order and the units of the wedge's steps."
         return WindowPlan(self.setup.priors[window], floor, lams, (), (warning,))
 
-    def _as_given(self, window: int) -> WindowPlan:
-        """The paper's problem, with the warnings that it earns on the pooled pixels."""
+    def _as_given(self, window: int) -> tuple[WindowPlan, Estimate | None]:
+        """Plan the paper's problem, and solve it for the pooled pixels to see whether it fits."""
         setup, settings, plan = self.setup, self.setup.settings, self._hopeless(window)
         if not (pooled := int(self.usable[window].sum())):
-            return plan
+            return plan, None
         plan = replace(plan, open_beam=float(self.open_beam[window, self.usable[window]].mean()))
         if (lam := settings.lam) is not None:
-            plan = replace(plan, reasons=(f"λ = {lam:g} was given.",))
+            plan = replace(plan, reasons=(f"Each pixel is held near the given prior by λ = {lam:g}, as you asked.",))
         else:
             tried = self._some(window, _TRIED)
             scaled = self.counts[window, tried] * (plan.open_beam / self.open_beam[window, tried, None])
             problems = [self._problem(window, counts, plan.open_beam) for counts in scaled]
             grids = sorted((default_lams(each, estimate_noise(each)) for each in problems), key=min)
-            reason = "Each pixel takes the smallest λ whose continuum is unimodal."
+            reason = "Each pixel takes the smallest λ at which its spectrum, apart from the lines, has a single peak."
             plan = replace(plan, lams=grids[len(grids) // 2], reasons=(reason,))
             fitter = PixelFitter(setup.transmission, setup.energies, plan, settings)
             lam = float(np.median(fitter(self.counts[window, tried], self.open_beam[window, tried])["lam"]))
         try:
-            warnings = self._estimate(window, form=penalised(lam * pooled, settings.weighted), check=False).warnings
+            found = self._estimate(window, form=penalised(lam * pooled, settings.weighted), check=False)
         except InputError as error:
-            warnings = (f"The fit could not be checked: {error}.",)
-        return replace(plan, warnings=warnings)
+            return replace(plan, warnings=(f"The fit could not be checked: {error}.",)), None
+        return replace(plan, warnings=found.warnings), found
 
     def _pooled_alone(self) -> tuple[dict[int, Estimate], Common]:
-        bench, alive = self.setup.settings.bench, [each.any() for each in self.usable]
-        estimates = {window: self._estimate(window, bench=bench) for window in self.windows if alive[window]}
+        alive = [each.any() for each in self.usable]
+        estimates = {window: self._estimate(window) for window in self.windows if alive[window]}
         # One window of several does not tell the summed rate, so there the mean pixel's loss stays among the factors.
         lone = len(self.windows) == 1 and alive[0]
         common = Common(self._dead_time(estimates[0]) if lone else 0.0)
@@ -169,7 +191,7 @@ class PixelPool:
             )
         return estimates, common
 
-    def _pooled_together(self) -> tuple[dict[int, Estimate], Common]:
+    def _pooled_together(self) -> tuple[dict[int, Estimate], Common, tuple[Shared, ...]]:
         setup, settings = self.setup, self.setup.settings
         assert setup.scanner is not None
         pooled = [self._pooled(window) for window in self.windows]
@@ -187,7 +209,7 @@ class PixelPool:
             findings=[str(each) for each in found.shared],
             warnings=list(found.scanner_warnings),
         )
-        return dict(enumerate(found.series)), common
+        return dict(enumerate(found.series)), common, found.shared
 
     def _dead_time(self, pooled: Estimate) -> float:
         """A pixel loses τ times its summed reading, and the pool loses the mean of that over its counts."""
@@ -203,11 +225,7 @@ class PixelPool:
         fitted = pooled.fit.fitted * restored[:-1] / restored[-1]
         exact = with_background(self.setup.transmission @ spectrum, pooled.background)
         factors = np.clip(np.divide(fitted, exact, out=np.ones_like(exact), where=exact > 1e-100), 1e-3, 1e3)
-        reasons = (
-            f"The prior is the automatic estimate from {usable.sum():,} pooled pixels: mean energy "
-            f"{pooled.mean_energy:.1f} keV, background {pooled.background:.2%}, residual {pooled.fit.residual:.2%}.",
-            *(f"{words[0].upper()}{words[1:]}." for words in map(str, () if self.together else pooled.bench.terms)),
-        )
+        reasons = (f"The fit to {usable.sum():,} pooled pixels is the prior from which each pixel's own fit starts.",)
         return WindowPlan(
             prior=spectrum,
             background=pooled.background,
@@ -269,7 +287,7 @@ class PixelPool:
             scaled -= (1 - plan.background) * (priors / priors.sum(axis=1, keepdims=True) - plan.prior) @ matrix.T
         mean = Problem(matrix, matrix @ plan.prior, plan.prior, open_beam=plan.open_beam, background=plan.background)
         lam = Information.at_prior(mean, setup.settings.weighted).most_probable_lam(scaled)
-        reason = f"λ = {lam:.4g} makes the differences among the pixels the most probable."
+        reason = f"Each pixel is held near that prior by λ = {lam:.4g}, which best explains how much the pixels differ."
         plan = replace(plan, lams=np.array([lam]), reasons=(*plan.reasons, reason))
         fitter = replace(fitter, plans=[plan] * len(self.windows))
         misfits = fitter.fit_window(window, adapted, np.zeros(len(scaled), np.uint8))["misfit"]

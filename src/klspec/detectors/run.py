@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ import numpy as np
 from klspec.base.arrays import Array, checked_count
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
+from klspec.calibration.result import Origin
 from klspec.detectors.chunks import Chunk, ChunkedScan
 from klspec.detectors.health import Ceilings
 from klspec.detectors.pixel_fits import PixelSettings, WindowPlan
-from klspec.detectors.pooling import Common, PixelPool
+from klspec.detectors.pooling import Common, PixelPool, Planned
+from klspec.detectors.reporting import Description, detector_report
 from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
 from klspec.detectors.sample import Sample
 from klspec.detectors.whole_pixels import DetectorFitter, Setup
@@ -29,23 +32,24 @@ from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Phantom, Spectrum
 from klspec.physics.effects.catalogue import own_effects
 from klspec.physics.scanner import Scanner, Setting, windows_overlap
+from klspec.report import page
+from klspec.report.detector import DetectorReport
 from klspec.report.detector_maps import detector_picture
-from klspec.report.plots import Picture
 from klspec.solvers.newton.batch import default_threads
-from klspec.solvers.newton.screening import Flag, ceiling_of, tally
+from klspec.solvers.newton.screening import ceiling_of
 
 # Bounds the memory. Further threads share the work within each chunk.
 _MOST_CHUNKS_AT_ONCE = 4
+_MAPS, _PAGE = ".png", ".html"
 
 
 @dataclass(frozen=True)
 class Outcome:
-    plans: list[WindowPlan]
-    flags: dict[Flag, int]
+    """A finished calibration: what it found, how many chunks an interrupted run had done, and where the page is."""
+
+    report: DetectorReport
     resumed_chunks: int
-    window_axis: int | None
-    picture: Path
-    common: Common
+    page: Path
 
 
 def calibrate_detector(
@@ -64,11 +68,24 @@ def calibrate_detector(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
+    origin: Origin | None = None,
 ) -> Outcome:
-    """Fit every pixel and write `out`, with a picture beside it. A run that was interrupted is resumed.
+    """Estimate the spectrum of every pixel, and write the HDF5 file `out`, with its maps (.png) and report (.html).
 
-    If `priors` are those of a `scanner` at the settings `windows`, the windows are fitted together, and each pixel gets
-    its own thresholds.
+    A run that was interrupted is resumed.
+
+    Args:
+        scan: the counts, with the wedge's steps along the first axis.
+        phantom: the wedge.
+        priors: one spectrum for all energy windows, or one for each.
+        scanner, windows: the description from which the priors were made, with a setting for each. The windows are
+            then fitted together, and each pixel gets its own thresholds.
+        window_axis: the scan's axis of windows, or 0 if it has none. Default: inferred from its shape.
+        open_beam: the counts with nothing in the beam. Default: each pixel's steps of zero thickness.
+        chunk_fits: how many fits (pixels × windows) are done at a time.
+        threads: default: one for each core.
+        scheduler: the address of a Dask cluster on which to run.
+        origin: the command and the notes on the input, for the report.
     """
     if windows and (scanner is None or len(windows) != len(priors)):
         raise InputError("`windows` goes with a scanner, and has a setting for each prior")
@@ -78,6 +95,12 @@ def calibrate_detector(
     energies, shares = _on_one_grid(priors)
     transmission = phantom.matrix(energies)
     described = detector_spectra.described_record(scanner, windows if len(windows) == pixels.windows else ())
+    description = Description(
+        origin=replace(origin or Origin(), table=Path(scan.name).name),
+        windows=windows if len(windows) == pixels.windows else (),
+        priors=[prior.source for prior in priors],
+        materials=[*phantom.materials, *(scanner.materials(windows) if scanner else ())],
+    )
     scanner, windows = _fitted_together(scanner, windows, [Spectrum(energies, each) for each in shares], pixels.windows)
     setup = Setup(
         phantom=phantom,
@@ -112,11 +135,20 @@ def calibrate_detector(
     at_once = 1 if scheduler else min(threads, _MOST_CHUNKS_AT_ONCE, len(chunks))
 
     inputs = {file: "the scan" for each in (scan, open_beam) if isinstance(each, Scan) for file in each.files}
-    names = {"scan": Path(scan.name).name, "priors": [prior.source for prior in priors]} | described
+    names = {"scan": description.origin.table, "priors": description.priors} | described
     ceilings = Ceilings(settings.saturation, flat_ceiling)
-    work = _Calibrating(inputs, setup, pixels, chunks, ceilings, record, names, math.ceil(threads / at_once))
-    done = run_in_chunks(work, Path(out), scheduler=scheduler, at_once=at_once, overwrite=overwrite, progress=progress)
-    return Outcome(work.plans, work.flags, done.resumed_chunks, axis, done.picture, work.common)
+    threads_a_chunk = math.ceil(threads / at_once)
+    work = _Calibrating(inputs, setup, pixels, chunks, ceilings, record, names, description, threads_a_chunk)
+    resumed = run_in_chunks(
+        work,
+        Path(out),
+        scheduler=scheduler,
+        at_once=at_once,
+        overwrite=overwrite,
+        beside=(_MAPS, _PAGE),
+        progress=progress,
+    )
+    return Outcome(work.report, resumed, Path(out).with_suffix(_PAGE))
 
 
 @dataclass
@@ -130,6 +162,7 @@ class _Calibrating:
     ceilings: Ceilings
     record: dict[str, Any]
     names: dict[str, Any]
+    description: Description
     threads: int
     content: str = "spectra"
     doing: str = "Fitting"
@@ -146,24 +179,27 @@ class _Calibrating:
             sample.add(chunk, counts, open_beam)
         self.pool = PixelPool(self.setup, sample, self.ceilings)
 
+    @cached_property
+    def planned(self) -> Planned:
+        """A resumed run fits its pixels by the stored plans, and needs this only for its report."""
+        return self.pool.plan()
+
     def create(self, out: Path, fingerprint: str) -> None:
-        plans, common, fits = self.pool.plan()
         detector_spectra.create(
             out,
             shape=self.pixels.shape,
             chunks=len(self.chunks),
             energies=self.setup.energies,
-            windows=[(plan.prior, plan.record()) for plan in plans],
+            windows=[(plan.prior, plan.record()) for plan in self.planned.plans],
             settings=self.record | self.names,
             fingerprint=fingerprint,
-            detector=common.record(),
-            pool=fits,
+            detector=self.planned.common.record(),
+            pool=self.planned.stored,
         )
 
     def worker(self, file: h5py.File) -> DetectorFitter:
-        self.plans = [WindowPlan.from_record(*window) for window in detector_spectra.read_windows(file)]
-        self.common = Common(**detector_spectra.read_detector(file))
-        return self.pool.fitter(self.plans, self.common, self.threads)
+        plans = [WindowPlan.from_record(*window) for window in detector_spectra.read_windows(file)]
+        return self.pool.fitter(plans, Common(**detector_spectra.read_detector(file)), self.threads)
 
     def read(self, number: int) -> tuple[Array, Array]:
         return self.pixels.read(self.chunks[number])
@@ -173,9 +209,10 @@ class _Calibrating:
         resumable.write_block(file, chunk.pixels, of_pixels)
         resumable.write_block(file, chunk.block, {name: chunk.as_block(each) for name, each in of_windows.items()})
 
-    def conclude(self, file: h5py.File) -> Picture:
-        self.flags = tally(file["flags"][()])
-        return detector_picture(file, self.pixels.window_axis, self.names["scan"])
+    def conclude(self, file: h5py.File) -> dict[str, str | bytes]:
+        self.report = detector_report(file, self.pixels, self.setup.settings, self.planned, self.description)
+        maps = detector_picture(file, self.pixels.window_axis, self.names["scan"]).png()
+        return {_MAPS: maps, _PAGE: page.detector_html(self.report, maps)}
 
 
 def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:

@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
@@ -16,9 +16,6 @@ from klspec.base.version import VERSION
 from klspec.detectors.cluster import executor
 from klspec.files.disk import naming, writing
 from klspec.files.results import resumable
-
-if TYPE_CHECKING:
-    from klspec.report.plots import Picture
 
 
 class Fingerprint:
@@ -65,13 +62,8 @@ class Work(Protocol):
     def write(self, file: h5py.File, number: int, result: Any) -> None:
         """Write what the worker returned for a chunk."""
 
-    def conclude(self, file: h5py.File) -> Picture | None:
-        """Take from the whole file what the command reports, and draw it if the run is `drawn`."""
-
-
-class Finished(NamedTuple):
-    resumed_chunks: int
-    picture: Path
+    def conclude(self, file: h5py.File) -> Mapping[str, str | bytes]:
+        """Take from the whole file what the command reports. Return the files that go beside it, by their suffixes."""
 
 
 def no_progress(items: Iterable[Any], _label: str, _total: int) -> Iterable[Any]:
@@ -85,17 +77,19 @@ def run_in_chunks(
     scheduler: str | None = None,
     at_once: int = 1,
     overwrite: bool = False,
-    drawn: bool = True,
+    beside: Sequence[str] = (),
     companions: Sequence[Path] = (),
     progress: Progress = no_progress,
-) -> Finished:
-    """Do the chunks that are not yet done, and write `out` with a picture beside it if it is `drawn`.
+) -> int:
+    """Do the chunks that are not yet done, and write `out`. Return how many an interrupted run had done already.
 
-    They run on the Dask cluster at `scheduler`, or else here, `at_once` at a time. `companions` are files
-    that the work writes itself, under their partial names.
+    Args:
+        scheduler: the address of a Dask cluster. Without one the chunks run here, `at_once` at a time.
+        beside: the suffixes of the files that `work.conclude` returns.
+        companions: further files that the work writes itself, under their partial names.
     """
     with writing(out):
-        picture = resumable.check_destination(out, work.content, work.inputs, overwrite, drawn)
+        resumable.check_destination(out, work.content, work.inputs, overwrite, beside)
         partial, named = resumable.partial_path(out), (*companions, out)[0]
         with executor(scheduler, at_once) as execute:
             fingerprint = Fingerprint()
@@ -112,6 +106,5 @@ def run_in_chunks(
                 for number, result in progress(execute(jobs), work.doing, len(waiting)):
                     work.write(file, number, result)
                     resumable.mark_done(file, number)
-                figure = work.conclude(file)
-                resumable.finish(file, out, {} if figure is None else {picture.name: figure.png()}, companions)
-    return Finished(resumed, picture)
+                resumable.finish(file, out, work.conclude(file), companions)
+    return resumed

@@ -6,15 +6,15 @@ import h5py
 import numpy as np
 from matplotlib.axes import Axes
 
-from klspec.report.plots import BLUE, RED, Picture, canvas
+from klspec.report.plots import BLUE, MOST_WINDOWS_DRAWN, RED, Picture, canvas
 from klspec.solvers.newton.screening import Flag
 
-_MOST_POINTS_A_SIDE, _MOST_MARKS, _MOST_WINDOWS = 400, 5000, 16
+_MOST_POINTS_A_SIDE, _MOST_MARKS = 400, 5000
 
 
 def detector_picture(file: h5py.File, window_axis: int | None, title: str) -> Picture:
-    windows = 1 if window_axis is None else min(file["flags"].shape[window_axis], _MOST_WINDOWS)
-    thresholds = min(file["thresholds"].shape[-1], _MOST_WINDOWS)
+    windows = 1 if window_axis is None else min(file["flags"].shape[window_axis], MOST_WINDOWS_DRAWN)
+    thresholds = min(file["thresholds"].shape[-1], MOST_WINDOWS_DRAWN)
     across = 4 if thresholds >= 3 else 3  # of the gain and the thresholds
     rows = windows + thresholds // across + 1
     height = 0.5 + 3 * rows

@@ -1,4 +1,4 @@
-"""report.html: one self-contained page."""
+"""The report: one self-contained HTML page, for one series, for several, or for a whole detector."""
 
 from __future__ import annotations
 
@@ -13,38 +13,65 @@ import numpy as np
 from klspec.base.interval import Interval
 from klspec.base.version import VERSION
 from klspec.calibration.calibration import Calibration
-from klspec.calibration.result import RESPONSE_INCLUDED, Estimate
+from klspec.calibration.result import Estimate
 from klspec.physics.materials import Material
-from klspec.report.plots import Picture, fit_figure, spectrum_figure, trade_off_figure
+from klspec.report.detector import FLAG_MEANINGS, DetectorReport
+from klspec.report.plots import MOST_WINDOWS_DRAWN, Picture, fit_figure, spectrum_figure, trade_off_figure
 from klspec.report.residuals import residual_figure
-from klspec.report.series import residuals_figure, spectra_figure
+from klspec.report.series import Named, named_series, residuals_figure, spectra_figure
 from klspec.report.summary import bench_findings
 
 _MOST_ROWS = 200
 
 
 def report_html(result: Estimate | Calibration) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_template), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["rounded"] = _rounded
+    """Return the report of an estimate, or of several series that were fitted together."""
     if isinstance(result, Calibration):
-        name, content = "series.html.jinja", _of_calibration(result)
+        template, content = "series.html.jinja", _of_calibration(result)
     else:
-        name, content = "page.html.jinja", _of_estimate(result)
-    return environment.get_template(name).render(
+        template, content = "page.html.jinja", _of_estimate(result)
+    return _render(
+        template,
         result=result,
+        failure="" if result.converged else "the solver could not prove that it had solved the problem",
         origin=result.series[0].origin,
         materials=_materials(result),
         notes=list(dict.fromkeys(note for each in result.series for note in each.origin.notes)),
-        response_included=RESPONSE_INCLUDED,
-        version=VERSION,
         **content,
     )
 
 
+def detector_html(report: DetectorReport, maps: bytes) -> str:
+    """Return the report of a whole detector. `maps` is the PNG of `detector_picture`."""
+    return _render(
+        "detector.html.jinja",
+        result=report,
+        failure="every pixel is flagged as bad" if report.failed else "",
+        origin=report.origin,
+        materials=report.materials,
+        notes=report.origin.notes,
+        maps=_data_url(maps),
+        meanings=FLAG_MEANINGS,
+        bad_pixels=report.bad_pixels(_MOST_ROWS),
+        **_of_series(report.named, MOST_WINDOWS_DRAWN),
+    )
+
+
+def _render(template: str, **content: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_template), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"rounded": _rounded, "sentence": lambda text: text[:1].upper() + text[1:]}
+    environment.globals["worst_rays"] = _worst_rays
+    return environment.get_template(template).render(version=VERSION, **content)
+
+
+def _template(name: str) -> str:
+    return resources.files("klspec.report").joinpath(name).read_text(encoding="utf-8")
+
+
 def _materials(result: Estimate | Calibration) -> list[Material]:
-    """The phantom's, then those of the filters and the sensor."""
+    """Return the phantom's materials, then those of the filters and the sensor."""
     found = [material for each in result.series for material in each.materials]
     if isinstance(result, Calibration):
         found += result.scanner.materials(result.settings)
@@ -53,44 +80,41 @@ def _materials(result: Estimate | Calibration) -> list[Material]:
     return list(dict.fromkeys(found))
 
 
-def _template(name: str) -> str:
-    return resources.files("klspec.report").joinpath(name).read_text(encoding="utf-8")
-
-
 def _of_estimate(result: Estimate) -> dict[str, Any]:
     fit = result.fit
+    # The automatic estimate's adapted prior fits the data already, so λ changes little and the curves are flat.
+    path = None if result.method.name == "automatic" else result.trade_off()
     return {
-        "subject": "X-ray spectrum",
-        "rows": _rows(result),
         "spectrum": _embedded(spectrum_figure(result.to_frame())),
         "fit": _embedded(fit_figure(fit.measured, fit.fitted, fit.sigma, fit.left_out)),
         "residuals": _embedded(residual_figure(result)),
-        "trade_off": _trade_off(result),
+        "trade_off": "" if path is None else _embedded(trade_off_figure(path, result.lam)),
     }
 
 
 def _of_calibration(result: Calibration) -> dict[str, Any]:
-    sections = [
-        {"setting": str(setting), "estimate": each, "rows": _rows(each), "residuals": _embedded(residual_figure(each))}
-        for setting, each in zip(result.settings, result.series, strict=True)
-    ]
+    against_thickness = [_embedded(residual_figure(each)) for each in result.series]
+    return _of_series(named_series(result)) | {"against_thickness": against_thickness}
+
+
+def _of_series(named: Named, most_drawn: int | None = None) -> dict[str, Any]:
+    drawn = named[:most_drawn]
     return {
-        "subject": "X-ray spectra",
-        "sections": sections,
-        "bench": bench_findings(result),
-        "spectra": _embedded(spectra_figure(result)),
-        "residuals": _embedded(residuals_figure(result)),
+        "named": named,
+        "drawn": len(drawn),
+        "bench": bench_findings(named),
+        "spectra": _embedded(spectra_figure(drawn)) if drawn else "",
+        "residuals": _embedded(residuals_figure(drawn)) if drawn else "",
     }
 
 
-def _rows(result: Estimate) -> list[dict[str, Any]]:
-    """The worst rays, in the table's order."""
+def _worst_rays(result: Estimate) -> list[dict[str, Any]]:
+    """Return the rays that are fitted the worst, in the table's order."""
     fit, origin = result.fit, result.origin
     deviations = (fit.measured - fit.fitted) / fit.sigma
     return [
         {
-            "ray": ray + 1,
-            "row": origin.rows[ray] if origin.rows else "",
+            "row": origin.rows[ray] if origin.rows else f"ray {ray}",
             "layers": origin.phantom.describe(ray) if origin.phantom else "",
             "measured": fit.measured[ray],
             "fitted": fit.fitted[ray],
@@ -102,16 +126,17 @@ def _rows(result: Estimate) -> list[dict[str, Any]]:
 
 
 def _rounded(interval: Interval) -> str:
-    """To the second digit of its width."""
+    """Format an interval to the second digit of its width."""
     width = interval.upper - interval.lower
-    return format(interval, f".{min(max(1 - math.floor(math.log10(width)), 0), 6)}f" if width > 0 else ".4g")
+    if not width > 0:
+        return format(interval, ".4g")
+    decimals = min(max(1 - math.floor(math.log10(width)), 0), 6)
+    return format(interval, f".{decimals}f")
 
 
 def _embedded(picture: Picture) -> str:
-    return "data:image/png;base64," + base64.b64encode(picture.png(150)).decode()
+    return _data_url(picture.png(150))
 
 
-def _trade_off(result: Estimate) -> str:
-    # About an adapted prior, which fits already, the curve is flat.
-    path = None if result.method.name == "automatic" else result.trade_off()
-    return "" if path is None else _embedded(trade_off_figure(path, result.lam))
+def _data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, GREEN, RED = COLOURS[:4]
 ENERGY, SHARE = "Energy (keV)", "Share of the signal per bin"
+MOST_WINDOWS_DRAWN = 16
 
 
 class Picture(Figure):

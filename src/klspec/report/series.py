@@ -2,61 +2,67 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 
+from klspec.calibration.calibration import Calibration
+from klspec.calibration.result import Estimate
 from klspec.report.plots import ENERGY, Picture, canvas
 from klspec.report.residuals import add_key, draw_against_attenuation
 from klspec.report.style import COLOURS
 
-if TYPE_CHECKING:
-    from klspec.calibration.calibration import Calibration
+# Estimates, each after its name.
+Named = Sequence[tuple[str, Estimate]]
 
 _LONGEST_LABEL = 32
 
 
-def spectra_figure(calibration: Calibration) -> Picture:
-    with canvas(6.4, 5 + 0.07 * len(calibration.series)) as figure:
-        _draw_spectra(figure, calibration)
+def named_series(calibration: Calibration) -> Named:
+    return [(str(setting), each) for setting, each in zip(calibration.settings, calibration.series, strict=True)]
+
+
+def spectra_figure(named: Named) -> Picture:
+    with canvas(6.4, 5 + 0.07 * len(named)) as figure:
+        _draw_spectra(figure, named)
     return figure
 
 
-def residuals_figure(calibration: Calibration) -> Picture:
-    with canvas(6.4, 0.6 + 1.3 * len(calibration.series)) as figure:
-        _draw_residuals(figure, calibration)
+def residuals_figure(named: Named) -> Picture:
+    with canvas(6.4, 1 + 1.3 * len(named)) as figure:
+        _draw_residuals(figure, named)
     return figure
 
 
 def calibration_figure(calibration: Calibration) -> Picture:
-    height = max(5, 1.2 * len(calibration.series))
-    with canvas(11, height, calibration.series[0].origin.table) as figure:
+    """Draw the spectra on the left, and each series' residuals on the right."""
+    named = named_series(calibration)
+    with canvas(11, max(5, 1.2 * len(named)), calibration.series[0].origin.table) as figure:
         left, right = figure.subfigures(1, 2, squeeze=False)[0]
-        _draw_spectra(left, calibration)
-        _draw_residuals(right, calibration)
+        _draw_spectra(left, named)
+        _draw_residuals(right, named)
     return figure
 
 
-def _styles(calibration: Calibration) -> list[tuple[str, tuple[float, float, float]]]:
-    """Each series' label and colour."""
-    count = len(calibration.series)
+def _styles(named: Named) -> list[tuple[str, tuple[float, float, float]]]:
+    """Return each series' label and colour."""
+    count = len(named)
     colours = COLOURS[:count]
     if count > len(COLOURS):
         import seaborn as sns
 
         colours = sns.color_palette("husl", count)
-    names = [str(setting) for setting in calibration.settings]
-    labels = [name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…" for name in names]
+    labels = [name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…" for name, _ in named]
     return list(zip(labels, colours, strict=True))
 
 
-def _draw_spectra(figure: FigureBase, calibration: Calibration) -> None:
-    """Per keV, since the series' bins may differ. Below, each band relative to its estimate."""
+def _draw_spectra(figure: FigureBase, named: Named) -> None:
+    """Draw the spectra per keV, since their bins may differ, and below them each band relative to its estimate."""
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    styles = _styles(calibration)
-    for each, (_, colour) in zip(calibration.series, styles, strict=True):
+    styles = _styles(named)
+    for (_, each), (_, colour) in zip(named, styles, strict=True):
         energies, widths = each.energies, np.diff(each.to_spectrum().edges)
         top.fill_between(energies, each.lower / widths, each.upper / widths, color=colour, alpha=0.25, linewidth=0)
         top.plot(energies, each.prior / widths, color=colour, linestyle=":", linewidth=1)
@@ -75,9 +81,9 @@ def _draw_spectra(figure: FigureBase, calibration: Calibration) -> None:
         text.set_parse_math(False)
 
 
-def _draw_residuals(figure: FigureBase, calibration: Calibration) -> None:
-    panels = figure.subplots(len(calibration.series), sharex=True, squeeze=False)[:, 0]
-    for axes, each, (label, colour) in zip(panels, calibration.series, _styles(calibration), strict=True):
+def _draw_residuals(figure: FigureBase, named: Named) -> None:
+    panels = figure.subplots(len(named), sharex=True, squeeze=False)[:, 0]
+    for axes, (_, each), (label, colour) in zip(panels, named, _styles(named), strict=True):
         draw_against_attenuation(axes, each.fit, colour)
         axes.set_title(label, loc="left", parse_math=False)
         axes.label_outer()

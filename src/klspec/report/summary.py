@@ -8,18 +8,21 @@ from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
 from klspec.physics.effects.stray import Background
 from klspec.physics.materials import Material, material_rows
+from klspec.report.detector import DetectorReport
+from klspec.report.series import Named, named_series
 from klspec.solution import describe_constraint
 
 Rows = list[tuple[str, str]]
 
-# A shared quantity is news if the data removed this share of its uncertainty.
+# A shared quantity is worth telling if the data removed this share of its uncertainty.
 _LEARNED = 0.25
+_MOST_WINDOWS_IN_BRIEF = 6
 
 
 def brief_rows(result: Estimate | Calibration) -> Rows:
     """Return the results, the errors found, and every note and warning."""
     rows = _of_calibration(result) if isinstance(result, Calibration) else _of_estimate(result)
-    rows += _under("Left out", _left_out(result))
+    rows += _under("Left out", _left_out(_prefixed(result)))
     rows += _notes(result)
     rows += [("Warning", warning) for warning in result.warnings]
     return rows + _failed_certificates(result)
@@ -29,22 +32,43 @@ def full_rows(result: Estimate | Calibration, materials: Iterable[Material]) -> 
     """Return all that `brief_rows` says, with the method, the certificate and what each material was taken to be."""
     rows = result.summary_rows()
     if isinstance(result, Calibration):
-        layers = [f"{name}{each.intervals['half_value_layer_mm_Al']:.2f} mm Al" for name, each in _named(result)]
+        layers = [f"{name}{each.intervals['half_value_layer_mm_Al']:.2f} mm Al" for name, each in _prefixed(result)]
         rows += _under("Half-value layer", layers)
         rows += _under("Constraint", _constraints(result))
-        rows += _under("Left out", _left_out(result))
+        rows += _under("Left out", _left_out(_prefixed(result)))
         rows += _notes(result)
     return rows + material_rows(materials)
 
 
-def bench_findings(result: Calibration) -> list[str]:
-    """Return each finding once, with its series unless all have it."""
+def detector_rows(report: DetectorReport, verbose: bool = False) -> Rows:
+    """Return each window's results, the bad pixels, the errors found and the warnings; with `verbose`, the rest too."""
+    rows: Rows = []
+    shown = report.windows if verbose else report.windows[:_MOST_WINDOWS_IN_BRIEF]
+    for window in shown:
+        label, prefix = f"Window {window.number}", f"{window.description}: " if window.description else ""
+        rows += _results(label, prefix, window.pooled) if window.pooled else [(label, f"{prefix}no estimate")]
+        rows += [("", reason) for reason in window.reasons if verbose]
+    if more := len(report.windows) - len(shown):
+        rows.append(("", f"and {more} more in the report"))
+    if report.named:
+        rows.append(("Ranges", "are 90% intervals, for the average pixel"))
+    rows.append(("Bad pixels", report.bad_pixels_in_words()))
+    rows += _under("Bench errors", bench_findings(report.named))
+    rows += _under("Left out", _left_out([(f"{name}: ", each) for name, each in report.named]))
+    if verbose:
+        rows += _under("Scanner", [str(each) for each in report.shared])
+        rows += report.settings + material_rows(report.materials)
+    return rows + [("Warning", warning) for warning in report.warnings]
+
+
+def bench_findings(named: Named) -> list[str]:
+    """Return each finding once, with the series in which it was made unless all have it."""
     found_in: dict[str, list[str]] = {}
-    for setting, each in zip(result.settings, result.series, strict=True):
+    for name, each in named:
         for sentence in each.bench_in_words():
-            found_in.setdefault(sentence, []).append(str(setting))
+            found_in.setdefault(sentence, []).append(name)
     return [
-        sentence if len(names) == len(result.series) else f"{sentence}, in the series {'; '.join(names)}"
+        sentence if len(names) == len(named) else f"{'; '.join(names)}: {sentence}"
         for sentence, names in found_in.items()
     ]
 
@@ -65,22 +89,28 @@ def _of_estimate(result: Estimate) -> Rows:
 
 def _of_calibration(result: Calibration) -> Rows:
     rows = []
-    for number, (name, each) in enumerate(_named(result), 1):
-        mean, layer, _ = each.intervals.values()
-        rows.append((f"Series {number}", f"{name}mean energy {mean:.1f} keV, residual {each.fit.residual:.2%}"))
-        rows.append(("", f"half-value layer {layer:.2f} mm Al"))
+    for number, (prefix, each) in enumerate(_prefixed(result), 1):
+        rows += _results(f"Series {number}", prefix, each)
     rows.append(("Ranges", "are 90% intervals"))
     rows += _under("Scanner", [str(each) for each in result.shared if each.from_data >= _LEARNED])
-    rows += _under("Bench errors", bench_findings(result))
+    rows += _under("Bench errors", bench_findings(named_series(result)))
     return rows + _under("Constraint", _constraints(result))
 
 
+def _results(label: str, prefix: str, estimate: Estimate) -> Rows:
+    mean, layer, _ = estimate.intervals.values()
+    return [
+        (label, f"{prefix}mean energy {mean:.1f} keV, residual {estimate.fit.residual:.2%}"),
+        ("", f"half-value layer {layer:.2f} mm Al"),
+    ]
+
+
 def _constraints(result: Estimate | Calibration) -> list[str]:
-    return [name + describe_constraint(*its) for name, each in _named(result) for its in each.method.constraints]
+    return [name + describe_constraint(*its) for name, each in _prefixed(result) for its in each.method.constraints]
 
 
-def _left_out(result: Estimate | Calibration) -> list[str]:
-    return [name + sentence for name, each in _named(result) for sentence in each.left_out_in_words()]
+def _left_out(prefixed: Named) -> list[str]:
+    return [prefix + sentence for prefix, each in prefixed for sentence in each.left_out_in_words()]
 
 
 def _notes(result: Estimate | Calibration) -> Rows:
@@ -89,16 +119,16 @@ def _notes(result: Estimate | Calibration) -> Rows:
 
 def _failed_certificates(result: Estimate | Calibration) -> Rows:
     return [
-        ("Certificate", f"{name}{each.certificate}. Do not use this result.")
-        for name, each in _named(result)
+        ("Certificate", f"{prefix}{each.certificate}. Do not use this result.")
+        for prefix, each in _prefixed(result)
         if not each.converged
     ]
 
 
-def _named(result: Estimate | Calibration) -> list[tuple[str, Estimate]]:
+def _prefixed(result: Estimate | Calibration) -> Named:
     """Pair each series with the words that start a line about it. A single series needs none."""
     if isinstance(result, Calibration):
-        return [(f"{setting}: ", each) for setting, each in zip(result.settings, result.series, strict=True)]
+        return [(f"{name}: ", each) for name, each in named_series(result)]
     return [("", result)]
 
 

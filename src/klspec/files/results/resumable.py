@@ -27,18 +27,22 @@ def partial_path(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def check_destination(out: Path, content: str, inputs: Mapping[str, str], overwrite: bool, drawn: bool = True) -> Path:
-    """Reserve the files, and return where the picture goes. `content` is what `out` will hold, in a word."""
-    if out.is_dir() or out == (picture := out.with_suffix(".png")):
+def check_destination(
+    out: Path, content: str, inputs: Mapping[str, str], overwrite: bool, beside: Sequence[str] = ()
+) -> None:
+    """Reserve `out`, its partial file, and the files `beside` it, which have its name and these suffixes.
+
+    `content` says in a word what `out` will hold, and `inputs` what each input file is, by its path.
+    """
+    if out.is_dir() or out.suffix.lower() in beside:
         raise InputError(f"{out} cannot hold the {content}; give a file name such as {content}.h5")
-    results = (out, picture) if drawn else (out,)
+    results = (out, *(out.with_suffix(suffix) for suffix in beside))
     for written in (*results, partial_path(out)):
         spare_inputs(written, content, inputs)
         reserve(written, overwrite=True)
     if not partial_path(out).exists():
         for written in results:
             refuse_to_replace(written, overwrite)
-    return picture
 
 
 def spare_inputs(written: Path, content: str, inputs: Mapping[str, str]) -> None:
@@ -117,14 +121,18 @@ def mark_done(file: GuardedFile, number: int) -> None:
 
 
 def finish(
-    file: GuardedFile, path: Path, pictures: Mapping[str, bytes] | None = None, companions: Sequence[Path] = ()
+    file: GuardedFile, path: Path, beside: Mapping[str, str | bytes] | None = None, companions: Sequence[Path] = ()
 ) -> None:
-    """Give the file its name, together with `pictures`, by their names, and the partial files of `companions`."""
+    """Give the finished file its name. All files get their names together, or none does.
+
+    `beside` holds the contents of further files, by their suffixes. `companions` were written under partial names.
+    """
     with writing(path):
         target = located(path)
-        new = staged(target, pictures or {})
+        files = {target.with_suffix(suffix).name: content for suffix, content in (beside or {}).items()}
+        new = staged(target, files)
         file.attrs.modify("complete", True)
         file.sync()
         file.close()
-        moves = {new / name: target.with_name(name) for name in pictures or {}}
+        moves = {new / name: target.with_name(name) for name in files}
         move_together(target, moves | {partial_path(each): each for each in map(located, (path, *companions))})

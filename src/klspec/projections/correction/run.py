@@ -172,10 +172,9 @@ def correct(
                 scheduler=scheduler,
                 at_once=threads,
                 overwrite=overwrite,
-                drawn=False,
                 companions=file.companions,
                 progress=progress,
-            ).resumed_chunks
+            )
             tallies, files = work.tallies, tuple(dict.fromkeys([file.path, file.record]))
 
         warnings = rays.warnings() + source.warnings
@@ -324,8 +323,9 @@ class _Correcting:
     def write(self, file: h5py.File, number: int, result: tuple[Array, np.ndarray]) -> None:
         self.file.write(file, number, self.rays.place(number), *result)
 
-    def conclude(self, file: h5py.File) -> None:
+    def conclude(self, file: h5py.File) -> dict[str, bytes]:
         self.tallies = self.file.tallies(file)
+        return {}
 
 
 def _flag_warnings(flagged: Mapping[ReadingFlag, int], source: Source) -> tuple[str, ...]:

@@ -35,7 +35,6 @@ from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan
 from klspec.projections.decomposition.series import SeriesSpectra
-from klspec.report.plots import Picture
 from klspec.report.thickness_picture import thickness_picture
 from klspec.solvers.newton.screening import ceiling_of
 
@@ -130,7 +129,9 @@ def decompose(
         source = Path(flat.name).name if isinstance(flat, Scan) else flat
         names = {"scan": Path(counts.name).name, "spectra": Path(spectra.name).name, "open_beam": source}
         work = _Decomposing(inputs, rays, parts, blocks, readout, per_cm, record, names, ceiling, threads)
-        done = run_in_chunks(work, Path(out), scheduler=scheduler, overwrite=overwrite, progress=progress)
+        resumed = run_in_chunks(
+            work, Path(out), scheduler=scheduler, overwrite=overwrite, beside=[".png"], progress=progress
+        )
 
     twins = work.fitter.search.false_peaks and rays.windows == len(materials)
     warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(spectra.settings, counts)
@@ -138,7 +139,9 @@ def decompose(
     if isinstance(spectra, SeriesSpectra):
         warnings, series = warnings + _result_warnings(models, flat), tuple(spectra.labels)
     notes = tuple(dict.fromkeys(note for each in models for note in material_notes(each, materials)))
-    return Decomposition(rays.shape, materials, work.flags, warnings, *done, notes, series)
+    return Decomposition(
+        rays.shape, materials, work.flags, warnings, resumed, Path(out).with_suffix(".png"), notes, series
+    )
 
 
 def _opened(
@@ -219,10 +222,11 @@ class _Decomposing:
     def write(self, file: h5py.File, number: int, result: dict[str, np.ndarray]) -> None:
         resumable.write_block(file, self.places[number], result)
 
-    def conclude(self, file: h5py.File) -> Picture:
+    def conclude(self, file: h5py.File) -> dict[str, bytes]:
         tallies = [np.bincount(file["flags"][each].ravel(), minlength=len(RayFlag)) for each in self.places]
         self.flags = {flag: int(sum(each[flag] for each in tallies)) for flag in RayFlag}
-        return thickness_picture(file, [each.name for each in self.readout.bases], REASONS, self.names["scan"])
+        picture = thickness_picture(file, [each.name for each in self.readout.bases], REASONS, self.names["scan"])
+        return {".png": picture.png()}
 
 
 def _check_windows(windows: int, bases: Sequence[Material], spectra: PathLike) -> None:
