@@ -1,13 +1,17 @@
 import json
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
 
+import klspec
+from klspec.calibration.requests import Request
 from klspec.cli.prior_options import PriorOptions
 from klspec.cli.window_options import described_windows
+from klspec.detectors.photons import detector_photons
 from klspec.errors import InputError
 from klspec.physics import Detector, Phantom, tube_spectrum
 from klspec.physics.scanner import Setting
@@ -23,6 +27,14 @@ def test_filters_stack_in_every_beam_and_window_filters_go_one_to_each():
 def test_voltages_that_do_not_pair_with_the_windows_are_refused():
     with pytest.raises(InputError, match="3 windows or priors and 2 --kvp"):
         described_windows(PriorOptions(), "20,40,60", [80, 140], [])
+
+
+def test_windows_of_one_beam_do_not_give_its_photons():
+    scanner, windows = described_windows(PriorOptions(), "20,40", [80], [])
+    with pytest.raises(InputError, match="fit the tube"):
+        detector_photons(SimpleNamespace(scanner=scanner, settings=windows), Request())
+    with pytest.raises(InputError, match="does not record its tube"):
+        detector_photons(SimpleNamespace(scanner=None, settings=windows), Request())
 
 
 def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
@@ -47,6 +59,10 @@ def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
     predict = ("predict", "spectra.h5", "steps.csv")
     assert cli(*predict, "--kvp", 140).out == cli(*predict, "--series", 2).out != cli(*predict, "--kvp", 80).out
     assert "no series" in cli(*predict, "--kvp", 80, "--series", 2, status=1).err
+    assert "photons that reach the phantom" in cli("export", "spectra.h5", "tube.csv", "--tube", "--kvp", 140).out
+    # The detected spectrum's mean is several keV higher.
+    photons = klspec.read_spectrum("tube.csv")
+    assert photons.mean_energy == pytest.approx(tube_spectrum(140, ["Al:2mm"]).mean_energy, abs=0.5)
     cli("decompose", "spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out", "found.h5")
     with h5py.File("found.h5") as file:
         found = file["thickness_cm"][()].reshape(-1, 2).mean(axis=0)

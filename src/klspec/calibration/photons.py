@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from klspec.base.arrays import Array
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
 from klspec.errors import InputError
@@ -12,6 +13,7 @@ from klspec.physics.scanner import Scanner, Setting
 
 _PHOTONS = "These are the photons that reach the phantom: give the simulator a model of your detector."
 _NO_DETECTOR = "No detector was described (--detector), so its response is still in this spectrum."
+DIVIDED = "The estimate was divided by the stated response: the split of tube and detector is wholly the prior's."
 # Relative to its peak, the response below which the detector says nothing of the photons.
 _BLIND = 1e-3
 
@@ -25,21 +27,26 @@ def tube_photons(result: Estimate | Calibration, setting: Setting) -> tuple[Spec
         )
     elif result.origin.scanner is not None:
         scanner = result.origin.scanner
-        photons = _divided(result, scanner, setting)
-        split = "The estimate was divided by the stated response: the split of tube and detector is wholly the prior's."
+        photons = divided(result.to_spectrum(), result.prior, scanner, setting)
+        split = DIVIDED
     else:
         raise InputError(
             "the result does not describe its detector, so the response cannot be divided out; "
             "make it again by `klspec estimate` with --detector"
         )
-    return photons, [_NO_DETECTOR if scanner.detector_at(setting) is None else _PHOTONS, split]
+    return photons, [usage(scanner, setting), split]
 
 
-def _divided(result: Estimate, scanner: Scanner, setting: Setting) -> Spectrum:
+def usage(scanner: Scanner, setting: Setting) -> str:
+    """Return the remark that says how to use the photons in a simulator."""
+    return _NO_DETECTOR if scanner.detector_at(setting) is None else _PHOTONS
+
+
+def divided(detected: Spectrum, prior: Array, scanner: Scanner, setting: Setting) -> Spectrum:
     """The estimate over the response. Where the detector is blind, the stated photons go on from where it is not."""
-    energies, edges = result.energies, result.to_spectrum().edges
+    energies, edges = detected.energies, detected.edges
     stated = scanner.photons(setting).binned(edges)
-    response = np.divide(result.prior, stated, out=np.zeros_like(stated), where=stated > 0)
+    response = np.divide(prior, stated, out=np.zeros_like(stated), where=stated > 0)
     seen = response > _BLIND * response.max()
-    change = np.interp(energies, energies[seen], result.spectrum[seen] / result.prior[seen])
+    change = np.interp(energies, energies[seen], detected.shares[seen] / prior[seen])
     return Spectrum(energies, stated * change, source="klspec estimate, divided by the stated response")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -34,7 +35,7 @@ def _mcgpu(spectrum: Spectrum) -> list[str]:
 
 
 def _within_mcgpu_limits(spectrum: Spectrum) -> tuple[Spectrum, list[str]]:
-    """MC-GPU stops at too many rows, and at an edge outside its tables. Photons that matter are never cut off."""
+    """Trim negligible bins outside MC-GPU's tables, and merge bins if it would refuse so many. Say what was done."""
     low, high = _MCGPU_KEV
     edges, shares, centres = spectrum.edges, spectrum.shares, spectrum.energies
     first = int(np.searchsorted(centres, low)) if shares[centres < low].sum() < _NEGLIGIBLE else 0
@@ -52,7 +53,7 @@ def _within_mcgpu_limits(spectrum: Spectrum) -> tuple[Spectrum, list[str]]:
             f"MC-GPU needs material tables from {edges[0]:g} to {edges[-1]:g} keV for this spectrum; "
             f"those that it ships with run from {low:g} to {high:g} keV."
         )
-    if (merged := -(-shares.size // _MCGPU_BINS)) > 1:
+    if (merged := math.ceil(shares.size / _MCGPU_BINS)) > 1:
         starts = np.arange(0, shares.size, merged)
         edges, shares = np.append(edges[starts], edges[-1]), np.add.reduceat(shares, starts)
         remarks.append(f"Bins were merged {merged} at a time, since MC-GPU reads at most {_MCGPU_BINS}.")
@@ -75,12 +76,19 @@ def _csv(spectrum: Spectrum) -> list[str]:
     return [",".join([*columns, "share"]), *(",".join(map(repr, row)) for row in rows)]
 
 
-FORMATS: dict[str, tuple[str, Callable[[Spectrum], list[str]]]] = {
+_WRITERS: dict[str, tuple[str, Callable[[Spectrum], list[str]]]] = {
     "spekpy": (".spk", _spekpy),
     "mcgpu": (".spc", _mcgpu),
     "xcist": (".dat", _xcist),
     "csv": (".csv", _csv),
 }
+
+
+def detected_remarks(background: float) -> list[str]:
+    """Return what the user of a detected spectrum must know. `background` is a share of the open beam."""
+    if not background:
+        return [RESPONSE_INCLUDED]
+    return [RESPONSE_INCLUDED, f"The fitted background, {background:.2%} of the open beam, is not in this file."]
 
 
 def write_spectrum(
@@ -91,27 +99,33 @@ def write_spectrum(
     overwrite: bool = False,
     remarks: Sequence[str] = (),
 ) -> list[str]:
-    """Write in `format`: "spekpy", "mcgpu", "xcist" or "csv". By default the suffix tells: .spk, .spc, .dat or .csv.
+    """Write a spectrum for SpekPy, MC-GPU or XCIST, or as CSV. Its bins sum to 1.
 
-    `remarks` become comments at the top, except in CSV. Returns what the program's limits made necessary, in words.
+    Args:
+        spectrum: a `Spectrum`, or an `Estimate` of one series, which includes the detector's response.
+        path: the file to write.
+        format: "spekpy", "mcgpu", "xcist" or "csv". Default: by the suffix, which is .spk, .spc, .dat or .csv.
+        overwrite: whether an existing file may be replaced.
+        remarks: lines to put at the top as comments. CSV has none.
+
+    Returns:
+        A sentence for each of the program's limits that the spectrum met, such as bins that had to be merged.
     """
     if not isinstance(spectrum, Spectrum | Estimate):
         raise InputError("write a Spectrum or an Estimate; of several series, one: result.series[0]")
-    by_suffix = {suffix: name for name, (suffix, _) in FORMATS.items()}
+    by_suffix = {suffix: name for name, (suffix, _) in _WRITERS.items()}
     name = by_suffix.get(Path(path).suffix.lower()) if format is None else format.lower().replace("-", "")
-    if name not in FORMATS:
-        raise InputError(f"give the format as one of {', '.join(FORMATS)}, or end the name in {', '.join(by_suffix)}")
+    if name not in _WRITERS:
+        raise InputError(f"give the format as one of {', '.join(_WRITERS)}, or end the name in {', '.join(by_suffix)}")
     remarks = ["Written by klspec. The bins sum to 1.", *"\n".join(remarks).splitlines()]
     if isinstance(spectrum, Estimate):
-        remarks += RESPONSE_INCLUDED.replace(". ", ".\n").splitlines()
-        if spectrum.background:
-            remarks.append(f"The fitted background, {spectrum.background:.2%} of the open beam, is not in this file.")
+        remarks += detected_remarks(spectrum.background)
         spectrum = spectrum.to_spectrum()
     if name in ("spekpy", "xcist") and not is_even(spectrum.energies):  # they take every bin to be as wide as the first
         spectrum = spectrum.for_fitting()
     spectrum, limits = _within_mcgpu_limits(spectrum) if name == "mcgpu" else (spectrum, [])
     comments = [line for remark in (*remarks, *limits) for line in textwrap.wrap(remark, _COMMENT_WIDTH)]
     heading = [] if name == "csv" else [f"# {comment}" for comment in comments]
-    lines = [*heading, *FORMATS[name][1](spectrum)]
+    lines = [*heading, *_WRITERS[name][1](spectrum)]
     write_file(path, "\n".join(lines) + "\n", overwrite)
     return limits
