@@ -76,6 +76,8 @@ def test_constraint_options(cli):
         ((*ESTIMATE, "--misfit", 1), "smallest attainable misfit is 10602"),
         ((*ESTIMATE, "--bin-width", 1e-6), "exceed the limit"),
         ((*ESTIMATE, "--mean-energy", "200:"), "infeasible"),
+        ((*ESTIMATE, "--prior-column", 3), "goes with --prior"),
+        (("design", "--kvp", 80, "--sheet", "mine"), "but none was given"),
         (("predict", ".", EXAMPLE), "not a result folder"),
         (("reproduce", "everything"), "unknown experiment"),
     ],

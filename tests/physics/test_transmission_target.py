@@ -23,4 +23,4 @@ def test_it_is_spekpys_and_is_stored():
 )
 def test_refusals(options, cause):
     with pytest.raises(InputError, match=cause):
-        PriorOptions(kvp=40, **options).one()
+        PriorOptions(kvp=40, **options).spectra()[0]

@@ -66,7 +66,7 @@ def _about(version: Annotated[bool, typer.Option("--version", help="Print the ve
 
 @contextmanager
 def _seldom_collecting() -> Iterator[None]:
-    """Imports make many objects that last. Searching them for garbage, again and again and at exit, finds none."""
+    """Run the garbage collector less often. Imports make many lasting objects, which it would search in vain."""
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

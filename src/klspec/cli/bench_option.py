@@ -14,20 +14,20 @@ if TYPE_CHECKING:
 
 # The names are spelled out, so that --help need not load the physics. A test compares them with `EFFECTS`.
 HELP = (
-    "What you know of the bench's errors; repeatable. dead-time=8% fixes one, density=±0.2% (or +-) gives a standard "
-    "deviation, dead-time=8%±1% both, and scatter=off removes one. A lone off takes the bench for exact. Names: "
-    "density (or density:Al), steps, foils, offset, photoelectric, scatter, build-up, glare, background, dark, "
-    "pile-up (of described windows), dead-time, afterglow, gain, drift, warm-up, wander. "
-    "Default: those that the data call for."
+    "What you know of an error of the measuring setup; repeatable. dead-time=8% states its size, density=±0.2% "
+    "(or +-0.2%) its standard deviation, and dead-time=8%±1% both. scatter=off rules one out, and `--bench off` all. "
+    "The names are density (or density:Al), steps, foils, offset, photoelectric, scatter, build-up, glare, background, "
+    "dark, pile-up (for counting windows), dead-time, afterglow, gain, drift, warm-up, wander."
 )
-Bench = Annotated[list[str] | None, option("Bench", HELP, metavar="SETTING")]
-StatedOnly = Annotated[
-    list[str] | None, option("Bench", HELP.partition(" Default:")[0] + " Default: none.", metavar="SETTING")
+Bench = Annotated[
+    list[str] | None, option("Bench", f"{HELP} Default: each is inferred from the data.", metavar="NAME=SIZE")
 ]
+StatedOnly = Annotated[list[str] | None, option("Bench", f"{HELP} Default: none.", metavar="NAME=SIZE")]
 _EXAMPLES = "write off, or a setting like dead-time=8%, density=±0.2%, dead-time=8%±1% or scatter=off"
 
 
 def bench_settings(texts: Sequence[str]) -> BenchArgument:
+    """Return the --bench options as the `bench` argument of `klspec.estimate`."""
     from klspec.physics.effects.catalogue import standard_name
 
     if any(text.strip().lower() == "off" for text in texts):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from klspec.calibration.measurement import Measurement
     from klspec.problem import Problem
 
+# The picture bounds the spectrum's share below this many energies.
 _CUTS = 30
 _ADVICE = (
     "Allow a background with --background, or state tolerances such as --bench density=±1% --bench scatter=±3%. "
@@ -32,27 +33,52 @@ def bounds(
     signal_options: SignalOptions,
     constraint_options: ConstraintOptions,
     level: Annotated[
-        float | None, Option(help="The probability that all the bounds hold. Default: 0.9.", show_default=False)
+        float | None,
+        Option(
+            help="The probability that all the bounds hold together. Default: 0.9.", metavar="P", show_default=False
+        ),
     ] = None,
     band: Annotated[
-        list[str] | None, Option(help="Bound the share in these keV; repeatable.", metavar="LOW:HIGH")
+        list[str] | None,
+        Option(
+            help="Bound the spectrum's share in this range of keV; repeatable. Default: about the lowest quarter.",
+            metavar="LOW:HIGH",
+        ),
     ] = None,
     behind: Annotated[
-        list[str] | None, Option(help="Bound the transmission through this; repeatable.", metavar="water:20cm")
+        list[str] | None,
+        Option(help="Bound the transmission of this object; repeatable. Default: water:20cm.", metavar="water:20cm"),
     ] = None,
-    out: Annotated[Path, Option(help="The table, as CSV. A picture goes beside it.")] = Path("bounds.csv"),
+    out: Annotated[Path, Option(help="The table of bounds, as CSV. A picture goes beside it.", metavar="FILE")] = Path(
+        "bounds.csv"
+    ),
     force: Force = False,
     bench: bench_option.StatedOnly = None,
-    background: Annotated[bool, option("Bench", "Allow a background of any size.", "--background")] = False,
-    misfit: Annotated[float | None, option("Problem", "The largest misfit allowed, in place of --level.")] = None,
+    background: Annotated[
+        bool, option("Bench", "Allow a constant signal of any size, such as stray radiation.", "--background")
+    ] = False,
+    misfit: Annotated[
+        float | None, option("Problem", "The largest misfit to the data to allow, in place of --level.", metavar="M")
+    ] = None,
     radius: Annotated[
-        float | None, option("Problem", "Allow only spectra within this KL divergence of the prior.")
+        float | None,
+        option("Problem", "Allow only spectra within this Kullback-Leibler divergence of the prior.", metavar="R"),
     ] = None,
     noise: Annotated[
-        str | None, option("Problem", "poisson, stated or estimated. Default: by what the table holds.")
+        str | None,
+        option(
+            "Problem",
+            "poisson for photon counts, stated for the table's standard deviations, or estimated from the fit. "
+            "Default: stated if the table has them, else poisson if it has whole counts, else estimated.",
+            metavar="NAME",
+        ),
     ] = None,
 ) -> None:
-    """Find the range of the mean energy and more over all spectra that fit. The prior gives only the energies."""
+    """Find what the data alone prove about the spectrum.
+
+    Prints the least and the greatest mean energy, half-value layer and more, over all the spectra that fit the table.
+    The prior gives only the range of energies.
+    """
     import numpy as np
 
     from klspec.bounds.result import NoSpectrumFitsError, outward_range
@@ -62,24 +88,19 @@ def bounds(
     from klspec.physics.quantities import share
     from klspec.report.bounds_picture import bounds_picture, most_unlike
 
-    out, picture = out.with_suffix(".csv") if out.suffix == ".png" else out, out.with_suffix(".png")
+    picture = out.with_suffix(".png")
+    if out == picture:
+        out = out.with_suffix(".csv")
     reserve(out, picture, overwrite=force)
-    scanner, series = signal_options.read_series(table, table_options, prior_options)
-    if len(series) > 1:
-        raise InputError(
-            f"{table} has {len(series)} series ({'; '.join(str(each.setting) for each in series)}), and bounds are "
-            "of one. Choose it by --where COLUMN=VALUE, or by --signal COLUMN if they stand side by side"
-        )
-    measurement = series[0].measurement
-    problem = measurement.problem(scanner.prior(series[0].setting), signal_options.photons).replace(
-        background=background
-    )
+    measurement, problem = signal_options.read_problem(table, table_options, prior_options)
+    problem = problem.replace(background=background)
     extras = constraint_options.extras(problem)
     if extras.pop("data_term", None):
         raise InputError("bounds use least squares if the table has standard deviations; drop --least-squares")
 
     energies = problem.require_energies("bounds")
-    asked, cuts = _quantities(problem, band, behind), np.linspace(energies[0], energies[-1], _CUTS + 2)[1:-1]
+    asked = _quantities(problem, band, behind)
+    cuts = np.linspace(energies[0], energies[-1], _CUTS + 2)[1:-1]
     try:
         found = strict_bounds(
             problem,
@@ -109,7 +130,7 @@ def bounds(
 
 
 def _quantities(problem: "Problem", bands: list[str] | None, objects: list[str] | None) -> dict[str, Any]:
-    """By their labels. Without any asked for: the share below the prior's lower quartile, and 20 cm of water."""
+    """Return the quantities to bound, by their labels. The default band ends at the prior's lower quartile."""
     import numpy as np
 
     from klspec.physics import quantities
@@ -129,7 +150,7 @@ def _quantities(problem: "Problem", bands: list[str] | None, objects: list[str] 
 
 
 def _noise_of(measurement: "Measurement", scaled: bool) -> str:
-    """Transmissions are no counts, even if scaling them gives whole numbers, unless the user gave their scale."""
+    """Return the default noise model. Transmissions are taken for counts only if the user gave their scale."""
     if measurement.sigma is not None:
         return "stated"
     counted = measurement.open_beam is not None and (measurement.signal % 1 == 0).all()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.form_options import FormOptions
+from klspec.cli.form_options import ENCODING_HELP, FormOptions
 from klspec.cli.options import Force, option
 from klspec.cli.output import complain
 from klspec.cli.prior_options import PriorOptions
@@ -23,31 +23,36 @@ def compare(
     solver: Annotated[
         list[str] | None,
         Option(
-            help="newton, eg, clarabel, ecos, scs, em or a CVXPY solver. Default: these six.",
+            help="A solver to run; repeatable. Default: newton, eg (exponentiated gradient), em (expectation "
+            "maximisation), clarabel, ecos and scs. Any other that CVXPY has installed may be named.",
             metavar="NAME",
         ),
     ] = None,
     encoding: Annotated[
         list[str] | None,
-        option("Problem", "For conic solvers: quadrature (the default) or textbook; repeatable.", metavar="NAME"),
+        option("Problem", f"{ENCODING_HELP} Repeatable.", metavar="NAME"),
     ] = None,
-    out: Annotated[Path | None, Option(help="Also write the table here, as CSV.", show_default=False)] = None,
+    out: Annotated[
+        Path | None, Option(help="Also write the table here, as CSV.", metavar="FILE", show_default=False)
+    ] = None,
     force: Force = False,
 ) -> None:
-    """Solve every form with every solver, at matching parameters (default: λ = 300). Exits 1 if they disagree."""
+    """Check the solvers against each other on your table.
+
+    Each solves the paper's convex problems, at parameters that should give the same spectrum: those that match
+    λ = 300, unless --lam, --radius or --misfit is given. The exit status is 1 if they disagree.
+    """
     from klspec.files.csv_output import frame_text
     from klspec.files.disk import reserve, write_file
     from klspec.solvers import compare as comparison
 
     if out is not None:
         reserve(out, overwrite=force)
-    measurement = signal_options.read(table, table_options)
+    measurement, problem = signal_options.read_problem(table, table_options, prior_options)
     for note in measurement.notes:
         complain("Note", note)
-    problem = measurement.problem(prior_options.one(), signal_options.photons)
-    chosen: dict[str, Any] = {
-        name: value for name, value in {"solvers": solver, "encodings": encoding}.items() if value
-    }
+    given: dict[str, Any] = {"solvers": solver, "encodings": encoding}
+    chosen = {name: value for name, value in given.items() if value}
     frame = comparison.compare(
         problem.replace(background=bool(form_options.background)),
         form_options.form(),

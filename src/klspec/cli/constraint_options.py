@@ -1,6 +1,6 @@
 """The shipped constraints and data terms, as options."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,25 +18,40 @@ _PANEL = "Constraints"
 
 @dataclass(frozen=True)
 class ConstraintOptions:
-    support: Annotated[str | None, option(_PANEL, "Nothing outside these keV.", metavar="LOW:HIGH")] = None
+    support: Annotated[
+        str | None, option(_PANEL, "The spectrum is zero outside this range, in keV.", metavar="LOW:HIGH")
+    ] = None
     bounds: Annotated[
         str | None,
         option(
             _PANEL,
-            "Every bin's share lies in LOW:HIGH, or as a FILE of energy, lower, upper says.",
+            "Limits on each bin's share of the spectrum: LOW:HIGH for all, or a table of energy_keV,lower,upper.",
             metavar="RANGE|FILE",
         ),
     ] = None
-    mean_energy: Annotated[str | None, option(_PANEL, "The mean energy, in keV.", metavar="LOW:HIGH")] = None
-    hvl: Annotated[str | None, option(_PANEL, "The detected signal's half-value layer.", metavar="Al:4.1mm")] = None
-    hvl_tolerance: Annotated[str | None, option(_PANEL, "Its tolerance. Default: none.", metavar="0.1mm")] = None
-    unimodal: Annotated[float | None, option(_PANEL, "The continuum has one peak, here.", metavar="KEV")] = None
-    smooth: Annotated[
-        float | None, option(_PANEL, "The largest second derivative of the ratio to the prior, per keV².")
+    mean_energy: Annotated[
+        str | None, option(_PANEL, "The mean energy lies in this range, in keV.", metavar="LOW:HIGH")
     ] = None
-    least_squares: Annotated[bool, option(_PANEL, "Weighted least squares in place of Poisson.", "--least-squares")] = (
-        False
-    )
+    hvl: Annotated[
+        str | None, option(_PANEL, "The half-value layer: this layer halves the detected signal.", metavar="Al:4.1mm")
+    ] = None
+    hvl_tolerance: Annotated[
+        str | None, option(_PANEL, "How far the half-value layer may be from --hvl. Default: 0.", metavar="0.1mm")
+    ] = None
+    unimodal: Annotated[
+        float | None,
+        option(
+            _PANEL, "Apart from the prior's lines, the spectrum rises to this energy and then falls.", metavar="KEV"
+        ),
+    ] = None
+    smooth: Annotated[
+        float | None,
+        option(_PANEL, "The largest second derivative of spectrum / prior, per keV², such as 0.001.", metavar="LIMIT"),
+    ] = None
+    least_squares: Annotated[
+        bool,
+        option(_PANEL, "Measure the misfit by weighted least squares, not the Poisson likelihood.", "--least-squares"),
+    ] = False
 
     @cached_property
     def _bounds_table(self) -> "BoundsTable":
@@ -49,8 +64,8 @@ class ConstraintOptions:
         return table
 
     def extras(self, problem: "Problem") -> dict[str, Any]:
-        """Keywords for `klspec.solve`."""
-        if astuple(self) == astuple(ConstraintOptions()):
+        """Return the constraints and the data term as keywords of `klspec.solve`."""
+        if self == ConstraintOptions():
             return {}
         from klspec.formulations import constraints
         from klspec.formulations.data_terms import least_squares

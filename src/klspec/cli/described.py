@@ -16,7 +16,7 @@ _ALL_PHOTONS = (0.0, float("inf"))
 
 
 def reconciled(series: Sequence[Series], scanner: Scanner, given: Sequence[Setting]) -> tuple[Scanner, list[Series]]:
-    """The scanner and the table's series, completed by the settings from --window and --prior."""
+    """Return the scanner and the table's series, completed by the settings `given` by --window and --prior."""
     scanner, series = _with_chamber(series, scanner, given)
     if len(series) == 1:
         if len(given) > 1:
@@ -43,7 +43,7 @@ def reconciled(series: Sequence[Series], scanner: Scanner, given: Sequence[Setti
 def _with_chamber(
     series: Sequence[Series], scanner: Scanner, given: Sequence[Setting]
 ) -> tuple[Scanner, Sequence[Series]]:
-    """A dose weights a tube's photons by air kerma, unless the options say what detects them."""
+    """Take the detector for an ion chamber if the table holds doses, unless the options describe one."""
     settings = [*given, *(each.setting for each in series)]
     described = scanner.detector or scanner.source or any(each.window or each.source for each in settings)
     if described or not all(each.measurement.air_kerma for each in series):
@@ -69,7 +69,10 @@ def _require_agreement(settings: Sequence[Setting], scanner: Scanner, given: Seq
 
 
 def _with_own_prior(setting: Setting, given: Setting, scanner: Scanner) -> Setting:
-    """A series' own prior is behind its filter already; and detected already, unless a detector is described."""
+    """Return the setting of a series that has a prior file of its own.
+
+    The file includes the series' filter and, unless a detector is described, its window. They then only name it.
+    """
     if setting.window and given.window not in (None, setting.window, _ALL_PHOTONS):
         raise InputError("give the priors and their windows in the table's order")
     window = (setting.window or given.window) if scanner.detector or given.window else None
@@ -79,7 +82,7 @@ def _with_own_prior(setting: Setting, given: Setting, scanner: Scanner) -> Setti
 
 
 def _alone(series: Series, scanner: Scanner, given: Setting) -> Series:
-    """With one series the options may describe all of it, so they win, and a note says where the table differs."""
+    """Return a table's only series. Where the options and the table differ, the options win and a note says so."""
     own = series.setting
     from_file = scanner.source is not None
     kvp = None if from_file else scanner.kvp or own.kvp
@@ -105,10 +108,12 @@ def _alone(series: Series, scanner: Scanner, given: Setting) -> Series:
 
 
 def _lists(filters: Sequence[str], layer: str) -> bool:
+    """Return whether one of the filters is this very layer, however it is spelt."""
     return any(_includes([each], layer) and _includes([layer], each) for each in filters)
 
 
 def _includes(filters: Sequence[str], layer: str) -> bool:
+    """Return whether the filters add up to at least this layer."""
     substance, thickness = parse_layer(layer, "filter")
     layers = (parse_layer(each, "filter") for each in filters)
     return sum(cm for other, cm in layers if other == substance) >= thickness * (1 - 1e-9)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from klspec.cli import bench_option
-from klspec.cli.options import Force
+from klspec.cli.inputs import names_a_file
+from klspec.cli.options import Force, option
 from klspec.cli.output import complain, print_rows
 from klspec.cli.prior_options import PriorOptions
 from klspec.cli.table_options import TableOptions
@@ -32,32 +33,43 @@ def design(
     prior_options: PriorOptions,
     table_options: TableOptions,
     stock: Annotated[
-        Path | None, Argument(help="A table with a row for each sheet. Default: common sheets.", show_default=False)
+        Path | None,
+        Argument(
+            help="The sheets that you have: a table of material,thickness_mm and optionally count. "
+            "Default: a set of common sheets.",
+            show_default=False,
+        ),
     ] = None,
     photons: Annotated[
-        float, Option(help="Photons detected in the open beam, over all steps; for each series.")
+        float,
+        Option(
+            help="The total exposure, to be shared among the steps: the photons that each series would detect "
+            "with nothing in the beam.",
+            metavar="N",
+        ),
     ] = 2.5e6,
-    steps: Annotated[int, Option(help="The most steps, the open beam among them.")] = 12,
-    stack: Annotated[int, Option(help="The most sheets in one step.", rich_help_panel="Plan")] = 2,
+    steps: Annotated[int, Option(help="The most steps to measure, counting the open beam.", metavar="N")] = 12,
+    stack: Annotated[int, option("Plan", "The most sheets to stack in one step. Default: 2.", metavar="N")] = 2,
     behind: Annotated[
         list[str] | None,
-        Option(
-            help="Plan for predictions behind this object, or a table of them; repeatable.",
+        option(
+            "Plan",
+            "Plan for the best predictions behind this object, or a table of objects; repeatable. "
+            "Default: plan for the best spectrum.",
             metavar="water:20cm",
-            rich_help_panel="Plan",
         ),
     ] = None,
     wedge: Annotated[
         Path | None,
-        Option(
-            help="A table of the wedge to compare with. Default: the paper's.", metavar="FILE", rich_help_panel="Plan"
-        ),
+        option("Plan", "The table of a wedge to compare the plan with. Default: the paper's wedge.", metavar="FILE"),
     ] = None,
     bench: bench_option.Bench = None,
-    out: Annotated[Path, Option(help="The table to fill in. A picture goes beside it.")] = Path("plan.csv"),
+    out: Annotated[
+        Path, Option(help="The plan, as a table to fill in with readings. A picture goes beside it.", metavar="FILE")
+    ] = Path("plan.csv"),
     force: Force = False,
 ) -> None:
-    """Choose which steps to measure, and for how long, from the sheets that you have."""
+    """Plan a measurement: which steps to build from the sheets that you have, and how long to expose each."""
     from klspec.files.disk import reserve, write_file
     from klspec.files.tables.plan import EXPOSURE, plan_text, read_stock
     from klspec.physics.materials import material_rows
@@ -70,9 +82,11 @@ def design(
     picture = out.with_suffix(".png")
     reserve(out, picture, overwrite=force)
     keywords = table_options.keywords()
-    # The other options of a table describe the stock's layout alone.
+    # These also serve --wedge and --behind. The other options of a table are for the stock alone.
     shared = {name: keywords[name] for name in ("materials", "unit")}
     if stock is None:
+        if unused := [name for name in _STOCK_OPTIONS if keywords[name.removeprefix("--")]]:
+            raise InputError(f"{unused[0]} says how to read the table of your sheets, but none was given")
         sheets = common_sheets()
         notes = [("Stock", _NO_STOCK.format(", ".join(each.name for each in sheets.materials)))]
     else:
@@ -89,12 +103,13 @@ def design(
         bench=bench_option.bench_settings(bench or []),
     )
     other = plan.forecast_of(own or paper_wedge()).error
-    name = wedge or "the paper's wedge"
-    compared = f"{other:.3g} with {name}, evenly exposed; the plan leaves {plan.expected_error / other:.2f} times that"
+    name, ratio = wedge or "the paper's wedge", plan.expected_error / other
+    compared = f"{other:.3g} with {name}, evenly exposed; the plan leaves {ratio:.2f} times that"
     text, png = plan_text(plan, prior_options.settings()), plan.plot(own).png()
     write_file(out, text, force, beside={picture: png})
     rows = [*notes, *plan.summary_rows(), ("Compared", compared), *material_rows(plan.phantom.materials)]
-    rows += [("Warning", _FEW)] * (plan.phantom.rays < _FEW_STEPS)
+    if plan.phantom.rays < _FEW_STEPS:
+        rows.append(("Warning", _FEW))
     print_rows([*rows, ("Written", f"{out} and {picture}"), ("Next", _NEXT.format(EXPOSURE))])
 
 
@@ -113,7 +128,7 @@ def _other_table(path: Path, options: dict[str, Any]) -> "Phantom":
 
 
 def _objects(texts: Sequence[str], options: dict[str, Any]) -> "Phantom | None":
-    """A ray for each layer such as water:20cm, and those of each table."""
+    """Return the objects of --behind: a ray for each layer such as water:20cm, and the rays of each table."""
     from klspec.files.tables.phantom import Materials
     from klspec.physics import Phantom
     from klspec.physics.units import parse_length
@@ -121,7 +136,7 @@ def _objects(texts: Sequence[str], options: dict[str, Any]) -> "Phantom | None":
     known, objects = Materials(options["materials"]), []
     for text in texts:
         name, colon, length = text.rpartition(":")
-        if Path(text[:250]).is_file():
+        if names_a_file(text):
             objects.append(_other_table(Path(text), options))
         elif colon:
             objects.append(Phantom([known(name)], [[parse_length(length, f"--behind {text}")]]))

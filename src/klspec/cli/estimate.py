@@ -12,11 +12,11 @@ from typer import Option
 
 from klspec.cli import bench_option
 from klspec.cli.constraint_options import ConstraintOptions
-from klspec.cli.form_options import FormOptions
+from klspec.cli.form_options import ENCODING_HELP, FormOptions
 from klspec.cli.options import Force, option
 from klspec.cli.output import print_rows
 from klspec.cli.prior_options import PriorOptions
-from klspec.cli.table_options import SignalOptions, Table, TableOptions
+from klspec.cli.table_options import SignalOptions, Table, TableOptions, several_series
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,35 +33,58 @@ def estimate(
     table_options: TableOptions,
     signal_options: SignalOptions,
     constraint_options: ConstraintOptions,
-    out: Annotated[Path, Option(help="The result folder.")] = Path("result"),
+    out: Annotated[Path, Option(help="The folder for the spectrum, the fit and report.html.", metavar="FOLDER")] = Path(
+        "result"
+    ),
     force: Force = False,
     verbose: Annotated[
-        bool, Option("--verbose", "-v", help="Also print the method, λ, the certificate and the materials.")
+        bool, Option("--verbose", "-v", help="Also print the method, λ, the solver's error bound and the materials.")
     ] = False,
     bench: bench_option.Bench = None,
     rule: Annotated[
-        str | None, option("Problem", "Choose λ by l-curve, discrepancy, validation, unimodal or rmse.")
+        str | None,
+        option(
+            "Problem",
+            "Solve problem (7) at the λ that this rule chooses: l-curve, discrepancy, validation, unimodal or rmse.",
+            metavar="NAME",
+        ),
     ] = None,
     truth: Annotated[Path | None, option("Problem", "The true spectrum, for --rule rmse.", metavar="FILE")] = None,
-    held_out: Annotated[Path | None, option("Problem", "A table, for --rule validation.", metavar="FILE")] = None,
-    solver: Annotated[
-        str, option("Problem", "newton (the default), eg, clarabel, ecos, scs, or another installed CVXPY solver.")
-    ] = "auto",
-    step: Annotated[float | None, option("Problem", "A fixed step for EG; the paper's is 1.3e-5.")] = None,
-    encoding: Annotated[
-        str | None, option("Problem", "For conic solvers: quadrature (the default) or textbook.")
+    held_out: Annotated[
+        Path | None,
+        option("Problem", "A table of further measurements, which --rule validation predicts.", metavar="FILE"),
     ] = None,
-    seed: Annotated[int, option("Problem", "Seeds the Markov chains, which give the intervals. Default: 0.")] = 0,
+    solver: Annotated[
+        str,
+        option(
+            "Problem",
+            "newton (the default), eg (the paper's exponentiated gradient), or a conic solver that CVXPY has "
+            "installed, such as clarabel, ecos or scs.",
+            metavar="NAME",
+        ),
+    ] = "auto",
+    step: Annotated[
+        float | None, option("Problem", "A fixed step size for --solver eg. The paper's is 1.3e-5.", metavar="SIZE")
+    ] = None,
+    encoding: Annotated[str | None, option("Problem", ENCODING_HELP, metavar="NAME")] = None,
+    seed: Annotated[
+        int, option("Problem", "The seed of the random sampling that gives the intervals. Default: 0.", metavar="N")
+    ] = 0,
 ) -> None:
-    """Estimate the spectrum from a step wedge. With no parameter or rule, everything is chosen from the data.
+    """Estimate the spectrum from the transmission through a step wedge.
 
-    Several windows, voltages or filters in one table are fitted together.
+    Describe the tube and the detector as well as you can. That gives the prior, which the data then correct. By default
+    the estimate is automatic: it finds the noise, the errors of the setup and how far to trust the prior. --lam,
+    --radius, --misfit or --rule solves one of the convex problems of the paper (Ha et al. 2018) instead.
+
+    A table may hold several series, such as energy windows, voltages or filters. They are fitted together.
     """
     from klspec.calibration import estimate as estimation
     from klspec.calibration.joint import estimate_series
     from klspec.calibration.measurement import PAPER_PHOTONS
     from klspec.files.results.folder import check_destination, save_result
     from klspec.files.spectra.reader import read_spectrum
+    from klspec.files.tables.reader import read_table
     from klspec.report.summary import brief_rows, full_rows
 
     check_destination(out, force)
@@ -73,12 +96,8 @@ def estimate(
     result: Estimate | Calibration
     if len(series) > 1:
         if (form, rule, truth, held_out) != (None,) * 4:
-            raise InputError(
-                f"{table} has {len(series)} series ({'; '.join(str(each.setting) for each in series)}), but --lam, "
-                "--radius, --misfit and --rule, with its --truth or --held-out, solve for one. Choose it by "
-                "--where COLUMN=VALUE (or --signal COLUMN, if they stand side by side), "
-                "or drop those options to fit all series together"
-            )
+            reason = "--lam, --radius, --misfit and --rule, with its --truth or --held-out, solve for one"
+            raise several_series(table, series, reason, "; or drop those options to fit all series together")
         result = estimate_series(
             series,
             scanner,
@@ -92,7 +111,9 @@ def estimate(
     else:
         measurement, prior = series[0].measurement, scanner.prior(series[0].setting)
         problem = measurement.problem(prior, signal_options.photons)
-        spare = None if held_out is None else signal_options.read(held_out, table_options)
+        spare = (
+            None if held_out is None else read_table(held_out, **signal_options.keywords(), **table_options.keywords())
+        )
         result = estimation.estimate(
             problem,
             form,
@@ -126,7 +147,7 @@ def _traced(
     notes: Sequence[str] = (),
     tabulated: "Setting | None" = None,
 ) -> "Estimate":
-    """The estimate, with where it came from, and what the table's unused columns say of it."""
+    """Return the estimate with its origin, and with a warning for any unused column that explains its residuals."""
     from klspec.calibration.records import Origin
     from klspec.calibration.unused_columns import unused_column_warnings
 
@@ -146,7 +167,7 @@ def _traced(
 
 
 def _tabulated(table: Path, options: TableOptions) -> "Setting | None":
-    """The setting that `predict` will find in this table, and so must take for the result's own."""
+    """Return the setting as `klspec predict` reads it from this table, so that it can recognise the result's own."""
     from klspec.files.tables.reader import read_phantoms
 
     with suppress(InputError):

@@ -11,30 +11,58 @@ from klspec.errors import InputError
 if TYPE_CHECKING:
     from klspec.forms import Form
 
+ENCODING_HELP = (
+    "How the misfit is written for a conic solver: quadrature (the default), which stays accurate at high counts, "
+    "or textbook."
+)
+
 Background = Annotated[
     bool | None,
     Option(
         "--background/--no-background",
-        help="Fit an additive floor, or do not. Default: as the data say, but none in the paper's problems.",
+        help="Fit a constant signal that no step attenuates, such as stray radiation. "
+        "Default: the automatic estimate decides from the data, and the paper's problems have none.",
         rich_help_panel="Bench",
     ),
 ]
 WeightedFlag = Annotated[
-    bool, Option("--weighted", help="Solve the weighted problem (11) in place of (7).", rich_help_panel="Problem")
+    bool,
+    option(
+        "Problem",
+        "Weight each bin of the divergence from the prior by its mean transmission: the paper's (11), in place of (7).",
+        "--weighted",
+    ),
 ]
 
 
 @dataclass(frozen=True)
 class FormOptions:
-    lam: Annotated[float | None, option("Problem", "Solve the paper's problem (7) at this λ.")] = None
-    radius: Annotated[
-        float | None, option("Problem", "Solve (5) with this bound on the divergence from the prior.")
+    lam: Annotated[
+        float | None,
+        option(
+            "Problem",
+            "Minimise the misfit to the counts plus λ times the divergence from the prior: the paper's problem (7). "
+            "Both are Kullback-Leibler divergences.",
+            metavar="LAMBDA",
+        ),
     ] = None
-    misfit: Annotated[float | None, option("Problem", "Solve (6) with this bound on the misfit.")] = None
+    radius: Annotated[
+        float | None,
+        option(
+            "Problem", "Minimise the misfit, with at most this divergence from the prior: problem (5).", metavar="R"
+        ),
+    ] = None
+    misfit: Annotated[
+        float | None,
+        option(
+            "Problem", "Minimise the divergence from the prior, with at most this misfit: problem (6).", metavar="M"
+        ),
+    ] = None
     weighted: WeightedFlag = False
     background: Background = None
 
     def form(self) -> "Form | None":
+        """Return the problem that was asked for, or None if no parameter was given."""
         from klspec.forms import Constrained, MaxEntropy, penalised
 
         if [self.lam, self.radius, self.misfit].count(None) < 2:

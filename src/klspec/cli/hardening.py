@@ -30,18 +30,30 @@ def hardening(
     reference: Reference = None,
     thickest: Annotated[
         str | None,
-        Option(metavar="30cm", help="The last row. Default: the range that the wedge covered.", show_default=False),
+        Option(
+            metavar="30cm",
+            help="The greatest thickness. Default: that which attenuates as much as the wedge did.",
+            show_default=False,
+        ),
     ] = None,
-    steps: Annotated[int, Option(help="The number of rows.")] = 101,
+    steps: Annotated[int, Option(help="The number of rows.", metavar="N")] = 101,
     polynomial: Annotated[
         int | None,
-        Option(metavar="DEGREE", help="Print a polynomial's coefficients and its error instead.", show_default=False),
+        Option(
+            metavar="DEGREE",
+            help="Print a correction polynomial's coefficients and its error, in place of the table.",
+            show_default=False,
+        ),
     ] = None,
     stated_density: StatedDensity = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
-    """Print a beam-hardening table: measured log attenuation to thickness and to monochromatic attenuation."""
+    """Print a beam-hardening correction for one material, as CSV.
+
+    Each row has a thickness, the log attenuation -ln(I/I0) that the scanner measures behind it, and the log attenuation
+    that a monochromatic beam would have.
+    """
     from klspec.calibration.predictions import hardening_polynomial
     from klspec.files.csv_output import frame_text
     from klspec.files.tables.phantom import Materials, overriding

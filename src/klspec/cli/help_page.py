@@ -1,4 +1,4 @@
-"""What each command's `--help` shows first: an example, and the everyday options. And how repeats are refused."""
+"""The commands' `--help`, which opens with examples and the everyday options; and the refusal of repeated options."""
 
 import inspect
 from collections import Counter
@@ -73,14 +73,23 @@ class Command(TyperCommand):
         examples, everyday = OPENINGS[name]
         # Typer keeps the lines of a paragraph that starts with \b.
         lines = "\n".join(f"  klspec {name} {example}" for example in examples)
-        self.help = f"{inspect.cleandoc(self.help or '')}\n\n\b\nFor example:\n{lines}"
+        paragraphs = [" ".join(each.split()) for each in inspect.cleandoc(self.help or "").split("\n\n")]
+        self.help = "\n\n".join([*paragraphs, f"\b\nFor example:\n{lines}"])
         options = [each for each in self.params if isinstance(each, TyperOption)]
+        for each in options:
+            if each.is_flag:
+                each.metavar = ""  # or Typer shows <bool>, as if a value had to follow
         by_name = {spelling: each for each in options for spelling in each.opts}
         first = [by_name[spelling] for spelling in everyday.split()]
         for each in first:
             each.rich_help_panel = None
         arguments = [each for each in self.params if each not in options]
         self.params = [*arguments, *first, *sorted((each for each in options if each not in first), key=_place)]
+
+    def get_help_option(self, ctx: Any) -> Any:
+        option: Any = super().get_help_option(ctx)
+        option.metavar = ""
+        return option
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Refuse a second value for an option that takes one. The parser alone would keep the last."""

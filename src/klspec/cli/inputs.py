@@ -1,4 +1,4 @@
-"""The files that a command reads, which it must never replace, and those that it writes, which it holds."""
+"""Protecting the files that a command reads from being replaced, and locking those that it writes."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ _FRAMES = (".tif", ".tiff")
 
 
 def sparing_inputs(command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, unable to replace a file that any of its other arguments names. A new option needs nothing more.
+    """Wrap `command` so that it cannot replace a file that any argument but its output names.
 
-    Its output is locked from start to end.
+    The output is locked while the command runs.
     """
 
     @functools.wraps(command)
@@ -33,7 +33,16 @@ def sparing_inputs(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
+def names_a_file(text: str) -> bool:
+    """Return whether an option's value, which might also be a material, is the name of a file."""
+    try:
+        return Path(text).is_file()
+    except OSError:  # a long formula is too long for a file's name
+        return False
+
+
 def _files(word: str | Path) -> Iterator[Path]:
+    """Yield the files that an argument stands for: a file, a result's files, or a folder's TIFFs."""
     with suppress(OSError, ValueError):  # most words name no file, and a damaged one is its reader's to report
         if (path := Path(word)).is_file():
             yield from _with_linked(path, set())
@@ -45,12 +54,12 @@ def _files(word: str | Path) -> Iterator[Path]:
 
 
 def _with_linked(path: Path, seen: set[Path]) -> Iterator[Path]:
-    """The file and, if it is HDF5, those that hold its external links and virtual datasets."""
+    """Yield the file and, if it is HDF5, those that hold its external links and virtual datasets."""
     if not path.is_file() or path.resolve() in seen:
         return
     seen.add(path.resolve())
     yield path
-    if not _is_hdf5(path):
+    if not is_hdf5(path):
         return
     import h5py
 
@@ -68,8 +77,8 @@ def _with_linked(path: Path, seen: set[Path]) -> Iterator[Path]:
         yield from _with_linked(path.parent / os.fsdecode(other), seen)
 
 
-def _is_hdf5(path: Path) -> bool:
-    """Without h5py, which is slow to import. The signature stands at 0, or at a power of two from 512 on."""
+def is_hdf5(path: Path) -> bool:
+    """Look for HDF5's signature, at 0 or at a power of two from 512 on. h5py would be slow to import."""
     with path.open("rb") as file:
         for place in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
             file.seek(place)

@@ -10,7 +10,7 @@ from typing import Any, get_type_hints
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """`command` with the flat signature that Typer needs. A parameter of its own replaces a group's of that name."""
+    """Wrap `command` in the flat signature that Typer needs. Its own parameter replaces a group's of that name."""
     groups: dict[str, Any] = {
         name: hint for name, hint in get_type_hints(command).items() if dataclasses.is_dataclass(hint)
     }

@@ -1,7 +1,7 @@
 """`klspec predict`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument
 
@@ -11,20 +11,19 @@ from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import Out, Result, StatedDensity, load, predictor, print_caveats, wedge_materials
 from klspec.cli.table_options import TableOptions
 
-if TYPE_CHECKING:
-    pass
-
 
 def predict(
     result: Result,
-    table: Annotated[Path, Argument(help="Materials and thicknesses, as for `estimate`.", show_default=False)],
+    table: Annotated[
+        Path, Argument(help="The objects: a table of thicknesses, such as material,thickness_cm.", show_default=False)
+    ],
     table_options: TableOptions,
     series_options: SeriesOptions,
     stated_density: StatedDensity = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
-    """Print the table as CSV, with each row's predicted transmission and its 90% interval."""
+    """Predict the transmission of objects. Prints their table as CSV, with each prediction and its 90% interval."""
     import numpy as np
 
     from klspec.files.csv_output import csv_text

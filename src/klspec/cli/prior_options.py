@@ -5,7 +5,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from klspec.cli.options import option, parse_range
+from klspec.cli.inputs import names_a_file
+from klspec.cli.options import filter_layers, option, parse_window
 from klspec.cli.output import complain
 from klspec.errors import InputError
 
@@ -15,33 +16,37 @@ if TYPE_CHECKING:
 
 DEFAULT_FILTER = "Al:1mm"
 NO_PRIOR = "give the prior as either --kvp or --prior FILE"
+_PANEL = "Prior"
 _RESPONSE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".mat"}
-
-
-def _is_file(text: str) -> bool:
-    try:
-        return Path(text).is_file()
-    except OSError:  # a long formula is too long for a file's name
-        return False
 
 
 @dataclass(frozen=True)
 class PriorOptions:
-    kvp: Annotated[float | None, option("Prior", "The tube voltage in kV, for a SpekPy prior.")] = None
-    prior: Annotated[list[Path] | None, option("Prior", "A spectrum file, in place of --kvp.", metavar="FILE")] = None
-    prior_column: Annotated[str | None, option("Prior", "The column of --prior, if it has several.")] = None
-    anode: Annotated[str | None, option("Prior", "The anode's material. Default: W.")] = None
+    kvp: Annotated[
+        float | None,
+        option(
+            _PANEL, "The tube voltage. SpekPy then models the prior, the first guess of the spectrum.", metavar="KV"
+        ),
+    ] = None
+    prior: Annotated[
+        list[Path] | None,
+        option(_PANEL, "A spectrum file as the prior, in place of --kvp; or one for each series.", metavar="FILE"),
+    ] = None
+    prior_column: Annotated[
+        str | None, option(_PANEL, "The name or number of the column to use, if --prior has several.", metavar="COLUMN")
+    ] = None
+    anode: Annotated[str | None, option(_PANEL, "The anode's element. Default: W.", metavar="ELEMENT")] = None
     angle: Annotated[
-        float | None, option("Prior", "The anode's angle in degrees. Default: 12.", "--anode-angle", "--angle")
+        float | None, option(_PANEL, "The anode's angle. Default: 12.", "--anode-angle", "--angle", metavar="DEGREES")
     ] = None
     transmission_target: Annotated[
-        str | None, option("Prior", "The target's thickness, if the beam leaves through it.", metavar="5um")
+        str | None, option(_PANEL, "The target's thickness, if the beam leaves through it.", metavar="5um")
     ] = None
     filters: Annotated[
         list[str] | None,
         option(
-            "Prior",
-            f"The filtration. Repeatable, or 'none'. Default with --kvp: {DEFAULT_FILTER}.",
+            _PANEL,
+            f"A filter that is always in the beam; repeatable, or 'none'. Default with --kvp: {DEFAULT_FILTER}.",
             "--filter",
             metavar="Al:1mm",
         ),
@@ -49,54 +54,58 @@ class PriorOptions:
     detector: Annotated[
         str | None,
         option(
-            "Prior",
-            "The sensor, a file of its response, or 'air kerma'. It integrates energy unless told to count.",
+            _PANEL,
+            "The sensor's material and thickness, a file of its response, or 'air kerma' for an ion chamber. "
+            "A sensor integrates energy, unless --counting or --window is given. Default: all photons weigh the same.",
             metavar="CsI:0.3mm",
         ),
     ] = None
     sensor: Annotated[
         str | None,
         option(
-            "Prior",
-            "The sensor, if the matrix in --detector is per absorbed photon; 'none' if it is per arriving photon.",
+            _PANEL,
+            "If --detector is a response matrix per absorbed photon, the sensor that absorbs them. "
+            "'none' takes the matrix as per arriving photon.",
             metavar="CZT:1.6mm",
         ),
     ] = None
-    counting: Annotated[bool, option("Prior", "The detector counts photons.", "--counting")] = False
+    counting: Annotated[bool, option(_PANEL, "The detector counts photons of all energies.", "--counting")] = False
     window: Annotated[
-        list[str] | None, option("Prior", "The detector counts in this window, in keV.", metavar="LOW:HIGH")
+        list[str] | None,
+        option(_PANEL, "The detector counts photons in this energy window, in keV; repeatable.", metavar="LOW:HIGH"),
     ] = None
-    bin_width: Annotated[float | None, option("Prior", "In keV. Default: 1, less below 55 kV, or the file's own.")] = (
-        None
-    )
-
-    def one(self) -> "Spectrum":
-        spectra = self.spectra()
-        if len(spectra) > 1:
-            raise InputError("give one prior and one window here; `klspec calibrate` takes several")
-        return spectra[0]
+    bin_width: Annotated[
+        float | None,
+        option(
+            _PANEL,
+            "The width of the energy bins. Default: 1, or less below 55 kV; with --prior, the file's own.",
+            metavar="KEV",
+        ),
+    ] = None
 
     def spectra(self) -> list["Spectrum"]:
-        """One for each prior file or window."""
+        """Return the prior of each window, or of each of several files."""
         if self.kvp is None and not self.prior:
             raise InputError(NO_PRIOR)
         scanner = self.scanner()
         return [scanner.prior(setting) for setting in self.settings()]
 
     def scanner(self) -> "Scanner":
-        """What all series share. It may lack the voltage, which a table can give."""
+        """Return the scanner that all series share. It may lack the voltage, which a table can give."""
         from klspec.physics.scanner import Scanner
 
         if self.prior and self.kvp is not None:
             raise InputError(NO_PRIOR)
         if self.prior and (self.anode, self.angle, self.transmission_target) != (None, None, None):
             raise InputError("the anode goes with --kvp, not with --prior")
+        if self.prior_column is not None and not self.prior:
+            raise InputError("--prior-column goes with --prior FILE; choose the table's column with --signal")
         if self.transmission_target is not None and self.angle is not None:
             raise InputError("the beam leaves straight through a --transmission-target, so drop --anode-angle")
         filters = self.filters or ([] if self.prior else [DEFAULT_FILTER])
         return Scanner(
             kvp=self.kvp,
-            filters=tuple(layer for layer in filters if layer.lower() != "none"),
+            filters=filter_layers(filters),
             detector=self._detector,
             anode=self.anode or "W",
             angle=12.0 if self.angle is None else self.angle,
@@ -106,14 +115,13 @@ class PriorOptions:
         )
 
     def settings(self) -> list["Setting"]:
-        """One for each window, or for each of several prior files; at least one."""
+        """Return a setting for each window, or for each of several prior files; at least one."""
         from klspec.physics.scanner import Setting
 
         sources: list[Spectrum | None] = [*self._sources] if len(self.prior or ()) > 1 else [None]
-        ranges = [parse_range(text, "--window") for text in self.window or ["0:"] * self.counting]
-        windows = [(low or 0.0, float("inf") if high is None else high) for low, high in ranges]
+        windows = [parse_window(text) for text in self.window or (["0:"] if self.counting else [])]
         if len(sources) > 1 and len(windows) not in (0, 1, len(sources)):
-            raise InputError(f"{len(sources)} priors do not go with {len(windows)} windows")
+            raise InputError(f"{len(sources)} priors do not go with {len(windows)} windows; give a --window for each")
         return [
             Setting(window=windows[index % len(windows)] if windows else None, source=sources[index % len(sources)])
             for index in range(max(len(sources), len(windows)))
@@ -124,7 +132,7 @@ class PriorOptions:
         from klspec.files.spectra.response import read_response
         from klspec.physics import Detector
 
-        if self.detector and (Path(self.detector).suffix.lower() in _RESPONSE_SUFFIXES or _is_file(self.detector)):
+        if self.detector and (Path(self.detector).suffix.lower() in _RESPONSE_SUFFIXES or names_a_file(self.detector)):
             table = read_response(self.detector)
             if self.sensor is not None and self.sensor.lower() == "none":
                 detector = Detector(table=replace(table, default_sensor=None))

@@ -12,19 +12,23 @@ from klspec.experiments import EXPERIMENTS
 
 def reproduce(
     name: Annotated[
-        str | None, Argument(help=f"One of {', '.join(EXPERIMENTS)}, or figure-N. Default: all.", show_default=False)
+        str | None,
+        Argument(
+            help=f"A report ({', '.join(EXPERIMENTS)}), or figure-N of the paper. Default: all.", show_default=False
+        ),
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="A small run, for tests.")] = False,
+    quick: Annotated[
+        bool, Option("--quick", help="Run far fewer cases: enough to see it work, not to trust its figures.")
+    ] = False,
     out: Annotated[
-        Path | None, Option(help="The folder of the reports. Default: reports, or paper-study with --truth.")
+        Path | None, Option(help="Where to write. Default: reports, or paper-study with --truth.", metavar="FOLDER")
     ] = None,
-    seed: Annotated[int, Option(min=0, help="Seeds every simulation.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed of every simulation.", metavar="N")] = 0,
     truth: Annotated[
-        list[Path] | None, Option(help="With paper: a true spectrum of your own. Repeatable.", metavar="FILE")
+        list[Path] | None,
+        Option(help="For the report paper: simulate with this true spectrum; repeatable.", metavar="FILE"),
     ] = None,
-    prior: Annotated[
-        Path | None, Option(help="With paper: the initial spectrum for your truths.", metavar="FILE")
-    ] = None,
+    prior: Annotated[Path | None, Option(help="The prior spectrum that goes with --truth.", metavar="FILE")] = None,
 ) -> None:
     """Regenerate the paper's figures and the reports that check klspec."""
     if truth or prior:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from klspec.cli.inputs import is_hdf5
 from klspec.cli.output import complain
 from klspec.cli.series_options import SeriesOptions
 from klspec.errors import InputError
@@ -23,15 +24,24 @@ if TYPE_CHECKING:
 Result = Annotated[
     Path, Argument(help="A folder from `klspec estimate`, or a file from `klspec calibrate`.", show_default=False)
 ]
-Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.", show_default=False)]
-StatedDensity = Annotated[
-    bool, Option("--stated-density", help="Take the wedge's materials as they were stated, not as they were fitted.")
+Out = Annotated[
+    Path | None, Option(help="Write the CSV here, not to standard output.", metavar="FILE", show_default=False)
 ]
-MaterialName = Annotated[str, Option(help="A name, or a formula with its density: C2H4@0.95.")]
+StatedDensity = Annotated[
+    bool,
+    Option("--stated-density", help="Use the stated densities of the wedge's materials, not those that the fit found."),
+]
+MaterialName = Annotated[
+    str, Option(help="The object's material: a name, or a formula with its density, as C2H4@0.95.", metavar="NAME")
+]
 Reference = Annotated[
     float | None,
     Option(
-        "--reference", "--energy", help="The monochromatic energy in keV. Default: the mean energy.", show_default=False
+        "--reference",
+        "--energy",
+        help="Correct to a monochromatic beam of this energy. Default: the spectrum's mean energy.",
+        metavar="KEV",
+        show_default=False,
     ),
 ]
 
@@ -42,21 +52,16 @@ def one_spectrum(path: Path, options: SeriesOptions) -> "Predictor":
 
 
 def load(path: Path, options: SeriesOptions) -> "Stored":
+    """Open a result folder, or a detector's file."""
     from klspec.detectors.result import load_detector
     from klspec.files.results.folder import load_result
 
-    if (path.suffix.lower() in (".h5", ".hdf5") and not path.is_dir()) or _is_hdf5(path):
+    if (path.suffix.lower() in (".h5", ".hdf5") and not path.is_dir()) or (path.is_file() and is_hdf5(path)):
         return load_detector(path)
     result = load_result(path)
     if options.pixel is not None:
         raise InputError(f"--pixel goes with a file from `klspec calibrate`; {path} has no pixels")
     return result
-
-
-def _is_hdf5(path: Path) -> bool:
-    import h5py
-
-    return path.is_file() and bool(h5py.is_hdf5(path))
 
 
 def wedge_materials(stored: "Stored") -> "dict[str, Material]":
@@ -67,6 +72,7 @@ def wedge_materials(stored: "Stored") -> "dict[str, Material]":
 
 
 def predictor(stored: "Stored", options: SeriesOptions, row: "Request | None" = None) -> "Predictor":
+    """Return the spectrum that the options ask for, together with the setting of a table's `row`."""
     from klspec.detectors.result import DetectorResult
 
     if not isinstance(stored, DetectorResult):
@@ -107,13 +113,15 @@ def chosen_series(
 def print_caveats(
     stored: "Stored", used: "Sequence[Predictor]", materials: "Sequence[Material]", stated_density: bool
 ) -> None:
+    """Say what the predictions of `used` for `materials` include, and what they leave out."""
     from klspec.calibration.predictions import material_notes
     from klspec.detectors.result import DetectorResult
 
     notes = [] if stated_density else [note for each in used for note in material_notes(each.model, materials)]
     for note in dict.fromkeys(notes):
         complain("Note", f"{note} --stated-density takes it as stated.")
-    if included := "; or, by series, ".join(dict.fromkeys(filter(None, (each.scanner_in_words() for each in used)))):
+    errors = dict.fromkeys(each.scanner_in_words() for each in used)
+    if included := "; or, by series, ".join(filter(None, errors)):
         complain("Note", f"this includes the scanner's errors, but neither drift nor those of the steps: {included}.")
     else:
         complain("Note", "this includes no error of the scanner, since none was fitted.")

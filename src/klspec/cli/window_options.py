@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from klspec.cli.prior_options import PriorOptions
+from klspec.cli.prior_options import NO_PRIOR, PriorOptions
 from klspec.errors import InputError
 from klspec.physics.scanner import Scanner, Setting
 
@@ -20,7 +20,7 @@ def described_windows(
         edges = thresholds.split(",")
         options = replace(options, window=[f"{a}:{b}" for a, b in zip(edges, [*edges[1:], ""], strict=True)])
     if not (voltages or options.prior):
-        raise InputError("give the prior as either --kvp or --prior FILE")
+        raise InputError(NO_PRIOR)
     options = replace(options, kvp=voltages[0] if voltages else None)
     scanner, settings = options.scanner(), options.settings()
 

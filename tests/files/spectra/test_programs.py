@@ -95,7 +95,7 @@ def test_amptek_with_its_default_label_is_read_with_a_note(tmp_path, capsys, poi
     spectrum = klspec.read_spectrum(tmp_path / "tube.mca")
     assert spectrum.mean_energy == pytest.approx(30)
     assert f"taken to be in {unit}" in spectrum.source
-    PriorOptions(prior=[tmp_path / "tube.mca"]).one()
+    PriorOptions(prior=[tmp_path / "tube.mca"]).spectra()[0]
     assert f"taken to be in {unit}" in " ".join(capsys.readouterr().err.split())
 
 

@@ -127,7 +127,9 @@ def described(path, **prior):
 def test_options_win_over_one_series_and_say_so(write):
     path = write(stacked("kvp,filter", "80,Al:2mm"))
     scanner, (only,) = described(path, kvp=82, filters=["Al:2mm"])
-    assert np.array_equal(scanner.prior(only.setting).shares, PriorOptions(kvp=82, filters=["Al:2mm"]).one().shares)
+    assert np.array_equal(
+        scanner.prior(only.setting).shares, PriorOptions(kvp=82, filters=["Al:2mm"]).spectra()[0].shares
+    )
     assert "The table says 80 kV" in only.measurement.notes[0]
     assert described(path)[1][0].setting == Setting(kvp=80, filters=("Al:2mm",))
 
