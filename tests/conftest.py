@@ -22,6 +22,10 @@ def _no_blas_contention():
         yield
 
 
+def pytest_addoption(parser):
+    parser.addoption("--refresh-docs", action="store_true", help="Rewrite the manual's outputs, pictures and notebook.")
+
+
 def pytest_configure(config):
     """Before collection, which already looks up materials. Workers and subprocesses inherit the folder."""
     if not hasattr(config, "workerinput"):

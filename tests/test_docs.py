@@ -1,4 +1,4 @@
-"""The manual's examples run as they are written, and its links lead somewhere."""
+"""The manual's examples run as they are written and print what it shows, and its links lead somewhere."""
 
 import re
 import runpy
@@ -9,40 +9,74 @@ from pathlib import Path
 
 import pytest
 
+from manual import EXAMPLE_BLOCK, PICTURE, as_notebook, assert_same_output, with_outputs
 from support import EXAMPLE, ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = ROOT / "docs" / "tutorials"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
-def run_page(page, cli):
+@pytest.fixture
+def run_block(cli, capsys, monkeypatch):
+    """Runs a block of a page as its reader would, and returns what it prints."""
+    monkeypatch.setenv("COLUMNS", "100")
+    monkeypatch.setenv("MPLBACKEND", "agg")
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
-        if language == "python":
-            exec(code, names)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            program, *arguments = shlex.split(line.removeprefix("pip install uv && uv run "))
-            if program == "klspec":
-                cli(*arguments)
-            elif program == "python":
-                sys.argv = arguments
-                runpy.run_path(arguments[0], run_name="__main__")
-            else:
-                assert program == "pytest"
-    return names
+
+    def run_line(line):
+        program, *arguments = shlex.split(line.removeprefix("pip install uv && uv run "))
+        if program == "klspec":
+            return cli(*arguments).out
+        if program == "python":
+            monkeypatch.setattr(sys, "argv", arguments)
+            runpy.run_path(arguments[0], run_name="__main__")
+        else:
+            assert program == "pytest"
+        return capsys.readouterr().out
+
+    def run(block):
+        if block["language"] == "sh":
+            return "".join(map(run_line, block["code"].splitlines()))
+        exec(block["code"], names)
+        return capsys.readouterr().out
+
+    return run
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, cli, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [])
-    names = run_page(page, cli)
-    for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\((.+?)\)", page.read_text("utf-8"))):
+@each_page
+def test_examples(page, run_block, request):
+    text = page.read_text(encoding="utf-8")
+    blocks = list(EXAMPLE_BLOCK.finditer(text))
+    outputs = [run_block(block) for block in blocks]
+    pictures = PICTURE.findall(text) if page.parent == TUTORIALS else []
+    drawn = {path.name: path for path in Path().rglob("*.png")}
+    assert set(pictures) <= set(drawn)
+    notebook = page.with_suffix(".ipynb")
+
+    if request.config.getoption("--refresh-docs"):
+        page.write_text(with_outputs(text, outputs), encoding="utf-8")
+        for name in pictures:
+            shutil.copy(drawn[name], TUTORIALS)
+        if notebook.exists():
+            notebook.write_text(as_notebook(page), encoding="utf-8")
+        return
+
+    for block, printed in zip(blocks, outputs, strict=True):
+        if block["output"] is not None:
+            assert_same_output(printed, block["output"])
+    if notebook.exists():
+        assert notebook.read_text(encoding="utf-8") == as_notebook(page)
+    if page.name == "detectors.md":
+        assert Path("demo/simulated_wedge.csv").read_text().splitlines()[:3] == EXAMPLE.read_text().splitlines()[:3]
+
+
+@each_page
+def test_links(page):
+    for link in re.findall(r"\]\((.+?)\)", page.read_text("utf-8")):
+        target, _, anchor = link.partition("#")
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-    if page.name == "constraints.md":
-        assert names["table"]["RMSE"]["little below 20 keV"] < names["table"]["RMSE"]["none"]
-    if page.name == "detectors.md":
-        assert Path("demo/simulated_wedge.csv").read_text().splitlines()[:3] == EXAMPLE.read_text().splitlines()[:3]
