@@ -97,7 +97,7 @@ def correct(
 
 def _summary(outcome: "Correction", shape: tuple[int, ...], with_flat: bool) -> list[tuple[str, str]]:
     from klspec.files.results.corrected import REASONS, ReadingFlag
-    from klspec.projections.correction.kinds import KINDS
+    from klspec.projections.readings import KINDS
 
     def listed(numbers: tuple[float, ...], digits: int) -> str:
         return ", ".join(f"{each:.{digits}g}" for each in (numbers if len(set(numbers)) > 1 else numbers[:1]))

@@ -12,7 +12,7 @@ import h5py
 from klspec.errors import InputError
 from klspec.files.cells.numbers import is_plain
 from klspec.files.scans.array import Part, Scan
-from klspec.files.scans.correction import averaged, less_dark, uniform
+from klspec.files.scans.levels import averaged, less_dark, uniform
 from klspec.files.scans.reader import frames_of, read_contents
 from klspec.physics import Phantom
 

@@ -28,11 +28,11 @@ from klspec.files.results.corrected import CorrectedFile, ReadingFlag, tally
 from klspec.files.scans.array import Contents
 from klspec.files.scans.reader import Scan
 from klspec.physics import Effect, Material, Setting
-from klspec.projections.arguments import as_contents, as_counts, as_materials, dark_warnings, dead_time_warnings
+from klspec.projections.calibrations import as_contents, as_counts, as_materials, dark_warnings, dead_time_warnings
+from klspec.projections.correction.corrector import Corrector, OwnSpectra
 from klspec.projections.correction.curves import Inverse
-from klspec.projections.correction.kinds import kind_of
-from klspec.projections.correction.readings import Corrector, OwnSpectra
 from klspec.projections.correction.sources import Calibrated, Source, source_for
+from klspec.projections.readings import kind_of
 from klspec.solvers.newton.screening import ceiling_of
 
 # The entries of a table that all pixels share, and of a pixel's own; and how many of those a chunk holds.

@@ -23,7 +23,7 @@ from klspec.files.results.folder import load_result, stored_files
 from klspec.files.scans.reader import Scan
 from klspec.physics import Effect, Setting
 from klspec.physics.effects.counting import lost_share
-from klspec.projections.correction.readings import OwnSpectra
+from klspec.projections.correction.corrector import OwnSpectra
 from klspec.projections.decomposition.series import SeriesSpectra
 
 Calibrated = PathLike | Estimate | Calibration | DetectorWindow

@@ -30,7 +30,7 @@ from klspec.files.results.thickness import REASONS, RayFlag
 from klspec.files.scans.reader import Scan
 from klspec.physics import Effect, Material
 from klspec.physics.fitted import FittedModel
-from klspec.projections.arguments import as_materials, as_open_beam, as_scan, dark_warnings, dead_time_warnings
+from klspec.projections.calibrations import as_materials, as_open_beam, as_scan, dark_warnings, dead_time_warnings
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan

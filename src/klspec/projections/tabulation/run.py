@@ -19,8 +19,8 @@ from klspec.files.scans.angles import stored_angles
 from klspec.files.scans.array import Contents, Scan
 from klspec.physics import Material, material
 from klspec.physics.scanner import Setting
-from klspec.projections.arguments import as_contents, as_counts, as_scan
-from klspec.projections.correction.kinds import KINDS, kind_of
+from klspec.projections.calibrations import as_contents, as_counts, as_scan
+from klspec.projections.readings import KINDS, kind_of
 from klspec.projections.rods import Geometry, Rod, find_rods
 from klspec.projections.tabulation.checks import check_air
 from klspec.projections.tabulation.groups import averaged_rows, outlines_of

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.scans.array import Contents, Part
-from klspec.files.scans.correction import averaged, less_dark, uniform
+from klspec.files.scans.levels import averaged, less_dark, uniform
 from klspec.files.scans.reader import Scan, frames_of, open_scan, read_contents
 from klspec.files.tables.phantom import Materials, overriding
 from klspec.physics import Material
