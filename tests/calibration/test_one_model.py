@@ -108,7 +108,9 @@ def fitted_with(name):
 def without_pictures(monkeypatch):
     monkeypatch.setattr(klspec.Estimate, "plot", lambda self: SimpleNamespace(png=bytes))
     monkeypatch.setattr("klspec.report.page.report_html", lambda result: "")
-    monkeypatch.setattr("klspec.projections.decomposition.run.thickness_picture", lambda *_: SimpleNamespace(png=bytes))
+    monkeypatch.setattr(
+        "klspec.projections.decomposition.work.thickness_picture", lambda *_: SimpleNamespace(png=bytes)
+    )
 
 
 @pytest.mark.parametrize("name", [*EFFECTS, "leak"])

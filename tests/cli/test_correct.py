@@ -1,7 +1,9 @@
 """Correction of projections, against forward models that are written out here and in the decomposition's tests."""
 
 import errno
+import itertools
 import json
+import os
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,6 +17,7 @@ from simulated_detector import ENERGIES, TERMS, Simulated
 import klspec
 from klspec.detectors.result import DetectorWindow
 from klspec.files.results.corrected import CorrectedFile, ReadingFlag
+from klspec.files.scans.reader import open_scan
 from klspec.physics import Phantom, material, paper_wedge
 from klspec.physics.fitted import FittedModel
 from support import EXAMPLE, ROOT
@@ -86,7 +89,7 @@ def test_the_kind_of_readings_is_inferred_only_beyond_doubt():
     assert klspec.correct(window(), -np.log(transmission(chords))).readings == "log"
     with pytest.raises(klspec.InputError, match="do not show whether"):
         klspec.correct(window(), -np.log(transmission(chords / 10)))
-    with pytest.raises(klspec.InputError, match="need their open beam"):
+    with pytest.raises(klspec.InputError, match="has no open beam"):
         klspec.correct(window(), 1e4 * transmission(chords))
     assert "well above" in klspec.correct(window(), 1e4 * transmission(chords), open_beam=5e3).warnings[0]
 
@@ -148,6 +151,55 @@ def test_a_run_that_fills_the_disk_resumes(cli, monkeypatch, name, chunk):
     assert not list(Path().glob("*.partial"))
     with pytest.raises(klspec.InputError, match="exists"):
         klspec.correct(window(), "scan.npy", out=name, **options)
+
+
+@pytest.mark.parametrize("change", ["one reading", "dark", "nothing"])
+def test_a_resumed_run_knows_its_scan_by_the_readings_and_not_by_the_file(cli, change):
+    counts = np.rint(1e4 * transmission(LENGTHS))
+    np.save("scan.npy", counts)
+    first, options = Path("scan.npy").stat(), {"out": "mono.npy", "chunk_readings": 12, "threads": 1}
+
+    def interrupt(items, _label, _total):
+        yield from itertools.islice(items, 3)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        klspec.correct(window(), "scan.npy", open_beam=1e4 + 1, dark=1, progress=interrupt, **options)
+    counts[1, 2, 3] += change == "one reading"
+    np.save("scan.npy", counts)
+    dark = 1 + (change == "dark")
+    options |= {"open_beam": 1e4 + dark, "dark": dark}
+    if change == "nothing":
+        assert klspec.correct(window(), "scan.npy", **options).resumed_chunks == 3
+    else:
+        os.utime("scan.npy", ns=(first.st_atime_ns, first.st_mtime_ns))
+        with pytest.raises(klspec.InputError, match="another scan or another dark"):
+            klspec.correct(window(), "scan.npy", **options)
+
+
+def test_python_finds_flats_as_the_command_does(cli):
+    counts = 1e4 * transmission(LENGTHS)
+    expected = klspec.correct(window(), counts, open_beam=1e4).values
+    with h5py.File("other.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = counts, np.full((2, 3, 4), 1e4)
+    Path("frames").mkdir()
+    for name, frame in zip("012349", [*counts, np.full((3, 4), 1e4)], strict=True):
+        tifffile.imwrite(f"frames/{name}.tif", frame, photometric="minisblack")
+    with open_scan("other.h5", "exchange/data_white") as stack:
+        for scan, flat in [(counts, "other.h5"), (counts, stack), ("frames", Path("frames/9.tif"))]:
+            np.testing.assert_array_equal(klspec.correct(window(), scan, open_beam=flat).values, expected)
+
+
+def test_options_that_would_do_nothing_are_refused(cli, any_plan):
+    detector()
+    np.save("scan.npy", np.full((2, 3, 4), 0.5))
+    for result, options, words in [
+        ("spectra.h5", ("--exposure", 2), "only for counts"),
+        ("spectra.h5", ("--saturation", 2), "no open beam, dark or saturation"),
+        ("spectra.h5", ("--pooled", "--pixel", 1), "either"),
+        (".", ("--pooled",), "has no pixels"),
+    ]:
+        assert words in cli("correct", result, "scan.npy", "--readings", "transmission", *options, status=1).err
 
 
 def test_the_command_agrees_with_the_hardening_table(cli):

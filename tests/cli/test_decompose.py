@@ -157,6 +157,16 @@ def test_another_flux_or_exposure(decompose):
         assert "more than the open beam" in klspec.decompose("spectra.h5", scan, ["Al", "PMMA"], "more.h5").warnings[0]
 
 
+def test_python_uses_the_flats_and_darks_in_the_scans_file(cli):
+    detector, truth = Simulated().write(), [[0, 0], [1, 10]]
+    with h5py.File("object.h5", "w") as file:
+        file["exchange/data"] = detector.mean(truth, flux=2) + 300
+        file["exchange/data_white"] = detector.mean([0, 0], flux=2) + 300
+        file["exchange/data_dark"] = np.full((2, 3, 4), 300.0)
+    klspec.decompose("spectra.h5", "object.h5", ["Al", "PMMA"], "thickness.h5")
+    assert largest_error(stored(), truth) < 1e-4
+
+
 def test_format_1_needs_an_open_beam(decompose):
     old = stored(RELEASED)
     depth = 0.5 * material("Al").attenuation(old["energies"]) + 8 * material("PMMA").attenuation(old["energies"])
@@ -234,6 +244,7 @@ def test_a_result_of_two_voltages_serves_every_pixel(decompose):
     file = decompose(counts, "--open-beam", "flat.npy", "--chunk-size", 4, spectra=folder)
     assert largest_error(file, truth) < 1e-4 and not file["flags"].any()
     assert "no open beam" in decompose(counts, spectra=folder, status=1)
+    assert "exposure" in decompose(counts, "--open-beam", "flat.npy", "--exposure", 2, spectra=folder, status=1)
     assert "2 series" in decompose(counts[:, :1], "--open-beam", 1e8, spectra=folder, status=1)
     assert "--window-axis" in decompose(counts[..., :2], "--open-beam", 1e8, spectra=folder, status=1)
     alike = np.repeat(1e8 * signal[:, None], 2, axis=1)

@@ -84,6 +84,24 @@ def test_rods_in_nxtomo_with_flats_darks_and_angles_give_a_table_that_estimate_r
     np.testing.assert_allclose(same.signal, measurement.signal, rtol=1e-9)
 
 
+def test_angles_come_from_the_option_or_else_from_data_exchange(cli, scan, monkeypatch):
+    def stop(_logs, radians, *_):
+        raise klspec.InputError(f"from {np.degrees(radians[0]):g} to {np.degrees(radians[-1]):g}.")
+
+    monkeypatch.setattr("klspec.projections.tabulation.run.find_rods", stop)
+    with h5py.File("scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = scan.counts, np.radians(np.linspace(5, 240, 48))
+    np.savetxt("angles.csv", np.linspace(7, 200, 48), header="angle", comments="")
+    np.save("short.npy", np.arange(47))
+    for options, words in [
+        ((), "from 5 to 240."),
+        (("--angles", "angles.csv"), "from 7 to 200."),
+        (("--angles", "0:192"), "from 0 to 188."),
+        (("--angles", "short.npy"), "48 views, but there are 47 angles"),
+    ]:
+        assert words in cli("tabulate", "scan.h5", *OPTIONS, "--open-beam", "1e5", *options, status=1).err
+
+
 def test_a_scans_rows_have_no_order_and_no_steps(scan, tmp_path):
     klspec.tabulate(scan.counts, paths=paths_of(scan), open_beam=1e5).save(tmp_path / "t.csv")
     in_time = {"drift", "warm-up", "wander", "afterglow", "steps"}

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_READINGS
-from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
+from klspec.cli.scan_options import Exposure, KindOfReadings, Restart, RunningOptions, ScanOptions
 from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import MaterialName, Reference, Result, StatedDensity, one_spectrum
 from klspec.cli.waiting import progress
+from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.projections.correction.run import Correction
@@ -22,53 +23,38 @@ def correct(
     result: Result,
     scan: Annotated[Path, Argument(help="The object's projections, with the views first.", show_default=False)],
     series_options: SeriesOptions,
+    scan_options: ScanOptions,
+    running: RunningOptions,
     material: MaterialName = "water",
     reference: Reference = None,
     thickness: Annotated[bool, Option("--thickness", help="Write the thickness in cm instead.")] = False,
     stated_density: StatedDensity = False,
     out: Annotated[Path, Option(help="The file to write: .npy, .tif or .h5.")] = Path("corrected.npy"),
-    force: Annotated[
-        bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
-    ] = False,
+    force: Restart = False,
     pooled: Annotated[
-        bool, Option("--pooled", help="Use a detector's pooled spectrum, not each pixel's.", rich_help_panel="Series")
-    ] = False,
-    readings: Annotated[
-        str | None, option("Scan", "What the scan holds: counts, transmission or log. Default: inferred.")
-    ] = None,
-    dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the projections.")] = None,
-    window_axis: Annotated[int | None, option("Scan", "The axis of a result's series. Default: inferred.")] = None,
-    open_beam: Annotated[
-        str | None,
-        option(
-            "Scan",
-            "A number, file, folder or dataset. Default: the scan's flats, or the calibration's.",
-            "--open-beam",
-            "--flat",
+        bool,
+        Option(
+            "--pooled",
+            help="Use the mean spectrum of a detector's pixels, not each pixel's own.",
+            rich_help_panel="Series",
         ),
-    ] = None,
-    dark: Annotated[
-        str | None, option("Scan", "A number, file, folder or dataset to subtract. Default: the scan's darks.")
-    ] = None,
-    exposure: Annotated[
-        float, Option(help="The length of the object's frames over that of the wedge's.", rich_help_panel="Scan")
-    ] = 1.0,
-    saturation: Annotated[float | None, option("Scan", "Flag the readings that reach this count.")] = None,
-    chunk_size: Annotated[int, Option(help="Readings in a chunk.", rich_help_panel="Running")] = CHUNK_READINGS,
-    threads: Annotated[int | None, option("Running", "Default: one for each core, up to four.")] = None,
-    scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
+    ] = False,
+    readings: KindOfReadings = None,
+    exposure: Exposure = 1.0,
+    chunk_size: Annotated[
+        int, Option(help="How many readings are corrected at a time.", rich_help_panel="Running")
+    ] = CHUNK_READINGS,
 ) -> None:
     """Correct projections for beam hardening and the scanner's errors. Run it again to resume after an interruption."""
-    from klspec.cli.scan_options import open_scans
     from klspec.files.results.corrected import ReadingFlag
     from klspec.projections.correction.run import correct as correct_scan
 
+    if pooled and series_options.pixel is not None:
+        raise InputError("give either --pooled or --pixel")
+    if pooled and result.is_dir():
+        raise InputError(f"--pooled goes with a file from `klspec calibrate`; {result} has no pixels")
     window = one_spectrum(result, series_options) if pooled or series_options.pixel is not None else None
-    # Only counts use the flats and darks in the scan's file.
-    absent = None if readings in (None, "counts") else "none"
-    with open_scans(scan, dataset, open_beam or absent, dark or absent, saturation) as (counts, flat, notes):
-        # Before the work, since they may explain an error.
-        print_rows([("Note", note) for note in notes])
+    with scan_options.opened(scan, readings) as (counts, flat, _):
         outcome = correct_scan(
             window or result,
             counts,
@@ -80,12 +66,12 @@ def correct(
             open_beam=flat,
             exposure=exposure,
             series=None if window else series_options.request(),
-            window_axis=window_axis,
+            window_axis=scan_options.window_axis,
             stated_density=stated_density,
-            saturation=saturation,
+            saturation=scan_options.saturation,
             chunk_readings=chunk_size,
-            threads=threads,
-            scheduler=scheduler,
+            threads=running.threads,
+            scheduler=running.scheduler,
             overwrite=force,
             progress=progress,
         )
@@ -107,9 +93,8 @@ def _summary(outcome: "Correction", shape: tuple[int, ...], with_flat: bool) -> 
         rows.append(("Open beam", "the calibration's, times the exposure"))
     if outcome.series:
         along = f", along axis {outcome.window_axis}" if outcome.window_axis else ""
-        rows.append(
-            ("Series", "; ".join(outcome.series) + along + ", by each pixel's own spectra" * outcome.own_spectra)
-        )
+        own = ", by each pixel's own spectra" if outcome.own_spectra else ""
+        rows.append(("Series", "; ".join(outcome.series) + along + own))
     quantity = f"log attenuation at {listed(outcome.reference, 4)} keV" if outcome.reference else "thickness in cm"
     rows += [
         ("Material", f"{outcome.material}; the calibration covers {listed(outcome.covered_cm, 3)} cm"),

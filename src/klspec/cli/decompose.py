@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_FITS
-from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
+from klspec.cli.scan_options import Exposure, Restart, RunningOptions, ScanOptions
 from klspec.cli.stored import StatedDensity
 from klspec.cli.waiting import progress
 
@@ -22,45 +22,25 @@ def decompose(
     basis: Annotated[
         list[str], Option(help="A basis material; give it once for each.", metavar="MATERIAL", show_default=False)
     ],
+    scan_options: ScanOptions,
+    running: RunningOptions,
     reference: Annotated[
         list[float] | None,
-        Option(help="Also write the line integrals at this energy. Repeatable.", metavar="KEV", show_default=False),
+        Option(help="Also write the log attenuation at this energy. Repeatable.", metavar="KEV", show_default=False),
     ] = None,
     stated_density: StatedDensity = False,
     out: Annotated[Path, Option(help="The HDF5 file to write. A picture goes beside it.")] = Path("thickness.h5"),
-    force: Annotated[
-        bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
-    ] = False,
-    dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the counts.")] = None,
-    window_axis: Annotated[int | None, option("Scan", "The axis of a result's series. Default: inferred.")] = None,
-    open_beam: Annotated[
-        str | None,
-        Option(
-            "--open-beam",
-            "--flat",
-            help="A number, file, folder or dataset. Default: the scan's flats, or the calibration's.",
-            rich_help_panel="Scan",
-        ),
-    ] = None,
-    dark: Annotated[
-        str | None, option("Scan", "A number, file, folder or dataset to subtract. Default: the scan's darks.")
-    ] = None,
-    exposure: Annotated[
-        float, Option(help="The length of the object's frames over that of the wedge's.", rich_help_panel="Scan")
-    ] = 1.0,
-    saturation: Annotated[float | None, option("Scan", "Flag the rays that reach this count.")] = None,
-    chunk_size: Annotated[int, Option(help="Rays in a chunk.", rich_help_panel="Running")] = CHUNK_FITS,
-    threads: Annotated[int | None, option("Running", "Default: one for each core.")] = None,
-    scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
+    force: Restart = False,
+    exposure: Exposure = 1.0,
+    chunk_size: Annotated[
+        int, Option(help="How many rays are decomposed at a time.", rich_help_panel="Running")
+    ] = CHUNK_FITS,
 ) -> None:
     """Turn an object's counts into thicknesses of basis materials. Run it again to resume after an interruption."""
-    from klspec.cli.scan_options import open_scans
     from klspec.files.results.thickness import REASONS, RayFlag
     from klspec.projections.decomposition.run import decompose as decompose_scan
 
-    with open_scans(scan, dataset, open_beam, dark, saturation) as (counts, flat, notes):
-        # Before the work, since they may explain an error.
-        print_rows([("Note", note) for note in notes])
+    with scan_options.opened(scan) as (counts, flat, _):
         outcome = decompose_scan(
             spectra,
             counts,
@@ -69,18 +49,18 @@ def decompose(
             reference=reference or (),
             open_beam=flat,
             exposure=exposure,
-            window_axis=window_axis,
+            window_axis=scan_options.window_axis,
             stated_density=stated_density,
-            saturation=saturation,
+            saturation=scan_options.saturation,
             chunk_rays=chunk_size,
-            threads=threads,
-            scheduler=scheduler,
+            threads=running.threads,
+            scheduler=running.scheduler,
             overwrite=force,
             progress=progress,
         )
     flags = outcome.flags
     scaled = f", times {exposure:g}" if exposure != 1 else ""
-    source = f"the calibration's{scaled}" if flat is None else open_beam or "the scan's flats"
+    source = f"the calibration's{scaled}" if flat is None else scan_options.open_beam or "the scan's flats"
     rows = [
         ("Scan", f"{outcome.shape[0]:,} view(s) of {' × '.join(map(str, outcome.shape[1:])) or 1} pixel(s)"),
         ("Bases", "; ".join(map(str, outcome.bases))),

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from klspec.cli.options import Force, option, parse_range
 from klspec.cli.output import print_rows
+from klspec.cli.scan_options import KindOfReadings, ScanOptions
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,52 +20,48 @@ def tabulate(
     scan: Annotated[
         Path, Argument(help="A sinogram or a stack of projections, with the views first.", show_default=False)
     ],
+    scan_options: ScanOptions,
     rod: Annotated[
         list[str] | None, option("Rods", "A rod's material and diameter; once for each.", metavar="Al:20mm")
     ] = None,
     pixel: Annotated[str | None, option("Rods", "The pixels' pitch at the detector.", metavar="LENGTH")] = None,
     source_axis: Annotated[
-        str | None, option("Rods", "From the source to the axis. Default: a parallel beam.", metavar="LENGTH")
+        str | None,
+        option(
+            "Rods", "The distance from the source to the axis of rotation. Default: a parallel beam.", metavar="LENGTH"
+        ),
     ] = None,
     source_detector: Annotated[
-        str | None, option("Rods", "From the source to the flat detector.", metavar="LENGTH")
+        str | None, option("Rods", "The distance from the source to the flat detector.", metavar="LENGTH")
     ] = None,
     angles: Annotated[
         str | None,
         option(
             "Rods",
-            "In degrees: a file with one for each view, or START:STOP, where STOP is one step past the last. "
-            "Default: the scan's own, or 0:360.",
+            "The views' angles in degrees: a file that lists them, or START:STOP, where STOP is one step past the "
+            "last view. Default: those in the scan's file, or else 0:360.",
         ),
     ] = None,
     paths: Annotated[
         list[str] | None,
         option("Scan", "In place of rods: a material's path lengths in cm; once for each.", metavar="MATERIAL=FILE"),
     ] = None,
-    open_beam: Annotated[
-        str | None,
-        option("Scan", "A number, file, folder or dataset. Default: the scan's flats.", "--open-beam", "--flat"),
-    ] = None,
     out: Annotated[Path, Option(help="The table to write. A picture goes beside it.")] = Path("table.csv"),
     force: Force = False,
-    readings: Annotated[
-        str | None, option("Scan", "What the scan holds: counts, transmission or log. Default: inferred.")
-    ] = None,
-    dark: Annotated[
-        str | None, option("Scan", "A number, file, folder or dataset to subtract. Default: the scan's darks.")
-    ] = None,
-    dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the readings.")] = None,
+    readings: KindOfReadings = None,
     rows: Annotated[
-        str | None, option("Scan", "A stack's row, or rows from 0 with STOP left out.", metavar="START:STOP")
+        str | None,
+        option(
+            "Scan",
+            "The detector's row to use, or its rows from START up to but not including STOP. The first is 0.",
+            metavar="START:STOP",
+        ),
     ] = None,
     window: Annotated[
         list[str] | None, option("Scan", "A counting detector's window in keV; once for each.", metavar="LOW:HIGH")
     ] = None,
-    window_axis: Annotated[int | None, option("Scan", "The scan's axis of windows. Default: inferred.")] = None,
-    saturation: Annotated[float | None, option("Scan", "Leave out the rays that reach this count.")] = None,
 ) -> None:
     """Turn a CT scan of rods, or of any object whose path lengths you have, into a table for `klspec estimate`."""
-    from klspec.cli.scan_options import open_scans
     from klspec.files.disk import protecting
     from klspec.physics.materials import parse_layer
     from klspec.projections.rods import Rod
@@ -78,25 +75,19 @@ def tabulate(
     windows = [(low or 0.0, high or math.inf) for low, high in (parse_range(text, "--window") for text in window or [])]
     with protecting(files.values()):
         picture = check_destination(out, force)
-    if readings in ("transmission", "log"):
-        if dark not in (None, "none"):
-            raise InputError(f"--dark goes with counts, and not with --readings {readings}")
-        open_beam, dark = open_beam or "none", "none"
-    with open_scans(scan, dataset, open_beam, dark, saturation) as (frames, flat, notes):
-        # Before the work, since they may explain an error.
-        print_rows([("Note", note) for note in notes])
+    with scan_options.opened(scan, readings) as (frames, flat, _):
         table = tabulate_scan(
             frames,
             rods=rods,
             geometry=geometry,
-            angles=_angles(angles, scan, dataset, frames.shape[0]) if rods else None,
+            angles=_angles(angles, frames.shape[0]) if rods and angles is not None else None,
             paths=files,
             open_beam=flat,
             readings=readings,
             rows=None if rows is None else _rows(rows),
             windows=windows,
-            window_axis=window_axis,
-            saturation=saturation,
+            window_axis=scan_options.window_axis,
+            saturation=scan_options.saturation,
         )
     table.save(out, force)
     print_rows([*table.summary_rows(), ("Written", f"{out} and {picture}")])
@@ -128,16 +119,11 @@ def _geometry(pixel: str | None, source_axis: str | None, source_detector: str |
     return Geometry(parse_length(pixel, "--pixel"), *distances)
 
 
-def _angles(text: str | None, scan: Path, dataset: str | None, views: int) -> "Array | None":
+def _angles(text: str, views: int) -> "Array":
     import numpy as np
 
-    from klspec.files.scans.angles import listed_angles, stored_angles
+    from klspec.files.scans.angles import listed_angles
 
-    if text is None:
-        if (stored := stored_angles(scan, dataset)) is None:
-            return None
-        print_rows([("Note", f"The angles are {stored[1]}.")])
-        return stored[0]
     if Path(text).is_file():
         return listed_angles(Path(text))
     try:

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from klspec.cli.scan_options import open_scans
 from klspec.errors import InputError
-from klspec.files.scans.angles import stored_angles
+from klspec.files.scans.angles import listed_angles
+from klspec.files.scans.reader import open_scan
 from klspec.files.scans.thickness_names import matched
 from klspec.physics import Phantom
 
@@ -32,6 +33,11 @@ def read(scan, dataset=None, flat=None, dark=None, saturation=None):
     with open_scans(Path(scan), dataset, flat, dark, saturation, WEDGE) as (counts, beam, notes):
         pixels = (slice(None),) * 2
         return counts[slice(None), *pixels], beam[pixels] if hasattr(beam, "shape") else beam, " ".join(notes)
+
+
+def angles_of(scan, dataset=None):
+    with open_scan(scan, dataset) as frames:
+        return frames.angles()[0]
 
 
 def write(name, **datasets):
@@ -127,6 +133,27 @@ def test_virtual_sources():
     Path("4.h5").unlink()
     with pytest.raises(InputError, match=r"4\.h5, which is missing"):
         read("a.h5")
+
+
+@pytest.mark.parametrize("damage", ["missing", "not mapped"])
+def test_a_virtual_nxtomo_needs_only_the_sources_that_are_used(damage):
+    layout = h5py.VirtualLayout((10, 5, 7), TRUE.dtype)
+    layout[2:4] = h5py.VirtualSource("flats.h5", "data", FLATS.shape)
+    layout[4:] = h5py.VirtualSource("views.h5", "data", RAW.shape)
+    if damage == "missing":
+        layout[:2] = h5py.VirtualSource("darks.h5", "data", DARKS.shape)
+    write("flats.h5", data=FLATS)
+    write("views.h5", data=RAW)
+    np.save("dark.npy", DARKS)
+    with h5py.File("a.nxs", "w") as file:
+        file.create_virtual_dataset("entry/data/data", layout)
+        file["entry/data/image_key"] = [2, 2, 1, 1] + [0] * 6
+    assert_corrected(*read("a.nxs", dark="dark.npy"))
+    with pytest.raises(InputError, match=r"darks\.h5, which is missing|no source for frame 0"):
+        read("a.nxs")
+    Path("views.h5").unlink()
+    with pytest.raises(InputError, match=r"views\.h5, which is missing"):
+        read("a.nxs", dark="dark.npy")
 
 
 @pytest.mark.parametrize(("chunks", "written"), [((1, 5, 7), 4), ((2, 3, 3), 4), (None, 0)])
@@ -244,7 +271,46 @@ def test_alignment_frames_are_left_out_with_their_angles(last_key):
     )
     counts, _, notes = read("scan.h5")
     assert np.array_equal(counts, TRUE) and "alignment" in notes
-    assert stored_angles(Path("scan.h5"))[0].tolist() == [0, 30, 60, 90, 120, 150]
+    assert angles_of("scan.h5").tolist() == [0, 30, 60, 90, 120, 150]
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"), [(None, 1), (None, np.pi / 180), ("deg", 1), (np.bytes_("rad"), np.pi / 180)]
+)
+def test_data_exchange_angles_are_those_beside_the_counts(unit, factor):
+    degrees = np.arange(6) * 30.0
+    write(
+        "a.h5", exchange__data=TRUE, exchange__theta=factor * degrees, exchange_2__data=TRUE, exchange_2__theta=-degrees
+    )
+    if unit:
+        with h5py.File("a.h5", "a") as file:
+            file["exchange/theta"].attrs["units"] = unit
+    np.testing.assert_allclose(angles_of("a.h5"), degrees)
+    np.testing.assert_allclose(angles_of("a.h5", "exchange_2/data"), -degrees)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0\n22.5\n-45\n",
+        "\ufeffAngle (deg)\r\n0\r\n22.5\r\n\r\n-45\r\n",
+        "# scan 12\n0, 22.5, -45",
+        "view;theta\n1;0\n2;22,5\n3;-45\n",
+        "file,angle_rad\na.tif,0\nb.tif,0.39269908\nc.tif,-0.78539816\n",
+    ],
+)
+def test_a_list_of_angles(text):
+    Path("angles.txt").write_bytes(text.encode())
+    np.testing.assert_allclose(listed_angles(Path("angles.txt")), [0, 22.5, -45])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1 0\n2 90\n", "several columns"), ("0\nlost\n90\n", "row 2"), ("angle\n", "no numbers")]
+)
+def test_an_unclear_list_of_angles_is_refused(text, cause):
+    Path("angles.txt").write_text(text)
+    with pytest.raises(InputError, match=rf"angles\.txt.*{cause}"):
+        listed_angles(Path("angles.txt"))
 
 
 @pytest.mark.parametrize(("keyed", "cause"), [(False, "nothing was written.*index 1 "), (True, "lists 2,000,000,000")])

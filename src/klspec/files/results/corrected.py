@@ -70,6 +70,7 @@ class CorrectedFile:
         with resumable.laying_out(self.record, self.shape, REASONS, chunks, fingerprint, unwritten=None) as file:
             file.attrs.update(format="klspec corrected", format_version=FORMAT_VERSION, settings=json.dumps(settings))
             file["tallies"] = np.zeros((chunks, len(ReadingFlag)), np.int64)
+            file["checksums"] = np.zeros(chunks, np.uint32)
             if self._plain is None:
                 resumable.allocate(file, "data", self.shape, _STORED.str)
             else:
@@ -85,9 +86,16 @@ class CorrectedFile:
             raise InputError(f"cannot resume: {self._plain} is missing or cut short; start over with --force")
 
     def write(
-        self, file: h5py.File, number: int, block: tuple[slice, ...], values: np.ndarray, flags: np.ndarray
+        self,
+        file: h5py.File,
+        number: int,
+        block: tuple[slice, ...],
+        values: np.ndarray,
+        flags: np.ndarray,
+        checksum: int,
     ) -> None:
-        """Write chunk `number`, which lies at `block`."""
+        """Write chunk `number`, which lies at `block`. `checksum` is that of the readings that it was made from."""
+        file["checksums"][number] = checksum
         if self._plain is None:
             file["data"][block] = values
         else:
@@ -95,6 +103,11 @@ class CorrectedFile:
         file["tallies"][number] = tallies = tally(flags)
         if tallies[1:].any():  # unwritten flags read as zero
             file["flags"][block] = flags
+
+    def checksums(self, file: h5py.File) -> dict[int, int]:
+        """Return the checksum of each chunk that is done, by its number."""
+        checksums = file["checksums"][()]
+        return {int(number): int(checksums[number]) for number in np.flatnonzero(file["done"][()])}
 
     def tallies(self, file: h5py.File) -> np.ndarray:
         """Return how many readings have each flag."""
@@ -125,7 +138,7 @@ class CorrectedFile:
         return offset
 
     def _write_plain(self, partial: Path, block: tuple[slice, ...], values: np.ndarray) -> None:
-        """By ordinary writes, since a mapped file on a full disk kills the process."""
+        """Write a block into the .npy or TIFF file. It is not mapped, since a full disk would then kill the process."""
         # The block is in one piece from its last axis that is not whole.
         cut = max((axis for axis, length in enumerate(self.shape) if values.shape[axis] < length), default=0)
         corner = int(np.ravel_multi_index([part.start for part in block], self.shape))

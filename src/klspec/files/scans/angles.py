@@ -1,51 +1,81 @@
-"""The angles of a scan's views, from NXtomo, Data Exchange, or a list of their own."""
+"""The angles of a scan's views, from NXtomo, Data Exchange, or a file that lists them."""
 
 from __future__ import annotations
 
+import posixpath
+import re
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from klspec.base.arrays import Array
+from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
+from klspec.files.cells.columns import read_columns
+from klspec.files.cells.reader import read_sheet
+from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.scans.array import reading
-from klspec.files.scans.frame_lists import PROJECTION, frame_list, image_keys
+from klspec.files.scans.frame_lists import frame_list
 
-_PLACES = ("exchange/theta", "{entry}/sample/rotation_angle", "{entry}/data/rotation_angle")
-_KEYS = ("{entry}/instrument/detector/image_key", "{entry}/data/image_key")
+_PLACES = ("{group}/theta", "{entry}/sample/rotation_angle", "{entry}/data/rotation_angle", "exchange/theta")
+_ANGLE = re.compile(r"angle|theta|θ|deg|°", re.IGNORECASE)
+_RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
 
 
-def stored_angles(path: Path, dataset: str | None = None) -> tuple[Array, str] | None:
-    """Return the projections' angles in degrees and where they were found, if the scan's file has any."""
-    if not (path.is_file() and h5py.is_hdf5(path)):
-        return None
-    with reading(path), h5py.File(path, "r") as file:
-        entries = [dataset.strip("/").split("/")[0]] if dataset else list(file)
-        for entry in entries:
-            for name in (place.format(entry=entry) for place in _PLACES):
-                if not isinstance(found := file.get(name), h5py.Dataset):
-                    continue
-                angles = frame_list(found).astype(float)
-                keys = next(
-                    (image_keys(file, key) for each in _KEYS if (key := each.format(entry=entry)) in file), None
-                )
-                if keys is not None and keys.size == angles.size:
-                    angles = angles[keys == PROJECTION]
-                unit = str(found.attrs.get("units", "")).lower()
-                # Both are written without a unit, and no scan of rods spans only a few degrees.
-                if "rad" in unit or ("deg" not in unit and np.ptp(angles) < 2.1 * np.pi):
-                    return np.degrees(angles), f"{name}, in radians"
-                return angles, f"{name}, in degrees"
-    return None
+def stored_angles(file: h5py.File, counts: str, projections: Mask | None) -> tuple[Array, str] | None:
+    """Return the angles in degrees that go with the dataset `counts`, and where they were found; or None.
+
+    `projections` says which of the dataset's frames are neither darks nor flats, if it has such.
+    """
+    names = (place.format(group=posixpath.dirname(counts), entry=counts.split("/")[0]) for place in _PLACES)
+    with reading(file.filename):
+        name = next((name for name in names if isinstance(file.get(name), h5py.Dataset)), None)
+        if name is None:
+            return None
+        angles = frame_list(file[name]).astype(float)
+        if projections is not None and projections.size == angles.size:
+            angles = angles[projections]
+        unit = str(file[name].attrs.get("units", "")).lower()
+        # Programs write either unit without saying which, but no scan of rods spans only six degrees.
+        if "rad" in unit or ("deg" not in unit and np.ptp(angles) < 2.1 * np.pi):
+            return np.degrees(angles), f"{name}, in radians"
+        return angles, f"{name}, in degrees"
 
 
 def listed_angles(path: Path) -> Array:
-    """Read one angle for each view, from .npy or from text."""
+    """Return the angles in a .npy file, a text file or a workbook, in degrees.
+
+    They are one column, one row, or the column whose header names them. They are taken for radians if the file says so.
+    """
+    if path.suffix.lower() != ".npy":
+        try:
+            return _in_sheet(read_sheet(path))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
     with reading(path):
-        angles = (
-            np.load(path, allow_pickle=False) if path.suffix.lower() == ".npy" else np.loadtxt(path, delimiter=None)
-        )
+        angles = np.load(path, allow_pickle=False)
         if np.squeeze(angles).ndim > 1:
             raise InputError(f"{path}: the angles must be one column, but have shape {angles.shape}")
         return np.ravel(angles).astype(float)
+
+
+def _in_sheet(sheet: Sheet) -> Array:
+    rows = [row for row in sheet.rows if row.has_numbers and not row.comment]
+    if not rows:
+        raise InputError("there are no numbers in it")
+    # A title may hold a number too, but it is seldom as many cells wide as the list.
+    width = len(rows[-1].cells)
+    first = next(row.number for row in rows if len(row.cells) == width)
+    above = [row for row in sheet.rows if row.number < first]
+    body = [row for row in sheet.rows if row.number >= first and not row.comment]
+    header, column = above[-1].text if above else "", 0
+    if len(body) == 1:
+        body = [Row(first, [cell]) for cell in body[0].cells]
+    elif any(len(row.cells) > 1 for row in body):
+        names = above[-1].cells if above and len(above[-1].cells) == width else ()
+        named = [index for index, name in enumerate(names) if _ANGLE.search(str(name))]
+        if len(named) != 1:
+            raise InputError("it has several columns; keep only the angles, or give their column the header 'angle'")
+        header, column = str(names[named[0]]), named[0]
+    angles, units = read_columns(sheet, body, {column: "angle"})[column]
+    return np.degrees(angles) if _RADIANS.search(" ".join([header, *units])) else angles

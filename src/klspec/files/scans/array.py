@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from klspec.base.arrays import Indices
+from klspec.base.arrays import Array, Indices
 from klspec.base.limits import MAX_SCAN_VALUES
 from klspec.errors import InputError, KlspecError
 from klspec.files.disk import PathLike
@@ -21,7 +21,14 @@ Block = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Scan:
-    """`dtype` is the type that the detector wrote, which sets where it saturates. `files` are all that are read."""
+    """An array of readings that is read only when it is sliced, with a slice for each axis.
+
+    Attributes:
+        dtype: the type that the detector wrote, which sets where it saturates.
+        read: returns the values in a block.
+        files: all that the values come from.
+        angles: returns the views' angles in degrees and where they were found, if the file has any.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -29,6 +36,7 @@ class Scan:
     read: Callable[[Block], Any]
     files: tuple[str, ...] = ()
     dark_subtracted: bool = False
+    angles: Callable[[], tuple[Array, str] | None] | None = None
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "iuf":
@@ -40,7 +48,7 @@ class Scan:
             return np.array(self.read(block))
 
     def frames(self, chosen: Indices) -> Scan:
-        """Those frames alone. `chosen` increases."""
+        """Return the scan of the `chosen` frames, whose indices must increase."""
 
         def read(block: Block) -> np.ndarray:
             wanted = chosen[block[0]]
@@ -75,6 +83,7 @@ class Contents:
 
 @contextmanager
 def reading(name: PathLike) -> Iterator[None]:
+    """Turn any failure to read `name` into an `InputError`."""
     try:
         yield
     except KlspecError:
@@ -89,7 +98,7 @@ def check_size(name: PathLike, shape: tuple[int, ...]) -> None:
 
 
 def mapped(path: Path) -> Scan:
-    """A .npy file, mapped afresh for each block so that its pages are let go."""
+    """Open a .npy file. It is mapped afresh for each block, so that the memory is freed in between."""
 
     def array() -> Any:
         return np.load(path, mmap_mode="r", allow_pickle=False)

@@ -35,8 +35,8 @@ def require_written(dataset: h5py.Dataset, frames: Indices | None = None) -> Non
         )
 
 
-def checked_sources(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
-    """The files that the dataset draws on, if all are there."""
+def checked_sources(dataset: h5py.Dataset, frames: Indices | None = None, depth: int = 0) -> list[Path]:
+    """Return the files that a virtual dataset's `frames` (default: all) come from. Refuse it if one is missing."""
     if not dataset.is_virtual:
         return []
     own, files, spans = Path(dataset.file.filename), [], []
@@ -44,36 +44,47 @@ def checked_sources(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
     if depth > _DEEPEST:
         raise InputError(f"{place} draws on itself")
     for source in dataset.virtual_sources():
-        named = own.absolute() if source.file_name == "." else Path(source.file_name.replace("%%", "%"))
-        # Where HDF5 looks, in its order.
-        tried = (
-            [named, own.parent / named.name, Path(named.name)] if named.is_absolute() else [own.parent / named, named]
-        )
-        path = next((each for each in tried if each.is_file()), None)
-        if path is None:
+        span = _frames(source.vspace, len(dataset))
+        first, stop = span or (0, len(dataset))
+        spans.append((first, stop))
+        wanted = None if frames is None else frames[frames.searchsorted(first) : frames.searchsorted(stop)] - first
+        if wanted is not None and not wanted.size:
+            continue
+        if (path := _source_file(source.file_name, own)) is None:
             raise InputError(f"{place} needs {source.file_name}, which is missing")
         with h5py.File(path, "r") as file:
             found = file.get(source.dset_name)
             if not isinstance(found, h5py.Dataset):
                 raise InputError(f"{place} needs {source.dset_name} in {path}, which is missing")
-            span = _frames(source.vspace, len(dataset))
-            if span is not None and found.size < source.vspace.get_select_npoints():
+            mapped = None if span is None else source.vspace.get_select_npoints()
+            if mapped is not None and found.size < mapped:
                 raise InputError(f"{place} needs more of {source.dset_name} than {path} holds")
-            if span is not None and found.size == source.vspace.get_select_npoints():
-                require_written(found)
+            # Only a source that is mapped whole, frame for frame, can be checked for just the wanted frames.
+            if found.size != mapped or found.shape != (stop - first, *dataset.shape[1:]):
+                wanted = None
+            if found.size == mapped:
+                require_written(found, wanted)
             require_filters(found)
-            files += [path, *checked_sources(found, depth + 1)]
-        spans.append(span or (0, len(dataset)))
+            files += [path, *checked_sources(found, wanted, depth + 1)]
     covered = 0
-    for first, stop in sorted(spans):
-        covered = max(covered, stop) if first <= covered else covered
-    if covered < len(dataset):
-        raise InputError(f"{place} has no source for frame {covered}")
+    for first, stop in [*sorted(spans), (len(dataset), len(dataset))]:
+        if covered < first:
+            gap = [covered] if frames is None else frames[(frames >= covered) & (frames < first)]
+            if len(gap):
+                raise InputError(f"{place} has no source for frame {gap[0]}")
+        covered = max(covered, stop)
     return files
 
 
+def _source_file(name: str, own: Path) -> Path | None:
+    """Look for a source of the virtual dataset in the file `own` where HDF5 does, in its order."""
+    named = own.absolute() if name == "." else Path(name.replace("%%", "%"))
+    tried = [named, own.parent / named.name, Path(named.name)] if named.is_absolute() else [own.parent / named, named]
+    return next((each for each in tried if each.is_file()), None)
+
+
 def _frames(selection: h5py.h5s.SpaceID, length: int) -> tuple[int, int] | None:
-    """From the first frame to past the last. None for a selection that grows with its source."""
+    """Return a selection's first frame and the one after its last; None if it grows with its source."""
     if selection.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
         return 0, length
     if selection.is_regular_hyperslab() and any(

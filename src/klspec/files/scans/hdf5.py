@@ -1,15 +1,19 @@
-"""Finding the counts, darks and flats of an HDF5 file: plain, DXchange or NeXus."""
+"""Finding the counts, darks and flats of an HDF5 file: plain, Data Exchange or NeXus."""
 
 from __future__ import annotations
 
 import posixpath
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from klspec.base.arrays import Indices
 from klspec.errors import InputError
-from klspec.files.scans.array import Contents, Part, Scan
+from klspec.files.scans.angles import stored_angles
+from klspec.files.scans.array import Contents, Part, Scan, check_size
 from klspec.files.scans.filters import require_filters
 from klspec.files.scans.frame_lists import ALIGNMENT, DARK, FLAT, INVALID, PROJECTION, image_keys
 from klspec.files.scans.gaps import checked_sources, require_written
@@ -19,7 +23,7 @@ _USUAL_ENDINGS = (("/counts",), ("/exchange/data", "/data/data", "/detector/data
 
 
 def read_hdf5(file: h5py.File, name: str | None, advice: str) -> Contents:
-    """`advice` says how the user names a dataset."""
+    """Return what the file holds. `name` is the dataset of the counts, and `advice` says how the user can give it."""
     datasets, broken = _walk(file)
     name = _likely(datasets, broken) if name is None else name.strip("/")
     if name is None or not isinstance(file.get(name), h5py.Dataset):
@@ -27,12 +31,12 @@ def read_hdf5(file: h5py.File, name: str | None, advice: str) -> Contents:
         causes = "; ".join([cause, *list(broken.values())[:3]])
         offered = ", ".join(sorted(datasets, key=lambda key: -datasets[key].ndim)[:20])
         raise InputError(f"{file.filename}: {causes}" + (f"; choose {advice} from {offered}" if offered else ""))
-    scan = _scan(file, name)
+    check_size(file.filename, file[name].shape or ())
     if key := _image_key(datasets | dict.fromkeys(broken), file[name], name):
         if key in broken:
             raise InputError(f"{file.filename}: {broken[key]}")
-        return _by_image_key(scan, file[name], image_keys(file, key), key)
-    require_written(file[name])
+        return _by_image_key(file, name, key)
+    scan = replace(_scan(file, name), angles=partial(stored_angles, file, name, None))
     dark, flat = (_beside(file, name + ending, broken) for ending in ("_dark", "_white"))
     unused = [key for key in datasets if role_of(key.rpartition("/")[2]) and datasets[key].ndim and key != name]
     notes = (
@@ -42,7 +46,7 @@ def read_hdf5(file: h5py.File, name: str | None, advice: str) -> Contents:
 
 
 def _walk(file: h5py.File) -> tuple[dict[str, h5py.Dataset], dict[str, str]]:
-    """Every dataset, and what is wrong with each link that leads nowhere. `visititems` would skip the links."""
+    """Return every dataset, and a message for each broken link, by name. `visititems` would skip the links."""
     datasets, broken, seen, waiting = {}, {}, {file["/"]}, [("", file["/"])]
     while waiting:
         prefix, group = waiting.pop(0)
@@ -63,6 +67,7 @@ def _walk(file: h5py.File) -> tuple[dict[str, h5py.Dataset], dict[str, str]]:
 
 
 def _likely(datasets: dict[str, h5py.Dataset], broken: dict[str, str]) -> str | None:
+    """Return the name of the only dataset that can hold the counts, or None."""
     arrays = [key for key in datasets if datasets[key].ndim > 1] or list(datasets)
     choices = [[key for key in arrays if f"/{key.lower()}".endswith(endings)] for endings in _USUAL_ENDINGS]
     # Behind a broken link may lie the real counts.
@@ -72,28 +77,31 @@ def _likely(datasets: dict[str, h5py.Dataset], broken: dict[str, str]) -> str | 
     return next((keys[0] for keys in choices if len({datasets[key] for key in keys}) == 1), None)
 
 
-def _scan(file: h5py.File, name: str) -> Scan:
+def _scan(file: h5py.File, name: str, frames: Indices | None = None) -> Scan:
+    """Open some `frames` of a dataset (default: all), if they are there. Its other frames may be missing."""
     dataset = file[name]
-    files = (file.filename, dataset.file.filename, *map(str, checked_sources(dataset)))
-    scan = Scan(str(Path(file.filename)), dataset.shape or (), dataset.dtype, dataset.__getitem__, files)
+    scan = Scan(str(Path(file.filename)), dataset.shape or (), dataset.dtype, dataset.__getitem__)
+    sources = checked_sources(dataset, frames)
     require_filters(dataset)
-    return scan
+    require_written(dataset, frames)
+    scan = replace(scan, files=(file.filename, dataset.file.filename, *map(str, sources)))
+    return scan if frames is None else scan.frames(frames)
 
 
 def _beside(file: h5py.File, name: str, broken: dict[str, str]) -> Part | None:
+    """Return the darks or flats in the dataset `name`, if the file has it."""
+
     def opened() -> Scan:
         if name in broken:
             raise InputError(f"{file.filename}: {broken[name]}")
-        scan = _scan(file, name)
-        require_written(file[name])
-        return scan
+        return _scan(file, name)
 
     present = name in broken or (isinstance(file.get(name), h5py.Dataset) and file[name].size)
     return Part(opened, name) if present else None
 
 
 def _image_key(datasets: dict[str, h5py.Dataset], counts: h5py.Dataset, name: str) -> str | None:
-    """The nearest to the counts, within their entry."""
+    """Return the name of the image_key that is nearest to the counts within their entry, if there is one."""
     if counts.ndim < 3 and name.rpartition("/")[2] not in ("data", "counts"):
         return None
     entry = name.split("/")[0] + "/" if "/" in name else ""
@@ -106,25 +114,22 @@ def _image_key(datasets: dict[str, h5py.Dataset], counts: h5py.Dataset, name: st
     return key
 
 
-def _by_image_key(scan: Scan, dataset: h5py.Dataset, keys: np.ndarray, name: str) -> Contents:
+def _by_image_key(file: h5py.File, name: str, key: str) -> Contents:
+    """Sort the frames of the dataset `name` into projections, darks and flats, by the dataset `key`."""
+    keys = image_keys(file, key)
     if not np.isin(keys, (ALIGNMENT, PROJECTION, FLAT, DARK, INVALID)).all():
         raise InputError(
-            f"{scan.name}: {name} must hold only 0 (projection), 1 (flat), 2 (dark), 3 (invalid) and -1 (alignment)"
+            f"{file.filename}: {key} must hold only 0 (projection), 1 (flat), 2 (dark), 3 (invalid) and -1 (alignment)"
         )
 
     def part(kind: int) -> Part | None:
         chosen = np.flatnonzero(keys == kind)
-
-        def opened() -> Scan:
-            require_written(dataset, chosen)
-            return scan.frames(chosen)
-
-        return Part(opened, f"image_key {kind}") if chosen.size else None
+        return Part(partial(_scan, file, name, chosen), f"image_key {kind}") if chosen.size else None
 
     notes = tuple(
         f"{count} frame(s) that image_key marks as {word} are left out."
         for kind, word in ((INVALID, "invalid"), (ALIGNMENT, "alignment"))
         if (count := np.count_nonzero(keys == kind))
     )
-    frames = part(PROJECTION)
-    return Contents(frames.scan if frames else None, part(DARK), part(FLAT), notes)
+    projections, angles = part(PROJECTION), partial(stored_angles, file, name, keys == PROJECTION)
+    return Contents(replace(projections.scan, angles=angles) if projections else None, part(DARK), part(FLAT), notes)

@@ -16,7 +16,7 @@ _FRAMES_AT_ONCE = 32
 
 
 def averaged(stack: Scan, pixels: tuple[int, ...], role: str, saturation: float) -> Scan:
-    """The mean over any axes before the pixels'."""
+    """Return the mean frame of a `stack`, whose last axes are the `pixels`. `role` names it in messages."""
     if not pixels:
         raise InputError(f"{stack.name}: the scan has one pixel, so give its {role} as a number")
     leading = stack.shape[: len(stack.shape) - len(pixels)]
@@ -27,7 +27,7 @@ def averaged(stack: Scan, pixels: tuple[int, ...], role: str, saturation: float)
     ceiling, axes = _ceiling(stack, saturation), tuple(range(len(leading)))
     sizes = [1] * (len(leading) - 1) + [_FRAMES_AT_ONCE]
     parts = [[slice(n, n + size) for n in range(0, length, size)] for length, size in zip(leading, sizes, strict=True)]
-    # Many views of one block of pixels are read in turn.
+    # The last block's mean is kept, since many views of one block are read in turn.
     last: dict[str, Array] = {}
 
     def read(block: Block) -> Array:
@@ -45,7 +45,7 @@ def averaged(stack: Scan, pixels: tuple[int, ...], role: str, saturation: float)
 
 
 def less_dark(scan: Scan, dark: Scan | float, saturation: float) -> Scan:
-    """Noise can take a faint reading below the dark. It then counts as zero, so that the pixel is kept."""
+    """Return the scan less the dark. A reading that noise takes below the dark becomes zero, so its pixel is kept."""
     ceiling = _ceiling(scan, saturation)
 
     def read(block: Block) -> Array:
@@ -61,11 +61,9 @@ def less_dark(scan: Scan, dark: Scan | float, saturation: float) -> Scan:
     return replace(scan, read=read, files=files, dark_subtracted=True)
 
 
-def uniform(value: float, like: Scan) -> Scan:
-    def read(block: Block) -> Array:
-        return np.broadcast_to(value, like.shape)[block]
-
-    return replace(like, dtype=np.dtype(float), read=read)
+def repeated(values: np.ndarray, shape: tuple[int, ...], like: Scan) -> Scan:
+    """Return `values` broadcast to a frame of this `shape`, with the name and the files of `like`."""
+    return replace(like, shape=shape, dtype=values.dtype, read=np.broadcast_to(values, shape).__getitem__)
 
 
 def _ceiling(scan: Scan, saturation: float) -> float:

@@ -18,15 +18,21 @@ from klspec.physics import Phantom
 
 __all__ = ["Scan", "frames_of", "open_scan", "read_contents"]
 
+ADVICE_IN_PYTHON = "by open_scan(path, dataset)"
+
 
 @contextmanager
 def open_scan(path: PathLike, dataset: str | None = None) -> Iterator[Scan]:
-    """The frames as they are stored, with no dark subtracted."""
+    """Open a scan in HDF5, .npy, TIFF or a folder of TIFFs, and yield its frames with no dark subtracted.
+
+    `dataset` names the readings in an HDF5 file; by default they are found by their name.
+    """
     with ExitStack() as stack:
-        yield frames_of(read_contents(Path(path), dataset, stack), path)
+        yield frames_of(read_contents(Path(path), dataset, stack, advice=ADVICE_IN_PYTHON), path)
 
 
 def frames_of(contents: Contents, path: PathLike) -> Scan:
+    """Return the projections, and refuse a file that has none."""
     if contents.frames is None:
         raise InputError(f"{path}: there are no frames but those marked as dark, flat or invalid")
     return contents.frames
@@ -41,7 +47,14 @@ def read_contents(
     apart: Sequence[Path] = (),
     advice: str = "with --dataset",
 ) -> Contents:
-    """What is opened stays open as long as `stack`."""
+    """Find the projections, darks and flats in a file or folder, which stays open as long as `stack`.
+
+    Args:
+        dataset: the name of the readings in an HDF5 file.
+        phantom: the wedge, to whose steps a folder's files are matched by the thicknesses in their names.
+        apart: files that the user gave as darks or flats, which are no projections even if they lie in the folder.
+        advice: how the user can name a dataset, for a message.
+    """
     with reading(path):
         if path.is_file() and h5py.is_hdf5(path):
             file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**27, rdcc_nslots=10007))

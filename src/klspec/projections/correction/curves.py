@@ -97,7 +97,6 @@ class Inverse:
         # The beam hardens fastest at first, so the entries are closest there.
         self._thicknesses = max(thickest, self.covered) * np.linspace(0, 1, nodes + 1)[1:] ** 2
         self._depths = depth * np.linspace(0, 1, nodes) ** 2
-        self._refuse_effects_between_rays()
 
     def shared(self) -> Curves:
         """Return the model's own curve."""
@@ -145,15 +144,3 @@ class Inverse:
         return Curves(
             floor, np.exp(-deepest), np.full(len(table), step), rises, intercept.astype("f4"), slope.astype("f4")
         )
-
-    def _refuse_effects_between_rays(self) -> None:
-        """A table serves readings in any order, so an effect must treat a ray alone as it does among others."""
-        probes = self.covered * np.array([[0.1], [1.0], [0.01], [0.4]])
-        for name in self.model.sizes:
-            model = replace(self.model, sizes={name: self.model.sizes[name]})
-            alone = [model.signal(Phantom([self.substance], [each]))[0] for each in probes]
-            if not np.allclose(alone, model.signal(Phantom([self.substance], probes)), rtol=1e-9, atol=0):
-                raise InputError(
-                    f"the effect {name!r} makes a ray's signal depend on the other rays, so it cannot be taken out "
-                    "reading by reading. Correct the counts for it first, and calibrate without it"
-                )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -19,12 +18,11 @@ from klspec.detectors.result import DetectorResult, DetectorWindow
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.results.detector_spectra import DetectorSpectra
-from klspec.files.results.folder import load_result, stored_files
 from klspec.files.scans.reader import Scan
 from klspec.physics import Effect, Setting
 from klspec.physics.effects.counting import lost_share
+from klspec.projections.calibrations import open_calibration, require_axes, require_shape, series_axis
 from klspec.projections.correction.corrector import OwnSpectra
-from klspec.projections.decomposition.series import SeriesSpectra
 
 Calibrated = PathLike | Estimate | Calibration | DetectorWindow
 
@@ -97,23 +95,16 @@ def source_for(
 ) -> Source:
     """Match a calibration to a scan. A file of spectra stays open as long as `stack`."""
     request = _request(series)
+    if window_axis and (request.given or isinstance(calibration, DetectorWindow)):
+        raise InputError("the scan is taken to be of one series, so drop --window-axis (window_axis in Python)")
     if isinstance(calibration, DetectorWindow):
-        if request.given or window_axis:
-            raise InputError("the calibration is one window already, so drop series and window_axis")
+        if request.given:
+            raise InputError("the calibration is one window already, so drop series")
         return Source([calibration], [calibration.name])
-    if isinstance(calibration, Estimate | Calibration):
-        return _of_a_result(calibration, scan, request, window_axis, {})
-    if not isinstance(calibration, str | os.PathLike):
-        raise InputError(
-            f"calibration must be a path, a result or a detector's window, not {type(calibration).__name__}"
-        )
-    if (path := Path(calibration)).is_dir():
-        files = {str(file): "a part of the result" for file in stored_files(path) if file.exists()}
-        return _of_a_result(load_result(path, effects=effects), scan, request, window_axis, files)
-    pixels = stack.enter_context(DetectorSpectra(path, effects))
-    if window_axis not in (None, own := 0 if request.given else pixels.settings["window_axis"] or 0):
-        raise InputError(f"the window axis is {window_axis}, but with {path} it must be {own}")
-    return _of_a_detector(DetectorResult(path, effects), pixels, scan, request)
+    opened, files = open_calibration(calibration, effects, stack)
+    if isinstance(opened, DetectorSpectra):
+        return _of_a_detector(DetectorResult(Path(opened.name), effects), opened, scan, request, window_axis)
+    return _of_a_result(opened, scan, request, window_axis, files)
 
 
 def _request(series: int | str | Setting | Request | None) -> Request:
@@ -127,36 +118,36 @@ def _of_a_result(
 ) -> Source:
     warnings = (f"The estimate has {len(result.warnings)} warning(s); see its report.",) if result.warnings else ()
     if request.given:
-        if window_axis:
-            raise InputError("choose one series, or give the scan's axis of all the series, but not both")
         choice = choose(result, request)
         if choice.doubt:
             raise InputError(
                 f"the result has one series, and does not say whether it is at {request}; drop that choice"
             )
-        label = (
-            f"{choice.setting}{'' if choice.measured else ', which was not measured and rests on the fitted scanner'}"
-        )
+        label = str(choice.setting)
+        if not choice.measured:
+            label += ", which was not measured and rests on the fitted scanner"
         return Source([choice.estimate], [label], files=files, warnings=warnings)
+    labels = [str(each) for each in result.settings] if isinstance(result, Calibration) else [""]
     try:
-        series = SeriesSpectra(result, "the result", scan, window_axis)
+        axis = series_axis(scan, labels, window_axis)
     except InputError as error:
         advice = "If the scan is of one series, choose it by --kvp, --filter, --window or --series (series in Python)"
         raise InputError(f"{error}. {advice}") from None
-    labels = series.labels if isinstance(result, Calibration) else [""]
-    return Source(result.series, labels, series.window_axis, files=files, warnings=warnings)
+    return Source(result.series, labels, axis, files=files, warnings=warnings)
 
 
-def _of_a_detector(detector: DetectorResult, pixels: DetectorSpectra, scan: Scan, request: Request) -> Source:
+def _of_a_detector(
+    detector: DetectorResult, pixels: DetectorSpectra, scan: Scan, request: Request, window_axis: int | None
+) -> Source:
     chosen, doubt = detector.choose(request) if request.given else (None, "")
-    expected = pixels.shape if chosen is None else detector.shape
-    if scan.shape[1:] != expected:
-        raise InputError(
-            f"{scan.name} has shape {scan.shape}, but {pixels.name} calls for views and then {expected}"
-            + ("; a single view needs a first axis of length 1" if scan.shape == expected else "")
-            + ". If the scan is of one window, choose it by --window or --series (series in Python). For other "
-            "pixels than were calibrated, add --pooled (in Python, pass load_detector(...).at(window))"
-        )
+    advice = (
+        ". If the scan is of one window, choose it by --window or --series (series in Python). For other pixels "
+        "than were calibrated, add --pooled (in Python, pass load_detector(...).at(window))"
+    )
+    if chosen is None:
+        require_axes(scan, window_axis, pixels, advice)
+    else:
+        require_shape(scan, detector.shape, pixels.name, advice)
     numbers = range(len(detector.settings)) if chosen is None else [chosen]
     return Source(
         windows=[detector.at(number) for number in numbers],

@@ -17,6 +17,7 @@ from klspec.physics.forward import ForwardModel
 from klspec.physics.materials import Material
 from klspec.physics.pulses import PulseCurves, Pulses
 from klspec.physics.rays import Rays, labelled_layers
+from klspec.projections.calibrations import PROBE_DEPTHS
 
 # Beyond this optical depth, of either sign, exp would leave the range in which it is quick.
 _DEEPEST = 300.0
@@ -25,8 +26,6 @@ _NUDGE = 1e-5
 _VALUES_IN_CACHE = 60_000
 # Of the bases' attenuation in the windows: below this singular value, the noise is amplified a thousandfold.
 _LEAST_DISTINCT = 1e-3
-# The optical depths at which an effect is tried, to see what kind it is.
-_PROBE_DEPTHS = np.array([0.3, 4.0, 0.01, 1.0])
 
 _Route = Callable[[Array, Indices, Array], tuple[ForwardModel, Array]]
 
@@ -152,8 +151,7 @@ class _Windows:
         curves = [each.pulse_curves for each in self.models if each.pulse_curves is not None]
         needed = any(effect.on_pulses and not effect.is_noise for effect in map(self.model.effect_of, sizes))
         self._curves = PulseCurves.of(np.array(curves)) if needed and curves else None
-        probes = np.array([np.roll(_PROBE_DEPTHS, n) for n in range(len(bases))]).T / self.attenuation.mean(axis=1)
-        self._refuse_effects_between_rays(probes)
+        probes = np.array([np.roll(PROBE_DEPTHS, n) for n in range(len(bases))]).T / self.attenuation.mean(axis=1)
         self._absorb_the_materials_effects(probes)
         self._steps = np.vstack([np.zeros(len(bases)), np.diag(nudges)])
         self._dimming = np.exp(-self._steps @ self.attenuation)
@@ -259,22 +257,6 @@ class _Windows:
         layers = labelled_layers(self.bases, thickness, self.model.materials)
         passed = self._passed(thickness) if passed is None else passed
         return self.model.on(Rays.of(passed, self.model.energies, layers))
-
-    def _refuse_effects_between_rays(self, probes: Array) -> None:
-        """Rays are decomposed one by one, in no order, so an effect must treat a ray alone as it does among others."""
-
-        def signal(name: str, thickness: Array) -> Array:
-            forward = self._on(thickness)[0].only([name])
-            flat = np.full(self.model.energies.size, 1 / self.model.energies.size)
-            return forward.signal(flat, np.full(forward.width, 0.01))
-
-        for name in self.model.sizes:
-            alone = np.concatenate([signal(name, each[None]) for each in probes])
-            if not np.allclose(alone, signal(name, probes), rtol=1e-9, atol=0):
-                raise InputError(
-                    f"the effect {name!r} makes a ray's signal depend on the other rays, so it cannot be applied in a "
-                    "decomposition. Correct the counts for it first, and calibrate without it"
-                )
 
     def _absorb_the_materials_effects(self, probes: Array) -> None:
         """Effects that only change a material's attenuation, as its density does, go into that once and for all."""

@@ -26,16 +26,20 @@ _FEW_COUNTS = 20
 class RayFitter:
     """Turns a chunk of counts (views × pixels × windows) into what is stored of it. A remote worker needs no more.
 
-    `typical` is a typical pixel's spectra, windows × bins. `per_cm` is the bases' attenuation at the reference
-    energies, energies × bases.
+    Args:
+        typical: the mean pixel's spectra, windows × bins.
+        references: the energies in keV at which the monochromatic log attenuation is wanted.
     """
 
     def __init__(
-        self, readout: Readout, typical: Array, per_cm: Array, saturation: float = np.inf, threads: int | None = None
+        self, readout: Readout, typical: Array, references: Array, saturation: float, threads: int | None
     ) -> None:
         readout.check_bases(typical)
         self.readout, self.saturation, self.threads = readout, saturation, threads
-        self.per_cm = per_cm
+        attenuations = [
+            readout.models[0].attenuation(each, references) if references.size else [] for each in readout.bases
+        ]
+        self.per_cm = np.array(attenuations).T
         self.search = PeakSearch(readout, typical)
 
     def __call__(self, counts: Array, pixels: Pixels) -> dict[str, np.ndarray]:

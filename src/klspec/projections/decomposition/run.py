@@ -1,56 +1,48 @@
-"""Decomposing an object's scan: from its counts and the detector's spectra to a file of thicknesses, in chunks."""
+"""`decompose`: from an object's counts in several windows to a file of the basis materials' thicknesses."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import h5py
 import numpy as np
-from numpy.typing import ArrayLike
 
-from klspec.base.arrays import Array, checked_count, checked_number
+from klspec.base.arrays import checked_count, checked_number
 from klspec.base.display import Progress
-from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
+from klspec.base.limits import CHUNK_FITS
 from klspec.calibration.calibration import Calibration
-from klspec.calibration.predictions import material_notes
 from klspec.calibration.result import Estimate
-from klspec.detectors.chunks import Chunk
-from klspec.detectors.runner import Fingerprint, no_progress, run_in_chunks
+from klspec.detectors.runner import no_progress, run_in_chunks
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
-from klspec.files.results import resumable, thickness
 from klspec.files.results.detector_spectra import DetectorSpectra
-from klspec.files.results.folder import load_result, stored_files
-from klspec.files.results.thickness import REASONS, RayFlag
-from klspec.files.scans.reader import Scan
+from klspec.files.results.thickness import RayFlag
+from klspec.files.scans.raw import ScanLike, open_raw
 from klspec.physics import Effect, Material
-from klspec.physics.fitted import FittedModel
-from klspec.projections.calibrations import as_materials, as_open_beam, as_scan, dark_warnings, dead_time_warnings
-from klspec.projections.decomposition.model import Pixels, Readout
-from klspec.projections.decomposition.rays import RayFitter
+from klspec.projections import calibrations
+from klspec.projections.decomposition.model import Readout
 from klspec.projections.decomposition.scan import ObjectScan
 from klspec.projections.decomposition.series import SeriesSpectra
-from klspec.report.thickness_picture import thickness_picture
-from klspec.solvers.newton.screening import ceiling_of
-
-# The share of the rays at which a fault is the scan's and not a few pixels'.
-_MANY = 0.01
-_ADVICE = "--exposure if the frames are longer or shorter than the wedge's, and --open-beam if the flux differs"
+from klspec.projections.decomposition.work import FileDecomposition
+from klspec.projections.readings import Readings
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """What a run found. The thicknesses are in its file.
+    """What `decompose` returns. The thicknesses themselves are in its file.
 
     Attributes:
-        flags: how many rays have each.
-        notes: on the bases that were taken as they were fitted in the wedge.
-        series: a result's, in the order in which the scan was taken to hold them. A detector's file has none.
+        shape: that of the rays: the views, then the pixels.
+        bases: the basis materials, in the order of the file's last axis.
+        flags: how many rays have each `RayFlag`.
+        warnings: reasons to doubt the thicknesses.
+        resumed_chunks: how many chunks an interrupted run had already done.
+        picture: the PNG file that was written beside the thicknesses.
+        notes: they say which bases were taken as they were fitted in the wedge.
+        series: a result's series, in the order in which the scan was taken to hold them. A detector's file has none.
     """
 
     shape: tuple[int, ...]
@@ -65,12 +57,13 @@ class Decomposition:
 
 def decompose(
     calibration: PathLike | Estimate | Calibration,
-    scan: PathLike | ArrayLike | Scan,
+    scan: ScanLike,
     bases: Sequence[str | Material],
     out: PathLike,
     *,
     reference: float | Sequence[float] = (),
-    open_beam: PathLike | ArrayLike | Scan | None = None,
+    open_beam: ScanLike | None = None,
+    dark: ScanLike | None = None,
     exposure: float = 1.0,
     window_axis: int | None = None,
     stated_density: bool = False,
@@ -82,231 +75,108 @@ def decompose(
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> Decomposition:
-    """Decompose every ray and write `out`, with a picture beside it. A run that was interrupted is resumed.
+    """Find the thickness of each basis material along every ray of a scan, by Poisson maximum likelihood.
 
     Args:
-        calibration: a detector's file of spectra; or a result or its folder, whose series then serve every pixel.
-        scan: counts, with the views first: an array, or a file whose frames are taken as they are stored.
-        reference: energies in keV, at which monochromatic line integrals are written too.
-        open_beam: as the detector reads it in one of the object's frames: a number, one for each window, or a frame.
-            Default: that in the file of spectra.
-        exposure: the length of the object's frames over that of the wedge's.
-        window_axis: the scan's axis of a result's series, if several are of that length.
+        calibration: a file from `klspec calibrate`; or a result or its folder, whose series then serve every pixel.
+        scan: the counts, as an array, a file or a folder of frames, with the views on the first axis.
+        bases: the basis materials; no more than there are windows.
+        out: the HDF5 file for the thicknesses in cm. A picture goes beside it. A run that was interrupted is resumed.
+        reference: energies in keV, at which the monochromatic log attenuation is written too.
+        open_beam: the counts with no object: a number, one for each window, a frame, a stack of frames, or a file of
+            them. Default: the flats in the scan's file, or else the open beam in a file of spectra.
+        dark: the counts with no beam, in the same forms. Default: the darks in the scan's file.
+        exposure: the duration of the object's frames divided by that of the wedge's, for a file of spectra.
+        window_axis: the scan's axis of a result's series, if several have that length.
         stated_density: take a basis that was in the wedge as it was stated, not as it was fitted.
-        effects: your own, if a stored calibration was fitted with any.
+        effects: your own effects, if a stored calibration was fitted with any.
+        saturation: rays that reach this count are flagged.
+        chunk_rays: how many rays are decomposed at a time.
+        threads: how many threads share a chunk. Default: one for each core.
+        scheduler: the address of a Dask cluster on which to run.
+        overwrite: replace an existing result, or restart a partial one.
+        progress: a function `(items, label, total)` that yields the items, and may show a progress bar.
+
+    Returns:
+        A `Decomposition`, which sums up the run.
     """
     # A Dask worker already runs one chunk for each of its threads.
     threads = (1 if scheduler else None) if threads is None else checked_count("threads", threads)
     energies = [checked_number("the reference energy", each, positive=True) for each in np.ravel(reference).tolist()]
     with ExitStack() as stack:
-        counts = as_scan(scan, "scan", stack)
-        spectra, inputs = _opened(calibration, counts, window_axis, effects, stack)
-        flat = None if open_beam is None else as_open_beam(open_beam, spectra.shape, spectra.window_axis, stack)
-        inputs |= dict.fromkeys(counts.files, "the scan")
-        inputs |= dict.fromkeys(flat.files, "the open beam") if isinstance(flat, Scan) else {}
-        ceiling = ceiling_of(counts.dtype)
-        if saturation is not None:
-            ceiling = min(ceiling, checked_number("saturation", saturation, positive=True))
+        raw = open_raw(scan, open_beam, dark, stack)
+        opened, files = calibrations.open_calibration(calibration, effects, stack)
+        spectra: DetectorSpectra | SeriesSpectra
+        if isinstance(opened, DetectorSpectra):
+            calibrations.require_axes(raw.frames, window_axis, opened)
+            spectra, pixels = opened, opened
+        else:
+            name = str(calibration) if isinstance(calibration, str | os.PathLike) else "the result"
+            spectra, pixels = SeriesSpectra(opened, name, raw.frames, window_axis), None
+        data = Readings.of(raw, "counts", spectra.window_axis, saturation)
+        exposure = calibrations.checked_exposure(exposure, data, pixels is not None)
+        chunks = ObjectScan(data, spectra, exposure, checked_count("the chunk size", chunk_rays))
 
-        rays = ObjectScan(counts, spectra, flat, exposure)
-        materials = as_materials(bases, spectra.models)
-        _check_windows(rays.windows, materials, spectra.name)
         models = [each.as_stated() if stated_density else each for each in spectra.models]
+        materials = calibrations.as_materials(bases, models)
+        _check_bases(len(materials), len(models), spectra.name)
+        calibrations.refuse_effects_between_rays(models, materials)
         readout = Readout(materials, models, spectra.dead_time / exposure)
-        # Bounds a chunk's memory, however many windows or bins there are.
-        most_rays = MAX_MATRIX_ENTRIES // 4 // (rays.windows * max(each.energies.size for each in models))
-        parts, blocks = rays.cut(min(checked_count("the chunk size", chunk_rays), max(most_rays, 1)))
 
-        record = {
-            "reference_keV": energies,
-            "exposure": exposure,
-            "saturation": ceiling if np.isfinite(ceiling) else None,
-            "dark_subtracted": counts.dark_subtracted,
-            "stated_density": stated_density,
-            "terms": [{name: size for name, size in each.sizes.items() if size} for each in models],
-        }
-        per_cm = np.array([models[0].attenuation(each, np.array(energies)) if energies else [] for each in materials]).T
-        source = Path(flat.name).name if isinstance(flat, Scan) else flat
-        names = {"scan": Path(counts.name).name, "spectra": Path(spectra.name).name, "open_beam": source}
-        work = _Decomposing(inputs, rays, parts, blocks, readout, per_cm, record, names, ceiling, threads)
+        settings = {"reference_keV": energies} | calibrations.settings_record(data, models, exposure, stated_density)
+        work = FileDecomposition(files | data.files, chunks, readout, settings, threads)
         resumed = run_in_chunks(
             work, Path(out), scheduler=scheduler, overwrite=overwrite, beside=[".png"], progress=progress
         )
-
-    twins = work.fitter.search.false_peaks and rays.windows == len(materials)
-    warnings = _warnings(work.flags, work.seen, twins) + _calibration_warnings(spectra.settings, counts)
-    series: tuple[str, ...] = ()
-    if isinstance(spectra, SeriesSpectra):
-        warnings, series = warnings + _result_warnings(models, flat), tuple(spectra.labels)
-    notes = tuple(dict.fromkeys(note for each in models for note in material_notes(each, materials)))
     return Decomposition(
-        rays.shape, materials, work.flags, warnings, resumed, Path(out).with_suffix(".png"), notes, series
+        shape=chunks.shape,
+        bases=materials,
+        flags=work.flags,
+        warnings=_warnings(work) + calibrations.calibration_warnings(data, models, pixels),
+        resumed_chunks=resumed,
+        picture=Path(out).with_suffix(".png"),
+        notes=calibrations.fitted_material_notes(models, materials),
+        series=tuple(spectra.labels) if isinstance(spectra, SeriesSpectra) else (),
     )
 
 
-def _opened(
-    calibration: PathLike | Estimate | Calibration,
-    scan: Scan,
-    window_axis: int | None,
-    effects: Sequence[Effect],
-    stack: ExitStack,
-) -> tuple[DetectorSpectra | SeriesSpectra, dict[str, str]]:
-    """The calibration, and its files."""
-    if isinstance(calibration, Estimate | Calibration):
-        return SeriesSpectra(calibration, "the result", scan, window_axis), {}
-    if not isinstance(calibration, str | os.PathLike):
-        raise InputError(f"calibration must be a path or a result, not {type(calibration).__name__}")
-    if (path := Path(calibration)).is_dir():
-        files = {str(file): "a part of the result" for file in stored_files(path) if file.exists()}
-        return SeriesSpectra(load_result(path, effects=effects), str(path), scan, window_axis), files
-    spectra = stack.enter_context(DetectorSpectra(path, effects))
-    if window_axis not in (None, own := spectra.settings["window_axis"] or 0):
-        raise InputError(f"the window axis is {window_axis}, but it must be that of the wedge's scan, {own}")
-    return spectra, {str(path): "the calibration"}
-
-
-@dataclass
-class _Decomposing:
-    """The runner's `Work`. A chunk is one of the views' `parts` in one of the pixels' `blocks`."""
-
-    inputs: Mapping[str, str]
-    rays: ObjectScan
-    parts: list[slice]
-    blocks: list[Chunk]
-    readout: Readout
-    per_cm: Array
-    record: dict[str, Any]
-    names: dict[str, Any]
-    ceiling: float
-    threads: int | None
-    content: str = "thickness"
-    doing: str = "Decomposing"
-
-    def __post_init__(self) -> None:
-        self.chunks = [(views, block) for block in self.blocks for views in self.parts]
-        self.places = [(views, *block.pixels) for views, block in self.chunks]
-
-    def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
-        bases = [each.record() for each in self.readout.bases]
-        fingerprint.add(self.record, bases, self.readout.dead_time, self.rays.shape, str(self.places[0]))
-        for model in self.readout.models:
-            fingerprint.add(model.energies, model.summed, {label: v.record() for label, v in model.materials.items()})
-            if model.pulse_curves is not None:
-                fingerprint.add(model.pulse_curves)
-        self.seen = _Survey(fingerprint, self.readout)
-        for block in progress(self.blocks, "Reading", len(self.blocks)):
-            self.seen.add(self.rays, self.parts, block)
-        self.seen.check(self.names["spectra"])
-        self.fitter = RayFitter(
-            self.readout, self.seen.spectra / self.seen.pixels, self.per_cm, self.ceiling, self.threads
-        )
-
-    def create(self, out: Path, fingerprint: str) -> None:
-        thickness.create(
-            out,
-            shape=self.rays.shape,
-            chunks=len(self.chunks),
-            bases=self.readout.bases,
-            references=self.record["reference_keV"],
-            settings=self.record | self.names,
-            fingerprint=fingerprint,
-        )
-
-    def worker(self, file: h5py.File) -> RayFitter:
-        return self.fitter
-
-    def read(self, number: int) -> tuple[Array, Pixels]:
-        views, block = self.chunks[number]
-        return self.rays.counts(views, block), self.rays.pixels(block)
-
-    def write(self, file: h5py.File, number: int, result: dict[str, np.ndarray]) -> None:
-        resumable.write_block(file, self.places[number], result)
-
-    def conclude(self, file: h5py.File) -> dict[str, bytes]:
-        tallies = [np.bincount(file["flags"][each].ravel(), minlength=len(RayFlag)) for each in self.places]
-        self.flags = {flag: int(sum(each[flag] for each in tallies)) for flag in RayFlag}
-        picture = thickness_picture(file, [each.name for each in self.readout.bases], REASONS, self.names["scan"])
-        return {".png": picture.png()}
-
-
-def _check_windows(windows: int, bases: Sequence[Material], spectra: PathLike) -> None:
+def _check_bases(bases: int, windows: int, calibration: str) -> None:
     if not bases:
-        raise InputError("name the basis materials, as in --basis Al --basis PMMA")
-    if windows < len(bases):
+        raise InputError("name the basis materials, such as Al and PMMA")
+    if windows < bases:
         raise InputError(
-            f"{len(bases)} basis materials need at least {len(bases)} energy windows, but {spectra} has {windows}; "
+            f"{bases} basis materials need at least {bases} energy windows, but {calibration} has {windows}; "
             "choose fewer bases, or calibrate with more windows"
         )
 
 
-class _Survey:
-    """A first pass over the input: its fingerprint, the pixels' summed spectra, and what is wrong with it."""
-
-    def __init__(self, fingerprint: Fingerprint, readout: Readout) -> None:
-        self.fingerprint, self.readout = fingerprint, readout
-        self.spectra: Array = np.zeros(1)
-        self.pixels = self.overloaded = self.too_bright = 0
-
-    def add(self, rays: ObjectScan, parts: list[slice], block: Chunk) -> None:
-        pixels = rays.pixels(block)
-        for field in fields(Pixels):
-            self.fingerprint.add(getattr(pixels, field.name))
-        healthy = pixels.calibrated
-        self.pixels += int(healthy.sum())
-        self.spectra = self.spectra + pixels.spectra[healthy].sum(axis=0, dtype=float)
-        with np.errstate(invalid="ignore"):
-            open_beam = pixels.open_beam[healthy].sum(axis=1)
-            self.overloaded += int((self.readout.lost(pixels.open_beam[healthy]) >= 1).sum())
-            brightest = 1.05 * open_beam + 6 * np.sqrt(open_beam)
-            for views in parts:
-                counts = rays.counts(views, block)
-                self.fingerprint.add(counts)
-                self.too_bright += int((counts[:, healthy].sum(axis=2) > brightest).sum())
-
-    def check(self, spectra: PathLike) -> None:
-        if not self.pixels:
-            raise InputError(f"{spectra}: every pixel is flagged in some window, so no ray can be decomposed")
-        if self.overloaded > self.pixels / 2:
-            raise InputError(
-                "the open beam is more than the detector can count in one of the wedge's frames, given its dead "
-                "time; if the object's frames are longer, say by what factor with --exposure"
-            )
-
-
-def _warnings(flags: dict[RayFlag, int], survey: _Survey, twins: bool) -> tuple[str, ...]:
-    """`twins`: there are false peaks, and no spare window by which they would fit worse."""
-    many, warnings = _MANY * sum(flags.values()), []
-    if survey.too_bright > many:
-        warnings.append(f"{survey.too_bright:,} rays read more than the open beam. Give {_ADVICE}.")
-    if flags[RayFlag.FITS_BADLY] > many:
+def _warnings(work: FileDecomposition) -> tuple[str, ...]:
+    many, spectra = calibrations.MANY * sum(work.flags.values()), work.scan.spectra
+    advice = "check the open beam"
+    if isinstance(spectra, DetectorSpectra):
+        advice = (
+            "give --exposure if the frames are longer or shorter than the wedge's, and --open-beam if the flux "
+            "differs (exposure and open_beam in Python)"
+        )
+    warnings = []
+    if work.too_bright > many:
+        warnings.append(f"{work.too_bright:,} rays read more than the open beam: {advice}.")
+    if work.flags[RayFlag.FITS_BADLY] > many:
         warnings.append(
             "Many rays fit badly. The object may hold a material unlike the bases, or the beam may differ from the "
-            f"calibration's: give {_ADVICE}."
+            f"calibration's: {advice}."
         )
-    if twins or flags[RayFlag.AMBIGUOUS] > many:
+    # Without a spare window, a false maximum of the likelihood fits as well as the true one.
+    no_spare_window = len(spectra.models) == len(work.readout.bases)
+    if (work.fitter.search.false_peaks and no_spare_window) or work.flags[RayFlag.AMBIGUOUS] > many:
         warnings.append(
-            "In these windows, unlike thicknesses of the bases can give the same counts, and not every such ray need "
-            "be flagged. More windows, with a threshold at each K edge, tell them apart."
+            "In these windows, different thicknesses of the bases can give the same counts, and some such rays may "
+            "have no flag. More windows, with a threshold at each K edge, tell them apart."
         )
-    return tuple(warnings)
-
-
-def _result_warnings(models: Sequence[FittedModel], open_beam: Scan | float | None) -> tuple[str, ...]:
-    warnings = []
-    if len(models) > 1 and not isinstance(open_beam, Scan):
-        warnings.append(
-            "One number was taken for the open beam of every series. Unless they were scaled alike, the thicknesses "
-            "are wrong: give an open-beam frame."
-        )
-    return (*warnings, *dead_time_warnings(models))
-
-
-def _calibration_warnings(settings: Mapping[str, object], scan: Scan) -> tuple[str, ...]:
-    warnings = []
-    if settings.get("windows_overlap"):
+    if spectra.settings.get("windows_overlap"):
         warnings.append(
             "The windows overlap, so their counts are not independent, and the standard deviations and the dead time "
             "are wrong. Subtract each counter from the one below it, in the wedge's scan and the object's, and "
             "calibrate those windows."
         )
-    return (*warnings, *dark_warnings(settings, scan))
+    return tuple(warnings)

@@ -1,66 +1,80 @@
-"""An object's scan beside its detector's calibration, read in blocks of views and pixels with all their windows."""
+"""A scan with its open beam and its spectra, read in chunks for a decomposition."""
 
 from __future__ import annotations
 
 import math
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from klspec.base.arrays import Array, checked_number
-from klspec.detectors.chunks import Chunk, check_open_beam, cut_into_chunks
-from klspec.errors import InputError
+from klspec.base.arrays import Array
+from klspec.base.limits import MAX_MATRIX_ENTRIES
+from klspec.detectors.chunks import Chunk, cut_into_chunks
 from klspec.files.results.detector_spectra import DetectorSpectra
-from klspec.files.scans.reader import Scan
+from klspec.files.scans.array import Scan
 from klspec.projections.decomposition.model import Pixels
 from klspec.projections.decomposition.series import SeriesSpectra
+from klspec.projections.readings import Readings
 
 # A pixel's spectra are far larger than its counts, so a chunk uses them for at least this many views.
 _FEWEST_VIEWS = 16
 
 
 class ObjectScan:
-    """`shape` is the views', then the pixels' without the windows. `exposure` scales the calibration's open beam."""
+    """A scan in chunks of at most `most_rays` rays. `exposure` scales the calibration's open beam.
+
+    Attributes:
+        shape: that of the rays, which is the scan's without its axis of windows.
+        parts, blocks: the runs of views, and the blocks of pixels with all their windows.
+        chunks, places: each pair of a part and a block, and where its rays lie in `shape`.
+    """
 
     def __init__(
-        self, scan: Scan, spectra: DetectorSpectra | SeriesSpectra, open_beam: Scan | float | None, exposure: float
+        self, readings: Readings, spectra: DetectorSpectra | SeriesSpectra, exposure: float, most_rays: int
     ) -> None:
-        if scan.shape[1:] != spectra.shape:
-            raise InputError(
-                f"{scan.name} has shape {scan.shape}, but {spectra.name} calls for views and then {spectra.shape}"
-                + ("; a single view needs a first axis of length 1" if scan.shape == spectra.shape else "")
-            )
-        if open_beam is None and spectra.without_open_beam:
-            raise InputError(f"{spectra.without_open_beam}; give it with --open-beam (open_beam in Python)")
-        check_open_beam(open_beam, spectra.shape)
-        self._scan, self._spectra, self._open_beam = scan, spectra, open_beam
-        self._exposure = checked_number("the exposure", exposure, positive=True)
-        along = spectra.window_axis
-        self.windows = 1 if along is None else spectra.shape[along]
-        self.shape = (scan.shape[0], *(length for axis, length in enumerate(spectra.shape) if axis != along))
+        if spectra.without_open_beam:
+            readings.require_open_beam(spectra.without_open_beam)
+        self.readings, self.spectra, self._exposure = readings, spectra, exposure
+        views, windows, along = readings.frames.shape[0], len(spectra.models), spectra.window_axis
+        self.shape = (views, *(length for axis, length in enumerate(spectra.shape) if axis != along))
 
-    def cut(self, most_rays: int) -> tuple[list[slice], list[Chunk]]:
-        """The views' parts, and the pixels'. A chunk of rays is one of each."""
-        most_pixels = most_rays // min(self.shape[0], _FEWEST_VIEWS)
-        blocks = cut_into_chunks(self._spectra.shape, self._spectra.window_axis, most_pixels * self.windows)
-        views = cut_into_chunks(self.shape[:1], None, most_rays * self.windows // math.prod(blocks[0].shape))
-        return [each.block[0] for each in views], blocks
+        # This bounds a chunk's memory, however many windows or bins there are.
+        bins = max(each.energies.size for each in spectra.models)
+        most_rays = min(most_rays, max(MAX_MATRIX_ENTRIES // 4 // (windows * bins), 1))
+        most_pixels = most_rays // min(views, _FEWEST_VIEWS)
+        self.blocks = cut_into_chunks(spectra.shape, along, most_pixels * windows)
+        most_views = most_rays * windows // math.prod(self.blocks[0].shape)
+        self.parts = [each.block[0] for each in cut_into_chunks((views,), None, most_views)]
+        self.chunks = [(part, block) for block in self.blocks for part in self.parts]
+        self.places = [(part, *block.pixels) for part, block in self.chunks]
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """The inputs' names, for the file's record."""
+        flat = self.readings.open_beam
+        return {
+            "scan": Path(self.readings.frames.name).name,
+            "spectra": Path(self.spectra.name).name,
+            "open_beam": Path(flat.name).name if isinstance(flat, Scan) else flat,
+        }
 
     def counts(self, views: slice, chunk: Chunk) -> Array:
-        """Views × pixels × windows."""
-        views_last = np.moveaxis(self._scan[views, *chunk.block], 0, -1)
+        """Return a chunk's counts, as views × pixels × windows."""
+        views_last = np.moveaxis(self.readings.frames[views, *chunk.block], 0, -1)
         return np.ascontiguousarray(chunk.by_window(views_last).T, dtype=float)
 
     def pixels(self, chunk: Chunk) -> Pixels:
+        """Return the spectra, backgrounds and open beams of a block of pixels."""
+
         def by_pixel(values: np.ndarray) -> Array:
             return np.ascontiguousarray(chunk.by_window(values).swapaxes(0, 1), dtype=float)
 
-        stored = self._spectra.block(chunk.block)
-        if isinstance(self._open_beam, Scan):
-            open_beam = self._open_beam[chunk.block]
-        elif self._open_beam is not None:
-            open_beam = np.full(chunk.shape, self._open_beam)
-        else:
+        stored, given = self.spectra.block(chunk.block), self.readings.open_beam
+        if given is None:
             open_beam = self._exposure * np.asarray(stored.open_beam)
+        else:
+            open_beam = given[chunk.block] if isinstance(given, Scan) else np.full(chunk.shape, given)
         spectra = by_pixel(stored.spectra)
         calibrated = (by_pixel(stored.flags) == 0).all(axis=1) & np.isfinite(spectra).all(axis=(1, 2))
         return Pixels(spectra, by_pixel(stored.background), by_pixel(open_beam), calibrated)

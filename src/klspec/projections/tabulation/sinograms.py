@@ -10,6 +10,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.scans.array import Block, Scan
+from klspec.projections.readings import Readings
 
 _MOST_READINGS, _FEWEST_PIXELS = 50_000_000, 16
 
@@ -60,16 +61,17 @@ class Layout:
         raise InputError(f"{paths.name} has shape {paths.shape}, but the scan's rays have {rays}")
 
 
-def transmissions(
-    values: Array, layout: Layout, kind: str, open_beam: Scan | float | None, ceiling: float
-) -> tuple[Array, Array | None]:
-    """Return windows × views × rows × pixels, NaN where a reading is of no use, and each window's mean open beam."""
-    if kind == "counts" and open_beam is None:
-        raise InputError("the scan holds counts, but has no open beam; give it with --open-beam (open_beam in Python)")
+def transmissions(readings: Readings, layout: Layout) -> tuple[Array, Array | None]:
+    """Return the transmissions, and each window's mean open beam if the scan holds counts.
+
+    The transmissions are windows × views × rows × pixels, with NaN where a reading is of no use.
+    """
+    readings.require_open_beam()
+    values, open_beam, ceiling = readings.frames[layout.block].astype(float), readings.open_beam, readings.ceiling
     levels = None
     with np.errstate(all="ignore"):
         if open_beam is None:
-            passed = np.exp(-values) if kind == "log" else values
+            passed = np.exp(-values) if readings.kind == "log" else values
         else:
             flat = open_beam[layout.block[1:]] if isinstance(open_beam, Scan) else np.full(values.shape[1:], open_beam)
             flat = np.where((flat > 0) & (flat < ceiling), flat, np.nan)
