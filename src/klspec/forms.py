@@ -16,7 +16,7 @@ from klspec.problem import Problem
 
 @dataclass(frozen=True)
 class Constrained:
-    """(5): the best fit within `radius` of the prior."""
+    """Problem (5): minimise the misfit KL(c, Xs), subject to KL(s, prior) ≤ `radius`."""
 
     radius: float
     equation: ClassVar[int] = 5
@@ -27,7 +27,7 @@ class Constrained:
 
 @dataclass(frozen=True)
 class MaxEntropy:
-    """(6): the spectrum closest to the prior that fits within `misfit`."""
+    """Problem (6): minimise KL(s, prior), subject to KL(c, Xs) ≤ `misfit`, which is in counts."""
 
     misfit: float
     equation: ClassVar[int] = 6
@@ -44,9 +44,11 @@ def _checked_lam(lam: float | Array) -> float | Array:
 
 @dataclass(frozen=True)
 class Lagrangian:
-    """(7): misfit plus `lam` times the divergence from the prior. `solve_batch` takes a `lam` per fit too.
+    """Problem (7): minimise KL(c, Xs) + `lam` · KL(s, prior).
 
-    With `normalised=False` the spectrum need not sum to 1, as the paper's section 2.5 allows.
+    Attributes:
+        lam: λ, in counts. A larger one keeps the spectrum nearer the prior. `solve_batch` also takes one for each fit.
+        normalised: if False, the spectrum need not sum to 1, as the paper's section 2.5 allows.
     """
 
     lam: float | Array
@@ -59,7 +61,12 @@ class Lagrangian:
 
 @dataclass(frozen=True)
 class Weighted:
-    """(11): like (7), with a weight per bin. Default: the matrix's column sums, scaled to mean 1."""
+    """Problem (11): like (7), but each bin's term of KL(s, prior) has a weight.
+
+    Attributes:
+        lam, normalised: as in `Lagrangian`.
+        weights: positive, one for each bin. Default: the matrix's column sums, scaled to a mean of 1.
+    """
 
     lam: float | Array
     weights: Array | None = None
@@ -92,7 +99,7 @@ class Extras:
 
     @classmethod
     def of(cls, constraints: Any = (), penalties: Any = (), **others: Any) -> Extras:
-        """From `solve`'s keywords, where one function may stand for a list of them."""
+        """Gather `solve`'s keywords, where one function may stand for a list of them."""
         if unknown := others.keys() - {"data_term", "divergence", "nuisance"}:
             raise InputError(
                 f"unknown extra {min(unknown)!r}; choose from constraints, penalties, data_term, divergence, nuisance"
@@ -100,7 +107,7 @@ class Extras:
         return cls(constraints=_as_list(constraints), penalties=_as_list(penalties), **others)
 
     def keywords(self) -> dict[str, Any]:
-        """For `solve`: those that are in use."""
+        """Return those that are in use, as keywords for `solve`."""
         return {name: value for name, value in vars(self).items() if value}
 
     @property
@@ -133,6 +140,7 @@ def require_normalised(form: Form, who: str) -> None:
 
 
 def penalised(lam: float, weighted: bool) -> Penalised:
+    """Return (11) if `weighted`, and otherwise (7)."""
     return Weighted(lam) if weighted else Lagrangian(lam)
 
 
@@ -143,7 +151,7 @@ def single_lam(form: Penalised) -> float:
 
 
 def share_weights(problem: Problem, form: Form) -> Array:
-    """The weight of each packed share in the divergence from the prior: all 1 except in (11)."""
+    """Return the weight of each packed share in the divergence from the prior: all 1 except in (11)."""
     if not isinstance(form, Weighted):
         return np.ones(problem.packed.prior.size)
     if form.weights is not None:

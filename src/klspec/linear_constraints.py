@@ -34,7 +34,7 @@ class LinearConstraints:
     def scaled(
         cls, matrix: Array, equal: Mask, owners: Indices, names: tuple[str, ...], packed: Packed
     ) -> LinearConstraints:
-        """From rows on the packed bins, in the user's units."""
+        """Build the constraints from rows on the packed bins, in the user's units."""
         largest = np.abs(matrix).max(axis=1)
         units = np.where(largest > 0, largest, 1.0)
         matrix = np.pad(matrix / units[:, None], ((0, 0), (0, int(packed.has_background))))
@@ -51,11 +51,11 @@ class LinearConstraints:
         return _SHARE_OF_TERMS * sizes + _NEGLIGIBLE_SHARE * smallest[:, None]
 
     def allowance(self, shares: Array) -> Array:
-        """The size up to which a row's value counts as zero: a little over the rounding of its own terms."""
+        """Return the size up to which each row's value counts as zero: a little over the rounding of its terms."""
         return self._precision @ shares
 
     def excess(self, shares: Array) -> Array:
-        """By how much each row is violated."""
+        """Return by how much each row is violated."""
         values = self.matrix @ shares
         return np.where(self.equal, np.abs(values), np.maximum(values, 0.0))
 
@@ -64,4 +64,5 @@ class LinearConstraints:
 
     @property
     def condition(self) -> str:
+        """A clause for messages that names the constraints; empty if there are none."""
         return f" under the constraints ({'; '.join(self.names)})" if self.names else ""

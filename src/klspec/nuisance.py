@@ -103,6 +103,7 @@ class Nuisance:
         return Nuisance(np.hstack([self.shapes, other.shapes]), names=self.names + other.names, **numbers)
 
     def with_shapes(self, shapes: ArrayLike) -> Nuisance:
+        """Return terms with other shapes, but the same spreads, bounds, means and names."""
         return Nuisance(shapes, self.spreads, lower=self.lower, upper=self.upper, means=self.means, names=self.names)
 
     def require_rays(self, rays: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -61,14 +62,14 @@ class Packed:
         return kl(shares, self.prior)
 
     def pack_weights(self, weights: Array) -> Array:
-        """Per-share weights from per-bin ones. The background passes every step, so it takes the largest."""
+        """Return weights for the shares from those of the bins. The background takes the largest."""
         return np.append(weights[self.kept], weights.max()) if self.has_background else weights[self.kept]
 
     def background(self, shares: Array) -> float:
         return float(shares[-1]) if self.has_background else 0.0
 
     def spectrum(self, shares: Array) -> Array:
-        """All bins, scaled to the total that they and the background had together."""
+        """Return the spectrum on all bins, scaled to the total that they and the background had together."""
         spectrum = np.zeros(self.kept.size)
         if not self.has_background:
             spectrum[self.kept] = shares
@@ -86,7 +87,7 @@ class Problem:
         prior: the initial spectrum, on any scale. Bins where it is zero stay zero.
         energies: bin centres in keV.
         open_beam: each ray's signal with nothing in the beam. Default: the matrix's largest entry.
-        background: fit an unattenuated floor as well. True, or the prior's guess of its share of the open beam.
+        background: also fit a share of the open beam that nothing attenuates. True, or a first guess of that share.
         sigma: standard deviations of `counts`, for `estimate` and weighted least squares.
         phantom: the materials behind the matrix, so that `estimate` can fit their densities, steps and scatter.
         open_beam_known: False if only the ratios of `open_beam` between rays are known. `estimate` then fits its
@@ -150,7 +151,7 @@ class Problem:
         return Packed(matrix, self.counts.copy(), prior, kept, bool(self.background))
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some of the constructor's arguments changed. A default open beam follows the matrix."""
+        """Return a copy with some of the constructor's arguments changed. A default open beam follows the matrix."""
         names = ("matrix", "counts", "prior", "energies", "open_beam", "background", "sigma", "open_beam_known")
         arguments = {name: getattr(self, name) for name in (*names, "currents")}
         if self._default_open_beam:
@@ -168,7 +169,7 @@ class Problem:
         return np.allclose(mine, theirs, rtol=1e-9, atol=1e-300)
 
     def select(self, rays: Indices | Mask | slice) -> Problem:
-        """The problem of some of the rays."""
+        """Return the problem of some of the rays, given as indices, a mask or a slice."""
         return self.replace(
             matrix=self.matrix[rays],
             counts=self.counts[rays],
@@ -179,6 +180,7 @@ class Problem:
         )
 
     def require_energies(self, purpose: str) -> Array:
+        """Return the bins' energies, or raise an error that says which `purpose` needs them."""
         if self.energies is None:
             raise InputError(f"{purpose} needs the bins' energies: pass Problem(..., energies=...)")
         return self.energies
@@ -195,8 +197,16 @@ def require_problem(problem: object, *, fits_open_beam: bool = False) -> None:
         raise InputError(OPEN_BEAM_UNKNOWN)
 
 
+def ray_labels(problem: Problem, labels: Sequence[str] | None) -> Sequence[str]:
+    """Return what messages call each ray: the caller's `labels`, or else the rays' numbers."""
+    rays = problem.counts.size
+    if labels is not None and len(labels) != rays:
+        raise InputError(f"labels has {len(labels)} entries, but there are {rays} rays")
+    return [f"ray {ray}" for ray in range(rays)] if labels is None else labels
+
+
 def background_share(background: bool | float) -> float:
-    """The prior's share of the background, from the `background` argument."""
+    """Return the prior's share of the background, from the `background` argument."""
     if isinstance(background, bool | np.bool_):
         return DEFAULT_BACKGROUND if background else 0.0
     share = checked_number("background", background)

@@ -11,6 +11,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.base.display import Displayable
 from klspec.base.divergence import kl_terms
+from klspec.errors import InputError
 from klspec.forms import Form, MaxEntropy, Penalised, describe, share_weights
 from klspec.nuisance import Nuisance
 from klspec.problem import Problem
@@ -57,14 +58,17 @@ class Certified(Displayable):
 
     @property
     def converged(self) -> bool:
+        """Whether the answer passed the check of its certificate."""
         return self.certificate.converged
 
     @property
     def gap(self) -> float | None:
+        """The duality gap, in the units of the objective; None where no certificate applies."""
         return self.certificate.gap
 
     @property
     def error_bound(self) -> float | None:
+        """A proven bound on the L1 distance from the optimal spectrum; None where there is none."""
         return self.certificate.error_bound
 
 
@@ -156,7 +160,9 @@ class Solution(Certified):
         return kl_terms(self.problem.counts, self.fitted)
 
     def predict(self, other: Problem) -> Array:
-        """The counts that the answer predicts for another problem's rays, on the same bins, without nuisance terms."""
+        """Return the counts that the answer predicts for another problem on the same bins, without nuisance terms."""
+        if other.prior.size != self.spectrum.size:
+            raise InputError(f"the other problem has {other.prior.size} bins, but the answer has {self.spectrum.size}")
         total = float(self.shares.sum())
         return (1 - self.background / total) * other.matrix @ self.spectrum + self.background * other.open_beam
 
@@ -173,6 +179,7 @@ class Solution(Certified):
 
     @cached_property
     def objective(self) -> float:
+        """The value of the form's objective, with any extra penalties."""
         if isinstance(self.form, Penalised):
             divergence = self.custom_divergence
             if divergence is None:
@@ -196,6 +203,7 @@ class Solution(Certified):
         return [*rows, ("Certificate", str(self.certificate))]
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each bin: its energy, the spectrum and the prior."""
         import pandas as pd
 
         energies = self.problem.energies
@@ -203,7 +211,7 @@ class Solution(Certified):
         return pd.DataFrame({**axis, "spectrum": self.spectrum, "prior": self.problem.prior})
 
     def plot(self) -> Figure:
-        """The spectrum and its prior, the fit, and the residuals."""
+        """Draw the spectrum and its prior, the fit, and the residuals."""
         from klspec.report.plots import overview
 
         problem = self.problem

@@ -81,6 +81,8 @@ def test_a_background_and_terms_of_ones_own_go_with_the_stated_ones():
     result = klspec.estimate(problem, FORM, background=True, bench={"gain": Within(0.001)}, nuisance=own)
     assert result.background == pytest.approx(0.02, rel=0.05)
     assert result.solution.nuisance[-1] == pytest.approx(2e4, rel=0.3)
+    with pytest.raises(klspec.InputError, match="terms of your own"):
+        klspec.BenchTerms(problem, {"gain": Within(0.001)}).solve(FORM, nuisance=own)
     with pytest.raises(klspec.InputError, match="form or a rule"):
         klspec.estimate(problem, nuisance=own)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from klspec import InputError
-from klspec.physics import Detector, Phantom, Spectrum, material, paper_wedge, tube_spectrum
+from klspec.physics import Detector, Phantom, Scanner, Setting, Spectrum, material, paper_wedge, tube_spectrum
 from klspec.physics.hardening import half_value_layer
 from support import ENERGIES, truth
 
@@ -58,3 +58,24 @@ def test_the_simulator_is_seeded_and_poisson():
 def test_a_lines_half_value_layer_is_its_closed_form():
     mu = material("Al").attenuation([40.0, 60.0])
     assert half_value_layer(np.array([0.0, 1.0]), mu) == pytest.approx(np.log(2) / mu[1])
+
+
+def test_one_filter_or_material_needs_no_list_and_a_list_serves_for_a_tuple():
+    assert Scanner(80, "Al:2mm") == Scanner(80, ["Al:2mm"]) == Scanner(80, ("Al:2mm",))
+    assert len({Setting(filters="Cu:1mm", window=[20, 40]), Setting(filters=("Cu:1mm",), window=(20, 40))}) == 1
+    assert Phantom("Al", [[1.0]]).describe(0) == "1 cm Al"
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Detector(window=(20, None)),
+        lambda: Setting(window=20),
+        lambda: Scanner(80, detector="CsI:0.6mm"),
+        lambda: Scanner(80).prior(100),
+        lambda: Phantom.wedge({}),
+    ],
+)
+def test_a_description_of_the_wrong_kind_is_refused_in_words(build):
+    with pytest.raises(InputError):
+        build()

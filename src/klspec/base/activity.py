@@ -10,7 +10,7 @@ _watchers: list[Watcher] = []
 
 @contextmanager
 def activity(label: str) -> Iterator[None]:
-    """For a `with` block, or as a decorator."""
+    """Tell the watchers that slow work is going on. Use it for a `with` block, or as a decorator."""
     with ExitStack() as stack:
         for watcher in _watchers:
             stack.enter_context(watcher(label))

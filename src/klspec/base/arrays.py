@@ -15,7 +15,7 @@ Indices = NDArray[np.intp]
 
 
 def as_floats(name: str, values: ArrayLike) -> Array:
-    """A float copy of `values`, in which masked entries are NaN."""
+    """Return a float copy of `values`, in which masked entries are NaN. Errors call them `name`."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -27,7 +27,7 @@ def as_floats(name: str, values: ArrayLike) -> Array:
 
 
 def checked_array(name: str, values: ArrayLike, ndim: int = 1, *, positive: bool = False) -> Array:
-    """A read-only copy of `values`, which must be finite and not negative."""
+    """Return a read-only copy of `values`, which must be finite and not negative."""
     array = as_floats(name, values)
     if array.ndim != ndim:
         raise InputError(f"{name} must have {ndim} dimension(s), but has shape {array.shape}")
@@ -54,7 +54,7 @@ def checked_vector(name: str, values: ArrayLike, length: int, each: str, *, posi
 
 
 def one_or_each(name: str, values: ArrayLike, length: int, each: str) -> Array:
-    """A positive vector of `length` entries, from as many or from one for all."""
+    """Return a positive vector of `length` entries, from as many or from one for all."""
     array = as_floats(name, values)
     return checked_vector(name, np.full(length, array) if array.ndim == 0 else array, length, each, positive=True)
 
@@ -84,7 +84,7 @@ def checked_count(name: str, value: Any, smallest: int = 1) -> int:
 
 
 def normalised(name: str, values: Array) -> Array:
-    """`values` scaled to sum to 1 along the last axis."""
+    """Return `values` scaled to sum to 1 along the last axis."""
     peak = values.max(axis=-1, keepdims=True)
     if not peak.all():
         raise InputError(f"{name} is zero in every bin")

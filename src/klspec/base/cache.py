@@ -33,7 +33,7 @@ def cache_folder() -> Path | None:
 
 
 def kept_on_disk(*libraries: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """For a function that depends only on its arguments, its own file and `libraries`.
+    """Keep on disk the values of a function that depends only on its arguments, its own file and `libraries`.
 
     Its arguments and value must suit JSON. The value passes through JSON on a first call too, so all calls agree.
     """

@@ -9,6 +9,7 @@ import numpy as np
 from klspec.base.arrays import Array
 
 QUANTILES = (0.05, 0.95)
+_MOST_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,27 @@ class Interval:
         return cls(float(value), float(lower), float(upper))
 
     def widened(self) -> Interval:
-        """The least interval that holds this one and its value."""
+        """Return the smallest interval that holds this one and its value."""
         return Interval(self.value, min(self.lower, self.value), max(self.upper, self.value))
+
+    def scaled(self, factor: float) -> Interval:
+        """Return the interval in another unit."""
+        lower, upper = sorted([factor * self.lower + 0.0, factor * self.upper + 0.0])  # adding zero turns -0 into 0
+        return Interval(factor * self.value, lower, upper)
+
+    def digits(self, fewest: int) -> int:
+        """Return how many significant digits it takes to show the interval: to at least half of its width."""
+        width, size = self.upper - self.lower, max(abs(self.lower), abs(self.upper))
+        if not 0 < width < np.inf:
+            return fewest
+        needed = np.floor(np.log10(size)) - np.floor(np.log10(width / 2)) + 1
+        return int(np.clip(needed, fewest, _MOST_DIGITS))
 
     def __format__(self, spec: str) -> str:
         return f"{self.value:{spec}} ({self.lower:{spec}} to {self.upper:{spec}})"
 
 
 def band(draws: Array, least: float = 0.0) -> tuple[Array, Array]:
-    """The middle 90% of `draws`, not below `least`."""
+    """Return the ends of the middle 90% of `draws`, along their first axis, but not below `least`."""
     lower, upper = np.maximum(np.quantile(draws, QUANTILES, axis=0), least)
     return lower, upper

@@ -34,8 +34,8 @@ class Bounds(Displayable):
         lower_spectrum, upper_spectrum: spectra that fit and reach the bounds.
         level: the probability that all the bounds hold together; None if the misfit was given.
         misfit: the largest that was allowed. `least_misfit` is the best fit's.
-        proved: every bound was proved by a dual point, and so errs outwards.
-        tight: every bound is within about 0.5% of its half of the width from its spectrum's value.
+        proved: every bound was proved by duality, so none is too narrow.
+        tight: every bound is nearly reached by its spectrum: to about 0.5% of its distance from the best fit.
         notes: what the guarantee rests on.
     """
 
@@ -52,10 +52,14 @@ class Bounds(Displayable):
     notes: tuple[str, ...]
 
     def __getitem__(self, name: str) -> tuple[float, float]:
+        """Return the lower and the upper bound of the quantity with this name."""
+        if name not in self.names:
+            raise KeyError(f"there is no quantity {name!r}; there are {', '.join(map(repr, self.names))}")
         index = self.names.index(name)
         return float(np.ravel(self.lower)[index]), float(np.ravel(self.upper)[index])
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each quantity: its name, and its lower and upper bound."""
         import pandas as pd
 
         return pd.DataFrame({"quantity": self.names, "lower": np.ravel(self.lower), "upper": np.ravel(self.upper)})

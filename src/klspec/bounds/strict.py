@@ -22,7 +22,7 @@ from klspec.forms import Extras
 from klspec.inference.stated import BenchArgument
 from klspec.nuisance import Nuisance
 from klspec.physics.quantities import HalfValueLayer
-from klspec.problem import Problem, require_problem
+from klspec.problem import Problem, ray_labels, require_problem
 from klspec.solvers.bounds.region import Extreme, Region
 
 Quantity = ArrayLike | HalfValueLayer
@@ -47,10 +47,12 @@ def strict_bounds(
 ) -> Bounds:
     """Return the least and the greatest value of `weights` @ s, over all spectra s that fit the data.
 
-    The prior gives only the bins that may hold signal, unless there is a `radius`. Each bound is proved by a dual
-    point, so it errs outwards. If no spectrum fits, `InfeasibleError` says by how much, and in which rays.
+    The prior gives only the bins that may hold signal, unless there is a `radius`. Each bound is proved by
+    duality, so it can be too wide but never too narrow.
+    If no spectrum fits, `InfeasibleError` says by how much, and in which rays.
 
     Args:
+        problem: the measurement and its model.
         weights: one for each bin; or a row of them for each quantity; or a dictionary of quantities by name.
             `klspec.physics.quantities` has ready-made ones.
         level: the probability that all the bounds hold together. Default: 0.9.
@@ -72,8 +74,7 @@ def strict_bounds(
     level, misfit = _level_or_misfit(level, misfit)
     radius = None if radius is None else checked_number("radius", radius, positive=True)
     extras = Extras.of(constraints, nuisance=nuisance)
-    if labels is not None and len(labels) != problem.counts.size:
-        raise InputError(f"labels has {len(labels)} entries, but there are {problem.counts.size} rays")
+    labels = ray_labels(problem, labels)
 
     with one_blas_thread():
         limit = limit_of(problem, level, misfit, noise)
@@ -82,14 +83,16 @@ def strict_bounds(
             extras = replace(extras, nuisance=_with_free_open_beam(problem, nuisance))
             notes.append("The open beam comes from the rays, and is as noisy as they are, so its level was left free.")
         region, linearised = _region(problem, limit, radius, extras, bench)
-        notes += ["The bench's errors were linearised about the best fit."] * linearised
+        if linearised:
+            notes.append("The bench's errors were linearised about the best fit.")
         least = region.misfit(region.best_fit)
         if least > limit.misfit:
             raise _no_spectrum_fits(region, least, level, labels, restricted=bool(constraints) or radius is not None)
         lowest = [_extreme(region, quantity, 1) for quantity in quantities.values()]
         highest = [_extreme(region, quantity, -1) for quantity in quantities.values()]
 
-    proved, tight = (all(getattr(each, name) for each in lowest + highest) for name in ("proved", "tight"))
+    proved = all(each.proved for each in lowest + highest)
+    tight = all(each.tight for each in lowest + highest)
     if not proved:
         notes.append("A constraint has a kink or variables of its own, so some bounds rest on the solver, unproved.")
     if not tight:
@@ -113,7 +116,7 @@ def strict_bounds(
 def _quantities(
     weights: Quantity | Mapping[str, Quantity], bins: int
 ) -> tuple[dict[str, Array | HalfValueLayer], bool]:
-    """The quantities by name, and whether one was given alone."""
+    """Return the quantities by name, and whether one was given alone."""
     named: dict[str, Quantity]
     if isinstance(weights, Mapping):
         named, lone = {str(name): each for name, each in weights.items()}, False
@@ -149,7 +152,7 @@ def _level_or_misfit(level: float | None, misfit: float | None) -> tuple[float |
 
 
 def _with_free_open_beam(problem: Problem, own: Nuisance | None) -> Nuisance:
-    """One more term, which scales every ray alike."""
+    """Return the terms with one more, which scales every ray alike."""
     scale = Nuisance(problem.counts, names=["open beam"])
     return scale if own is None else own.joined(scale)
 
@@ -157,7 +160,7 @@ def _with_free_open_beam(problem: Problem, own: Nuisance | None) -> Nuisance:
 def _region(
     problem: Problem, limit: Limit, radius: float | None, extras: Extras, bench: BenchArgument
 ) -> tuple[Region, bool]:
-    """The spectra that fit, and whether errors of the bench had to be linearised for that."""
+    """Return the set of spectra that fit, and whether errors of the bench had to be linearised for that."""
 
     def region_of(posed: Problem, nuisance: Nuisance | None) -> Region:
         return Region(posed, limit.misfit, limit.sigma, radius, extras.constraints, nuisance)
@@ -176,22 +179,22 @@ def _region(
 
 
 def _extreme(region: Region, quantity: Array | HalfValueLayer, sign: int) -> Extreme:
-    """The least of `sign` × the quantity."""
+    """Return the least of `sign` × the quantity."""
     if isinstance(quantity, HalfValueLayer):
         return least_half_value_layer(region, quantity.attenuation, sign)
     return region.least(sign * quantity)
 
 
 def _no_spectrum_fits(
-    region: Region, least: float, level: float | None, labels: Sequence[str] | None, restricted: bool
+    region: Region, least: float, level: float | None, labels: Sequence[str], restricted: bool
 ) -> NoSpectrumFitsError:
     counts, fitted = region.misfit.counts, region.misfit.matrix @ region.best_fit
     deviations = np.sign(counts - fitted) * np.sqrt(2 * region.misfit.by_ray(fitted))
     order = np.argsort(-np.abs(deviations))[:_MOST_RAYS_NAMED]
     worst = order[np.abs(deviations[order]) >= 0.5 * np.abs(deviations).max()].tolist()
-    rows = "; ".join(f"{labels[ray] if labels else f'ray {ray}'} by {deviations[ray]:+.1f}" for ray in worst)
+    rows = "; ".join(f"{labels[ray]} by {deviations[ray]:+.1f}" for ray in worst)
     allowed = "that was given" if level is None else f"that noise allows at {100 * level:g}% confidence"
-    suspects = "the rows, the range of energies" + ", what you imposed" * restricted
+    suspects = "the rows, the range of energies" + (", what you imposed" if restricted else "")
     return NoSpectrumFitsError(
         f"no spectrum fits (infeasible): the least misfit is {least:.6g}, above the {region.limit:.6g} {allowed}. "
         f"The best fit misses, in standard deviations: {rows}. So the data contradict the model. Check {suspects} "

@@ -20,7 +20,7 @@ from klspec.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A solution, with what it means for the measurement. `freedom` are its degrees of freedom."""
+    """A convex problem's solution, with how it was chosen, how it fits, and its degrees of freedom (`freedom`)."""
 
     solution: Solution
     method: Method
@@ -71,6 +71,7 @@ def _open_beam_verdict(inferred: SeriesPosterior) -> list[str]:
 
 
 def background_verdict(inferred: SeriesPosterior, forced: bool | None) -> list[str]:
+    """Return a sentence on whether a background was fitted; none if the user decided that."""
     if forced is not None or inferred.background_probability is None:
         return []
     verdict = "kept" if inferred.background else "left out"

@@ -1,4 +1,4 @@
-"""The automatic estimate's convex step: (7) about the posterior's point estimate."""
+"""The automatic estimate's last step: solving (7) with the posterior's point estimate as its prior."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ def automatic_estimate(
     weighted: bool,
     background: bool | None,
 ) -> Estimate:
-    """Solve the convex problem about the posterior of one series, with the bench's errors as factors on its rows."""
+    """Return the estimate of one series from its posterior.
+
+    The problem is rescaled so that its noise is Poisson's, and the bench's errors become factors on its rows.
+    """
     if solving.extras.nuisance is not None:
         raise InputError(
             "`nuisance` goes with a form or a rule. The automatic estimate takes effects of your own, in `bench`"
@@ -50,6 +53,7 @@ def automatic_estimate(
 def _about_adapted_prior(
     problem: Problem, inferred: SeriesPosterior, weighted: bool, solving: Solving
 ) -> tuple[Solution, list[str]]:
+    """Solve with the posterior's spectrum as the prior, at the most probable λ. Also return the reasons."""
     adapted = problem.replace(prior=inferred.spectrum)
     lam = Information.at_prior(adapted, weighted).most_probable_lam(adapted.counts[None])
     solution, anchor = solving(adapted, penalised(lam, weighted)), "the adapted prior"

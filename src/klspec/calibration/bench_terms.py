@@ -15,6 +15,7 @@ from klspec.errors import InputError, SolveError
 from klspec.forms import Form
 from klspec.inference.stated import BenchArgument, StatedBench, Within
 from klspec.nuisance import Nuisance
+from klspec.physics.effects.base import GREATEST_SIZE, LEAST_SIZE
 from klspec.physics.effects.stray import Background
 from klspec.physics.forward import ForwardModel, Term
 from klspec.physics.pulses import PulseCurves, checked_curves
@@ -25,8 +26,6 @@ from klspec.solvers.solve import solve
 _MOST_LINEARISATIONS = 30
 # The tangent has settled when it misses the model by less than this share of any ray's Poisson noise.
 _SETTLED = 1e-3
-# Beyond these an effect's law means nothing: a dead time would lose the whole beam.
-_LEAST_SIZE, _GREATEST_SIZE = -0.9, 0.95
 # Below this share of a ray's signal, a slope by differences is lost in rounding.
 _RESOLVED = 1e-7
 
@@ -45,7 +44,7 @@ class Linearised:
 class BenchTerms:
     """The errors that `bench` states, in the form in which `klspec.solve` takes them.
 
-    A tolerance becomes a penalised size, and a known size a fixed one. An effect that has a sign keeps it. The effects
+    A tolerance becomes a penalised size, and a known size a fixed one. An error that has a sign keeps it. The errors
     are not linear, so they are linearised about an answer, and `solve` repeats that until the answer stays put.
 
     Args:
@@ -81,7 +80,8 @@ class BenchTerms:
         """Return the convex problem about a spectrum and sizes. By default those are the prior and the stated ones."""
         problem, model = self.problem, self.model
         prior = self._for_each_size()
-        spectrum, sizes = problem.prior if spectrum is None else spectrum, prior["means"] if sizes is None else sizes
+        spectrum = problem.prior if spectrum is None else spectrum
+        sizes = prior["means"] if sizes is None else sizes
         tangent = model.tangent(spectrum, sizes)
         resolved = tangent.matrix > _RESOLVED * np.abs(tangent.signal)[:, None]
         matrix = np.where(resolved, tangent.matrix, model.matrix(sizes)[0])
@@ -102,6 +102,8 @@ class BenchTerms:
 
     def solve(self, form: Form, solver: Any = "auto", **options: Any) -> Solution:
         """Solve a form with these terms. The arguments are those of `klspec.solve`."""
+        if "nuisance" in options:
+            raise InputError("give terms of your own to BenchTerms(problem, bench, nuisance), and not to its `solve`")
         return self.settled(partial(solve, form=form, solver=solver, **options), self.linearised())
 
     def settled(self, solving: Callable[..., Solution], start: Linearised) -> Solution:
@@ -148,12 +150,12 @@ class BenchTerms:
         return None if term.effect.is_noise else self.stated.size_of(term)
 
     def _for_each_size(self) -> dict[str, Array]:
-        """The arguments of `Nuisance` that say what is known of the sizes."""
+        """Return the arguments of `Nuisance` that say what is known of the sizes."""
         spreads, means, lower, upper = np.zeros((4, self.model.width))
         for name, term in self.model.terms.items():
             own, within, sign = self.model.columns[name], self.sizes[name], term.effect.sign
             assert within is not None
             spreads[own], means[own] = within.tolerance, within.about
-            lower[own] = 0.0 if sign > 0 else min(_LEAST_SIZE, within.about)
-            upper[own] = 0.0 if sign < 0 else max(_GREATEST_SIZE, within.about)
+            lower[own] = 0.0 if sign > 0 else min(LEAST_SIZE, within.about)
+            upper[own] = 0.0 if sign < 0 else max(GREATEST_SIZE, within.about)
         return {"spreads": spreads, "means": means, "lower": lower, "upper": upper}

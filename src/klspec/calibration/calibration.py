@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from klspec.base.arrays import Array
 from klspec.base.display import Displayable
-from klspec.base.interval import Interval, band
+from klspec.base.interval import band
 from klspec.calibration.interpolation import unmeasured
 from klspec.calibration.result import Estimate
 from klspec.calibration.shared import Shared, shared_quantities
@@ -19,6 +19,7 @@ from klspec.errors import InputError
 from klspec.inference.priors.scanner import any_smooth, smooth_coefficients, smooth_shapes, top_of
 from klspec.physics import Phantom, Scanner, Setting, Spectrum
 from klspec.physics.deviations import TUBE, Channel
+from klspec.physics.scanner import checked_setting
 from klspec.planning.next_step import NextStep, next_step
 
 if TYPE_CHECKING:
@@ -45,12 +46,14 @@ class Tube:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Displayable):
-    """An `Estimate` for each setting, in `series`, and what they share.
+    """The result of `estimate_series`: an `Estimate` for each setting, and what the series share.
 
     Attributes:
-        deviations: from the scanner's description, by name; `shared` gives them in physical units.
-        deviation_draws: these go row by row with each series' draws.
-        own_spread: the size of the smooth correction that each series has to itself.
+        scanner: as it was described.
+        settings, series: each series' setting, and its estimate.
+        deviations: the fitted departures from that description, by name. `shared` gives them in physical units.
+        deviation_draws: posterior samples of those, which go row by row with each series' draws.
+        own_spread: the relative size of the smooth correction that each series needs beyond the shared ones.
     """
 
     scanner: Scanner
@@ -62,10 +65,12 @@ class Calibration(Displayable):
 
     @property
     def converged(self) -> bool:
+        """Whether every series' convex problem is certified."""
         return all(each.converged for each in self.series)
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """All the warnings: those about the scanner, and then those of each series, with its setting."""
         pairs = zip(self.settings, self.series, strict=True)
         return (
             *self.scanner_warnings,
@@ -74,7 +79,7 @@ class Calibration(Displayable):
 
     @property
     def scanner_warnings(self) -> tuple[str, ...]:
-        """Those that concern the scanner's description, and no one series."""
+        """The warnings about the scanner's description, which concern no one series."""
         far = [
             f"The data contradict the scanner's description; check it. {each}."
             for each in self.shared
@@ -89,12 +94,12 @@ class Calibration(Displayable):
 
     @cached_property
     def shared(self) -> tuple[Shared, ...]:
+        """The fitted filtration, voltages, sensor thickness, thresholds and so on, each with its 90% interval."""
         found = shared_quantities(self.scanner, self.settings, self.deviations, self.deviation_draws)
         bench = self.series[0].bench
         if "dead-time" in bench and len({self.scanner.beam(each) for each in self.settings}) == 1:
-            loss = bench["dead-time"].size
-            interval = Interval(100 * loss.value, 100 * loss.lower, 100 * loss.upper)
-            found.append(Shared("dead time", interval, "% of the open beam", 0.0, float(not bench["dead-time"].stated)))
+            loss = bench["dead-time"]
+            found.append(Shared("dead time", loss.size.scaled(100), "% of the open beam", 0.0, float(not loss.stated)))
         return tuple(found)
 
     @property
@@ -103,44 +108,58 @@ class Calibration(Displayable):
         return next_step([each.step_gains for each in self.series])
 
     def at(self, setting: Setting | None = None) -> Estimate:
-        """A measured series, or the estimate for a voltage, filter or window that was not, whose band admits that."""
+        """Return the estimate at a setting. What all the series have in common may be left out of the setting.
+
+        A voltage, filter or window that was not measured is interpolated, and its band allows for the error of that.
+        """
         setting = self._completed(setting)
         for measured, each in zip(self.settings, self.series, strict=True):
             if self._key(measured) == self._key(setting) and setting.name in ("", measured.name):
                 return each
         if self.scanner.voltage(setting) is None and setting.kvp not in {each.kvp for each in self.settings}:
             raise InputError(
-                "the prior was given as a spectrum, so another voltage cannot be predicted; estimate with --kvp"
+                "the prior was given as a spectrum, so another voltage cannot be predicted; "
+                "estimate with the tube's voltage (--kvp; in Python, Scanner(kvp=...))"
             )
         return unmeasured(self, setting)
 
-    def predict(self, phantom: Phantom, setting: Setting | None = None) -> pd.DataFrame:
-        return self.at(setting).predict(phantom)
+    def predict(
+        self, phantom: Phantom, setting: Setting | None = None, *, stated_density: bool = False
+    ) -> pd.DataFrame:
+        """Return the transmission behind each ray of a phantom at a setting, as `Estimate.predict` does."""
+        return self.at(setting).predict(phantom, stated_density=stated_density)
 
     def tube(self, setting: Setting | None = None) -> Tube:
-        """The smooth correction that the series share could as well be the detector's, so the tube is given half."""
+        """Return the tube's photons at a setting, without the detector's response, with a 90% band.
+
+        The smooth correction that the series share could as well be the detector's, so the tube is given half of it.
+        """
         channel, rng = Channel(self.scanner, self._completed(setting, windows=False)), np.random.default_rng(0)
         shapes = smooth_shapes(channel.energies, top_of([each.energies for each in self.series]))
         names = [name for name in TUBE if name in self.deviations]
         smooth, drawn = smooth_coefficients(self.deviations), smooth_coefficients(self.deviation_draws)
         photons = softmax(channel.log_photons(self.deviations) + shapes @ smooth / 2)
-        split = rng.permutation(drawn) * rng.choice([-1, 1], drawn.shape)
+
+        # The data give the sum of the tube's and the detector's corrections. Their difference is as large, but unknown.
+        difference = rng.permutation(drawn) * rng.choice([-1, 1], drawn.shape)
         logs = channel.log_photons({name: self.deviation_draws[name][:, None] for name in names})
-        after = softmax(logs + (drawn + split) @ shapes.T / 2, axis=1)
+        after = softmax(logs + (drawn + difference) @ shapes.T / 2, axis=1)
+
+        # Draws from the prior show how wide the band was before the data.
         logs = channel.log_photons({name: rng.normal(0, TUBE[name], (len(drawn), 1)) for name in names})
         before = softmax(logs + _USUAL_SMOOTH * any_smooth(len(drawn), rng) @ shapes.T / np.sqrt(2), axis=1)
-        widths = [np.subtract(*band(each)[::-1]).sum() for each in (after, before)]
+        widths = [(upper - lower).sum() for lower, upper in (band(after), band(before))]
         spectrum = Spectrum(channel.energies, photons, source="klspec estimate, the tube's photons")
         return Tube(spectrum, *band(after), from_prior=float(min(widths[0] / widths[1], 1)))
 
     def plot(self) -> Picture:
-        """Every series with its band and prior, and its residuals."""
+        """Draw every series with its band and prior, and its residuals."""
         from klspec.report.series import calibration_figure
 
         return calibration_figure(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """Every series' table, one below the other."""
+        """Return every series' table, one below the other, with a column `series` that names it."""
         import pandas as pd
 
         frames = [
@@ -167,8 +186,8 @@ class Calibration(Displayable):
         return self.scanner.beam(setting), self.scanner.window(setting), setting.source
 
     def _completed(self, setting: Setting | None, windows: bool = True) -> Setting:
-        """What all series have in common goes without saying."""
-        setting = setting or Setting()
+        """Return the setting, with what it leaves out taken from the series if they all agree on that."""
+        setting = checked_setting(setting)
         for field in ("kvp", "window", "source") if windows else ("kvp", "source"):
             values = {getattr(each, field) for each in self.settings}
             if getattr(setting, field) is not None or values == {None}:

@@ -1,4 +1,4 @@
-"""Problems, put to the statistical model together, and the answer in each problem's own terms."""
+"""The link between problems and the Bayesian model: problems become its data, and its posterior is split by series."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics import Material, Phantom, Scope
 from klspec.physics.effects.gain import OpenBeam, Reference
 from klspec.physics.effects.stray import Background
-from klspec.physics.forward import ForwardModel
+from klspec.physics.forward import ForwardModel, Term
 from klspec.physics.pulses import PulseCurves
 from klspec.physics.rays import Currents, Rays, labelled_layers
 from klspec.problem import Problem
@@ -40,9 +40,11 @@ class SeriesPosterior:
         signal, sigma: each ray's, as shares of the open beam.
         factors: by which the bench's terms, but for the background, multiply each ray's signal.
         corrected: the rays that are not `wrong`, with those factors in the model.
+        wrong: the rays that are outliers.
         noise: of the corrected problem.
         open_beam_shift: the fitted error of an open beam that comes from the rays.
         fitted_open_beam: that of the first ray, if it was not known.
+        kinds: the probability of each way for the prior to be wrong.
     """
 
     problem: Problem
@@ -65,13 +67,15 @@ class SeriesPosterior:
 
 
 class SeriesData:
-    """Series that were measured on one bench.
+    """Series that were measured on one bench, as the data of one Bayesian model.
 
     Args:
+        problems: one for each series.
+        bench: as in `klspec.estimate`.
+        background: forces that term in or out. None leaves it to the data.
         beams: for each series, the number of its beam. Windows of one exposure share theirs.
-        rates: series × series; a row is what each series adds to the rate on which that one's dead time acts.
-            Series that add to each other have the same bins.
-        background: forces that term in or out.
+        rates: series × series; a row is what each series adds to the rate on which that one's dead time acts. Series
+            that add to each other have the same bins.
         pulse_curves: each series', on all its bins. Without them, pile-up is not modelled.
     """
 
@@ -108,8 +112,8 @@ class SeriesData:
     def fit(self, prior: SpectrumPrior, seed: int = 0) -> Posterior:
         """Return the posterior of all the series.
 
-        A Gaussian cannot rule out a sign. So a term that comes out as its opposite, where the user has stated that
-        one, is left out of a second fit.
+        A background that comes out negative is a dark level. If the user has stated the dark level, that cannot be, but
+        a Gaussian prior cannot rule out a sign. So such a term is left out of a second fit.
         """
         found = posterior(prior, self.data, seed=seed)
         ruled_out = [
@@ -199,17 +203,6 @@ class SeriesData:
             power=found.power,
             had_trend=self.data.noise.systematic,
         )
-        bench = BenchFit.of(
-            found, self.data.terms, terms, self.stated.effects, has_open_beam=bool(clear_rays(problem).any())
-        )
-        bench = replace(bench, absorbed=self._absorbed_by_the_steps(found, rays & ~found.outliers))
-        if found.model.rays.curves is not None:
-            bench = replace(bench, pulse_curves=self.pulse_curves[index] * kept)
-        if self.rates[index, index] != 1:
-            shares = [
-                (share, found.spectra[self.bins == other]) for other, share in enumerate(self.rates[index]) if share
-            ]
-            bench = replace(bench, summed=np.sum([share * each for share, each in shares], axis=0))
         return SeriesPosterior(
             problem=problem,
             spectrum=spectrum,
@@ -222,7 +215,7 @@ class SeriesData:
             factors=factors,
             corrected=corrected,
             noise=noise,
-            bench=bench,
+            bench=self._bench(found, index, terms),
             open_beam_shift=found.size(names.get(Reference.name, "")),
             fitted_open_beam=open_beam,
             degrees_of_freedom=found.degrees_of_freedom / len(self.problems),
@@ -230,8 +223,21 @@ class SeriesData:
             diagnostics=found.diagnostics,
         )
 
+    def _bench(self, found: Posterior, index: int, terms: Mapping[str, Term]) -> BenchFit:
+        """Return the errors of the bench that act on one series, with all that predictions need of them."""
+        has_open_beam = bool(clear_rays(self.problems[index]).any())
+        bench = BenchFit.of(found, self.data.terms, terms, self.stated.effects, has_open_beam)
+        bench = replace(bench, absorbed=self._absorbed_by_the_steps(found, (self.series == index) & ~found.outliers))
+        if found.model.rays.curves is not None:
+            bench = replace(bench, pulse_curves=self.pulse_curves[index] * self.kept[index])
+        if self.rates[index, index] != 1:
+            shares = self.rates[index]
+            parts = [shares[other] * found.spectra[self.bins == other] for other in np.flatnonzero(shares)]
+            bench = replace(bench, summed=np.sum(parts, axis=0))
+        return bench
+
     def _absorbed_by_the_steps(self, found: Posterior, rays: Mask) -> float:
-        """The RMS of the log by which the steps' errors that were found, and not stated, change these rays' signal."""
+        """Return the RMS change in these rays' log signal from the errors of the steps that were not stated."""
         sizes = found.sizes.copy()
         for key, term in found.model.terms.items():
             if term.effect.scope is Scope.WEDGE and self.stated.size_of(term) is None:
@@ -250,13 +256,16 @@ def rays_of(problem: Problem, known: Mapping[str, Material] | None = None) -> Ra
 
 
 def _rounded(values: Array) -> Array:
-    """To ten digits. The chains amplify rounding, and the same data in another unit should give the same answer."""
+    """Round to ten digits.
+
+    The Markov chains amplify rounding errors, and the same data in another unit should give the same answer.
+    """
     mantissas, exponents = np.frexp(values)
     return np.ldexp(np.rint(mantissas * 2.0**33), exponents - 33)
 
 
 def _first_noise(problem: Problem, unit: float) -> Noise:
-    """Estimate the noise in that unit of the signal."""
+    """Estimate the noise, with the signal in multiples of `unit`."""
     arrays = {name: getattr(problem, name) for name in ("matrix", "counts", "open_beam", "sigma")}
     return estimate_noise(
         problem.replace(**{name: _rounded(each / unit) for name, each in arrays.items() if each is not None})
@@ -264,11 +273,12 @@ def _first_noise(problem: Problem, unit: float) -> Noise:
 
 
 def clear_rays(problem: Problem) -> Mask:
+    """Return which rays have nothing in the beam."""
     return np.isclose(problem.matrix.min(axis=1), problem.open_beam, rtol=1e-12, atol=0)
 
 
 def reference_rays(problem: Problem) -> Mask:
-    """The unattenuated rays, if the open beam is their mean."""
+    """Return the unattenuated rays if the open beam is their mean, and otherwise none."""
     clear = clear_rays(problem)
     if not clear.any():
         return clear

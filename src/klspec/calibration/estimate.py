@@ -19,8 +19,8 @@ from klspec.forms import Form, require_form, require_normalised
 from klspec.inference.priors.single import SingleSeriesPrior
 from klspec.inference.stated import BenchArgument
 from klspec.physics.deviations import Channel, window_curves
-from klspec.physics.scanner import Scanner, Setting
-from klspec.problem import Problem, require_problem
+from klspec.physics.scanner import Scanner, Setting, checked_setting, require_scanner
+from klspec.problem import Problem, ray_labels, require_problem
 
 # Other bins may move the mean energy of a prior by this share.
 _SAME_PRIOR = 0.05
@@ -44,24 +44,30 @@ def estimate(
     solver: Any = "auto",
     **options: Any,
 ) -> Estimate:
-    """Estimate the spectrum. With neither `form` nor `rule`, everything is chosen from the data.
+    """Estimate the spectrum, and return it as an `Estimate`, with its 90% band, its certificate and any warnings.
 
-    The automatic estimate learns a correction to the prior and the bench's errors, and solves (7) about them. With
-    a `form` or one of the paper's rules, the problem solved is the paper's: as it stands, or with the errors that
-    `bench` states as nuisance terms.
+    With neither `form` nor `rule` the estimate is automatic. A Bayesian model learns a correction to the prior, the
+    noise, and the errors of the bench (such as scatter or a wrong density). Problem (7) is then solved with that
+    corrected prior. With a `form` or one of the paper's rules, the problem solved is the paper's: as it stands, or with
+    the errors that `bench` states as nuisance terms. The band always comes from the Bayesian model.
 
     Args:
-        rule: "rmse" (needs `truth`), "validation" (may take `held_out`), "unimodal", "l-curve" or "discrepancy".
+        problem: the measurement and the prior. It needs `energies`.
+        form: one of the paper's problems with its parameter, such as `Lagrangian(300)`.
+        rule: chooses λ. The paper's rules are "rmse" (needs `truth`), "validation" (may take `held_out`) and
+            "unimodal"; the others are "l-curve" and "discrepancy".
         weighted: solve (11) in place of (7).
-        background: fit one, or do not. Default: if the problem has one, or, outside the paper's problems, if the
-            data call for it.
+        background: whether to fit a share of the open beam that nothing attenuates. By default one is fitted if the
+            problem has one, or, outside the paper's problems, if the data call for it.
         bench: the errors of the bench, which the automatic estimate fits where the data call for them. False takes the
             bench for exact. A dictionary states some by name: a number fixes one, and `Within` gives its tolerance.
+        truth: the true spectrum, on the problem's bins.
+        held_out: a problem with other rays, on the same bins.
         labels: what the warnings call each ray.
-        scanner, setting: the description from which the problem's prior was made, as `scanner.prior(setting)`. Its
-            physical deviations are then fitted, as for several series, beside the other ways for a prior to be wrong.
+        scanner, setting: the description from which the problem's prior was made, as `scanner.prior(setting)`. The
+            filtration, voltage and detector response are then fitted too.
         seed: of the Markov chains, which give the band and select the bench's errors.
-        options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
+        solver, options: passed to `klspec.solve`, such as `constraints`. The intervals keep to the constraints.
     """
     require_problem(problem, fits_open_beam=True)
     if form is not None and (rule is not None or weighted):
@@ -71,10 +77,7 @@ def estimate(
         require_normalised(form, "estimate")
     if rule is None and (truth is not None or held_out is not None):
         raise InputError("a true spectrum goes with the rule 'rmse', and held-out rays with the rule 'validation'")
-    energies, rays = problem.require_energies("the estimate"), problem.counts.size
-    labels = [f"ray {ray}" for ray in range(rays)] if labels is None else labels
-    if len(labels) != rays:
-        raise InputError(f"labels has {len(labels)} entries, but there are {rays} rays")
+    energies, labels = problem.require_energies("the estimate"), ray_labels(problem, labels)
     if background is None and problem.background:
         background = True
     channel = _described(scanner, setting, problem)
@@ -96,11 +99,8 @@ def _described(scanner: Scanner | None, setting: Setting | None, problem: Proble
         if setting is not None:
             raise InputError("a setting goes with a scanner: give `scanner` too")
         return None
-    if not isinstance(scanner, Scanner):
-        raise InputError(f"scanner must be a klspec.physics.Scanner, not {type(scanner).__name__}")
-    setting = Setting() if setting is None else setting
-    if not isinstance(setting, Setting):
-        raise InputError(f"setting must be a klspec.physics.Setting, not {type(setting).__name__}")
+    require_scanner(scanner)
+    setting = checked_setting(setting)
     described, energies = scanner.prior(setting), problem.require_energies("the estimate")
     own, theirs = problem.prior @ energies, described.shares @ described.energies
     if abs(own / theirs - 1) > _SAME_PRIOR:

@@ -21,11 +21,12 @@ from klspec.physics.forward import Term
 
 @dataclass(frozen=True)
 class Finding:
-    """One term of the bench.
+    """One error of the bench, as it was stated or found.
 
     Attributes:
-        size: a share. That of a term with many sizes is their RMS.
-        probability: that the term is there at all.
+        name: such as "scatter" or "density:Al".
+        size: a share (0.03 is 3%), with its 90% interval. That of a term with many sizes is their RMS.
+        probability: that the error is there at all.
         stated: the user fixed it, or gave its tolerance.
     """
 
@@ -40,10 +41,10 @@ class Finding:
         if size.lower == size.upper:
             return f"{words}, as stated"
         sign = self.effect.sign or (-1 if size.value < 0 else 1)
-        lower, upper = sorted([100 * sign * size.lower + 0.0, 100 * sign * size.upper + 0.0])
+        percent = size.scaled(100 * sign)
         doubt = f"; {self.probability:.0%} probable" if self.probability < 0.95 else ""
-        digits = next((count for count in range(2, 6) if f"{lower:.{count}g}" != f"{upper:.{count}g}"), 2)
-        return f"{words} ({lower:.{digits}g} to {upper:.{digits}g}%{doubt})"
+        digits = percent.digits(2)
+        return f"{words} ({percent.lower:.{digits}g} to {percent.upper:.{digits}g}%{doubt})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ class BenchFit:
         return self.fitted or name in self.held
 
     def unfitted(self) -> BenchFit:
-        """For a method that takes the bench for exact."""
+        """Return the findings for a method that takes the bench for exact: they are reported, but not applied."""
         return replace(self, fitted=False, sizes=dict.fromkeys(self.draws, 0.0))
 
     def model(self, energies: Array, spectrum: Array, background: float, draws: Array | None = None) -> FittedModel:
@@ -129,13 +130,14 @@ class BenchFit:
         )
 
     def transmission(self, phantom: Phantom, energies: Array, spectrum: Array, background: float) -> Array:
+        """Return each ray's transmission, for a spectrum and a background with these errors."""
         return self.model(energies, spectrum, background).signal(phantom)
 
     def drawn_transmission(self, phantom: Phantom, energies: Array, draws: Array) -> Array:
-        """A row for each of an estimate's draws."""
+        """Return each ray's transmission, with a row for each of an estimate's draws."""
         return self.model(energies, draws[0, :-1], 0.0, draws).drawn_signals(phantom)
 
 
 def _one_size(sizes: Array) -> Array:
-    """A term's size along the last axis, or the RMS of its many."""
+    """Return a term's size along the last axis, or the RMS if it has many."""
     return sizes[..., 0] if sizes.shape[-1] == 1 else np.sqrt(np.mean(sizes**2, axis=-1))

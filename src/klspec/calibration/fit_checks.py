@@ -32,11 +32,16 @@ def rows_in_words(problem: Problem, labels: Sequence[str], rays: Indices, fitted
 
 
 def certain_terms(bench: BenchFit) -> list[Finding]:
+    """Return the errors that the user did not state, and that are almost certainly there."""
     return [term for term in bench.terms if term.probability > _CERTAIN and not term.stated]
 
 
 class FitChecks:
-    """Of the rays that were used, with the bench's errors allowed for. Each returns its warning, or an empty string."""
+    """Checks of the rays that were used, with the bench's errors allowed for.
+
+    Each check returns its warning, or an empty string. They compare with the free fit, which is the non-negative
+    spectrum of any shape that fits best.
+    """
 
     def __init__(self, inferred: SeriesPosterior, fitted: Array, labels: Sequence[str]) -> None:
         self.problem, self.noise, self.inferred = inferred.corrected, inferred.noise, inferred
@@ -50,17 +55,18 @@ class FitChecks:
         return float((((self.counts - fitted) / self.sigma) ** 2).sum())
 
     def relative_error(self, fitted: Array) -> float:
-        """A miss by a few counts is no large error, however few were expected."""
+        """Return the RMS relative residual. A miss by a few counts is no large error, however few were expected."""
         few = np.minimum(100 * np.median(self.noise.dispersion), 0.01 * self.problem.open_beam)
         return float(np.sqrt(np.mean(((self.counts - fitted) / np.maximum((self.counts + fitted) / 2, few)) ** 2)))
 
     def worst(self, fitted: Array) -> str:
+        """Return the rows that miss the most, in words."""
         sizes = np.abs(self.counts - fitted) / self.sigma
         order = np.argsort(-sizes)[:_MOST_ROWS_NAMED]
         return rows_in_words(self.problem, self.labels, order[sizes[order] >= 0.4 * sizes.max()], fitted)
 
     def impossible(self) -> str:
-        """The scatter about the best fit of any spectrum is more than noise can be."""
+        """Warn if even the free fit misses the data by more than noise can."""
         best = self.noise.best_fit
         if self.noise.source == "stated":
             ratio = np.sqrt(noise_variance(self.least, self.spare))
@@ -81,6 +87,7 @@ class FitChecks:
         )
 
     def trend(self) -> str:
+        """Warn if the residuals of the free fit are large, and follow a trend."""
         if self.relative_error(self.noise.best_fit) < MATTERS or self.noise.trend < 1.5 * SYSTEMATIC:
             return ""
         return (
@@ -89,7 +96,7 @@ class FitChecks:
         )
 
     def underfit(self, floored: bool, bench: BenchFit) -> str:
-        """Other spectra fit far better than the answer."""
+        """Warn if the free fit is far better than the answer. `floored` says that the answer has a background."""
         chi_square, error = self.chi_square(self.fitted), self.relative_error(self.fitted)
         level = max(noise_variance(self.least, self.spare), 1.0)
         if chi_square < 3 * self.counts.size * level + 20 or error < MATTERS:
@@ -106,7 +113,7 @@ class FitChecks:
         )
 
     def harder_than_prior(self) -> str:
-        """Components more penetrating than the prior's hardest bin would fit far better."""
+        """Warn if photons more penetrating than the prior's hardest would fit far better, by an F test."""
         open_beam = self.problem.open_beam[:, None]
         hardest = self.columns[:, -2:-1] / open_beam
         columns = np.hstack([self.columns, open_beam * hardest ** np.linspace(0.4, 0.95, 12)])
@@ -123,6 +130,7 @@ class FitChecks:
         )
 
     def far_from_prior(self) -> str:
+        """Warn if the mean energy is far from the prior's, in the open beam or behind the thickest step."""
         problem, energies = self.problem, self.problem.require_energies("the estimate")
         expected = problem.matrix @ problem.prior
         # The thickest step whose signal is well above the background.
@@ -150,7 +158,7 @@ class FitChecks:
         return ""
 
     def one_material(self) -> str:
-        """Along one material, a nonlinear detector and another spectrum give the same curve."""
+        """Warn if the spectrum moved far on the evidence of one material, where dead time looks the same."""
         phantom, energies = self.problem.phantom, self.problem.require_energies("the estimate")
         before, after = self.problem.prior @ energies, self.inferred.spectrum @ energies
         if phantom is None or phantom.thicknesses.any(axis=0).sum() != 1 or abs(after / before - 1) < _LONE_SHIFT:
@@ -162,7 +170,7 @@ class FitChecks:
         )
 
     def few_rays(self) -> str:
-        """The spectrum and the effects take up so much of the data that a wrong model would hardly show."""
+        """Warn if the fit uses up so many of the rays that a wrong model would hardly show."""
         if self.noise.source == "stated" or self.counts.size - self.inferred.degrees_of_freedom >= _FEWEST_TO_JUDGE:
             return ""
         return (

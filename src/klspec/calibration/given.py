@@ -89,7 +89,7 @@ def given_estimate(
 
 
 def _form_of(parameter: Form | Rule, choose: Callable[[Rule], Choice]) -> tuple[Form, str]:
-    """The form to solve, and the reason for it."""
+    """Return the form to solve, and the reason for it."""
     if not isinstance(parameter, Rule):
         return parameter, f"The problem was given: {describe(parameter)}."
     choice = choose(parameter)
@@ -97,7 +97,10 @@ def _form_of(parameter: Form | Rule, choose: Callable[[Rule], Choice]) -> tuple[
 
 
 def _with_terms(terms: BenchTerms, parameter: Form | Rule, solving: Solving) -> tuple[Solution, str]:
-    """A rule judges the problem as it is linearised, so it chooses again about its answer until λ stays."""
+    """Solve with the bench's errors as nuisance terms. Return the solution, and the reason for its form.
+
+    A rule can judge only the linearised problem. So it chooses λ again about each answer, until a choice repeats.
+    """
     linearised, lams, solved = terms.linearised(), None, dict[Form, Solution]()
 
     def choose(rule: Rule) -> Choice:
@@ -121,7 +124,7 @@ def _with_terms(terms: BenchTerms, parameter: Form | Rule, solving: Solving) -> 
 
 
 def _as_solved(observed: SeriesData, found: Posterior, terms: BenchTerms, solution: Solution) -> SeriesPosterior:
-    """The posterior with the convex problem's sizes in place of its own point estimate."""
+    """Return the posterior with the convex problem's sizes in place of its own point estimate."""
     sizes = np.zeros(found.model.width)
     for name, own in terms.sizes_of(solution).items():
         if name in found.model.terms:
@@ -130,6 +133,6 @@ def _as_solved(observed: SeriesData, found: Posterior, terms: BenchTerms, soluti
 
 
 def _holding(inferred: BenchFit, as_solved: BenchFit, held: list[str]) -> BenchFit:
-    """The errors that the problem `held`, at its sizes, and after them those that only the posterior found."""
+    """Return the errors that the problem `held`, at its sizes, and then those that only the posterior found."""
     others = tuple(term for term in inferred.terms if term.name not in as_solved)
     return replace(as_solved, terms=as_solved.terms + others, fitted=not others, held=tuple(held))

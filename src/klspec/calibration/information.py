@@ -13,9 +13,11 @@ from klspec.solvers.newton.dual import centred_rows
 
 
 class Information:
-    """The Gaussian model of (7) near a spectrum: whitened residuals ~ N(0, F Fᵀ / λ + I).
+    """Problem (7) near a spectrum, as a linear Gaussian model.
 
-    The strength of each direction of F is the λ at which data and prior weigh alike in it.
+    The penalty acts as a prior whose variance is 1 / λ. With F the Jacobian of the counts, in units of their noise and
+    of that prior, the residuals are N(0, F Fᵀ / λ + I). Each eigenvalue of F Fᵀ is the λ at which data and prior weigh
+    alike in its direction, and `strongest` is the largest.
     """
 
     def __init__(
@@ -46,12 +48,13 @@ class Information:
         return cls(solution.problem.packed, solution.shares, weights, solution.fitted, nuisance)
 
     def degrees_of_freedom(self, lam: float) -> float:
+        """Return how many directions of the spectrum the data determine at this λ."""
         return float(self.covariance.degrees_of_freedom(max(lam, 1e-15 * self.strongest)))
 
     def most_probable_lam(self, counts: Array) -> float:
-        """Return the λ under which the rows of `counts` are the most probable, whatever the noise level.
+        """Return the λ with the greatest marginal likelihood for the rows of `counts`, whatever the noise level.
 
-        It is at most the strongest direction's, and goes below that only on clear evidence.
+        It is at most `strongest`, and goes below that only on clear evidence.
         """
         inside, outside = self.covariance.split((counts - self.fitted) / np.sqrt(self.fitted))
         # Medians, so that a few wild pixels do not decide for all.

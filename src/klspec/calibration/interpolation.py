@@ -165,7 +165,10 @@ def _neighbours(result: Calibration, setting: Setting, like: Setting) -> tuple[l
 
 
 def _position(scanner: Scanner, setting: Setting) -> Array:
-    """Log transmissions are nearly linear in 1 / kV, and each millimetre of a filter does less than the last."""
+    """Return a beam's place on the plane in which the corrections are interpolated.
+
+    Log transmissions are nearly linear in 1 / kV, and each millimetre of a filter does less than the last.
+    """
     added_mm = 10 * aluminium_equivalent_cm(Scanner().layers(setting))
     return np.array([_VOLTAGE_SCALE_KV / (scanner.voltage(setting) or np.inf), _FILTER_SCALE * np.log1p(added_mm)])
 
@@ -180,6 +183,7 @@ def _interpolated(corrections: Sequence[_Correction], energies: Array, elsewhere
 
 
 def _spectrum(result: Calibration, channel: Channel, fitted: Array, neighbours: Sequence[_Neighbour]) -> Array:
+    """Return the described spectrum at the new setting, times the neighbours' interpolated correction."""
     # Of all the deviations, only the voltage's acts at other energies in each series. It is not carried, but applied.
     voltage = {"voltage": result.deviations.get("voltage", 0.0)}
     corrections = []
@@ -247,7 +251,7 @@ def _bench(
 
 
 def _weighted_mean(terms: Sequence[Mapping[str, _Size]], weights: Sequence[float]) -> dict[str, _Size]:
-    """A term that a series lacks is zero there."""
+    """Return the weighted mean of each term. One that a series lacks is zero there."""
     means: dict[str, _Size] = {}
     for sizes, weight in zip(terms, weights, strict=True):
         for name, size in sizes.items():

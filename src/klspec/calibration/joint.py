@@ -24,7 +24,7 @@ from klspec.inference.priors.scanner import ScannerErrors
 from klspec.inference.stated import BenchArgument
 from klspec.physics import Scanner, Spectrum
 from klspec.physics.deviations import Channel, window_curves
-from klspec.physics.scanner import windows_overlap
+from klspec.physics.scanner import require_scanner, windows_overlap
 from klspec.problem import Problem
 
 _MOST_SERIES = 24
@@ -47,11 +47,16 @@ def estimate_series(
     extras_for: Callable[[Problem], dict[str, Any]] = lambda problem: {},
     **options: Any,
 ) -> Calibration:
-    """The automatic estimate of each series, from one tube, one filtration and one sensor.
+    """Estimate the spectra of several windows, voltages or filters together, and return them as a `Calibration`.
+
+    Each series gets the automatic estimate, but all share one tube, one filtration and one sensor, which are fitted.
 
     Args:
-        photons: scales every series to this open beam, as in `Measurement.problem`.
-        extras_for: gives the constraints and other extras of each series' problem. The rest is as in `estimate`.
+        series: the measurements, each with its setting, as `klspec.read_series` returns them.
+        scanner: the description of the tube and the detector, which gives each series its prior.
+        photons: scales every series to this open-beam count, as in `Measurement.problem`.
+        extras_for: a function from a series' problem to further arguments of `klspec.solve`, such as its constraints.
+        weighted, background, bench, seed, solver, options: as in `klspec.estimate`.
     """
     _check(series, scanner)
     channels = [Channel(scanner, each.setting) for each in series]
@@ -88,19 +93,20 @@ def estimate_series(
 
 
 def _check(series: Sequence[Series], scanner: Scanner) -> None:
-    if not isinstance(scanner, Scanner):
-        raise InputError(f"scanner must be a klspec.physics.Scanner, not {type(scanner).__name__}")
+    require_scanner(scanner)
     if not isinstance(series, Sequence) or not series or not all(isinstance(each, Series) for each in series):
         raise InputError("series must be a list of one or more Series, as klspec.read_series gives")
     if len(series) > _MOST_SERIES:
-        raise InputError(f"{len(series)} series exceed the limit of {_MOST_SERIES}; choose some with --where")
+        raise InputError(
+            f"{len(series)} series exceed the limit of {_MOST_SERIES}; choose fewer (on the command line, by --where)"
+        )
     for each in series:
         if not each.measurement.signal.any():
             raise InputError(f"the series '{each.setting}' has no signal in any row; leave it out")
 
 
 def _linearised(channels: Sequence[Channel], observed: SeriesData) -> tuple[ScannerErrors, SeriesData]:
-    """The family about the deviations that fit, by Gauss-Newton, and the data with the pulse heights that they give."""
+    """Fit the scanner's deviations by Gauss-Newton. Return the prior about them, and the data with their pulses."""
     family = ScannerErrors(channels, {})
     spreads = np.array(list(family.spreads.values()))
     for _ in range(_MOST_LINEARISATIONS):
@@ -122,7 +128,10 @@ def _beams(series: Sequence[Series], scanner: Scanner) -> list[int]:
 
 
 def _rates(series: Sequence[Series], channels: Sequence[Channel], beams: Sequence[int]) -> Array:
-    """Dead time acts on all the pulses of a beam: the sum of its windows, or the widest if they overlap."""
+    """Return, as series × series, how much each series adds to the rate on which another's dead time acts.
+
+    Dead time acts on all the pulses of a beam: the sum of its windows, or the widest if they overlap.
+    """
     rates = np.eye(len(series))
     for beam in set(beams):
         members = [index for index, each in enumerate(beams) if each == beam]

@@ -46,25 +46,31 @@ class Measurement(Displayable):
 
     @property
     def transmission(self) -> Array:
+        """Each ray's signal as a share of its open beam."""
         if not self.open_beam_known:
             raise InputError(OPEN_BEAM_UNKNOWN)
         return self.signal if self.open_beam is None else self.signal / self.open_beam
 
     @property
     def labels(self) -> list[str]:
+        """What messages call each ray, such as "row 7 (1 cm Al)"."""
         return [f"{row} ({self.phantom.describe(ray)})" for ray, row in enumerate(self.rows)]
 
     def problem(self, prior: Spectrum, photons: float | None = None) -> Problem:
-        """Model (1) on the prior's bins, or on even ones if the prior's are uneven or very many.
+        """Return the `Problem` of this measurement with a prior.
 
-        `photons` rescales the signal to that open-beam count. Transmissions default to the paper's 1e5.
+        It has the prior's bins, or even ones if the prior's are uneven or very many.
+
+        Args:
+            prior: the detected spectrum as far as it is known, with the detector's response in it.
+            photons: rescales the signal to this open-beam count. Transmissions default to the paper's 1e5.
         """
         if not isinstance(prior, Spectrum):
             raise InputError("the prior must be a Spectrum: use klspec.read_spectrum or klspec.physics.tube_spectrum")
         return self.problem_on(prior.for_fitting(), photons)
 
     def problem_on(self, prior: Spectrum, photons: float | None = None) -> Problem:
-        """Like `problem`, on the prior's bins whatever they are."""
+        """Return the problem as `problem` does, but on the prior's bins whatever they are."""
         open_beam = 1.0 if self.open_beam is None else self.open_beam
         if not self.open_beam_known:
             passed = self.phantom.matrix(prior.energies)

@@ -19,6 +19,7 @@ _BLIND = 1e-3
 
 
 def tube_photons(result: Estimate | Calibration, setting: Setting) -> tuple[Spectrum, list[str]]:
+    """Return the photons that reach the phantom, without the detector's response, and remarks on how sure that is."""
     if isinstance(result, Calibration):
         scanner, tube = result.scanner, result.tube(setting)
         photons = tube.spectrum
@@ -43,7 +44,7 @@ def usage(scanner: Scanner, setting: Setting) -> str:
 
 
 def divided(detected: Spectrum, prior: Array, scanner: Scanner, setting: Setting) -> Spectrum:
-    """The estimate over the response. Where the detector is blind, the stated photons go on from where it is not."""
+    """Divide the estimate by the response. Where the detector is blind, continue with the stated photons' shape."""
     energies, edges = detected.energies, detected.edges
     stated = scanner.photons(setting).binned(edges)
     response = np.divide(prior, stated, out=np.zeros_like(stated), where=stated > 0)

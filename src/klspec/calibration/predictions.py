@@ -187,7 +187,7 @@ def material_notes(model: FittedModel, materials: Iterable[Material]) -> list[st
 
 
 def _as_read(signal: Array, primary: Array, thicknesses: Array) -> Array:
-    """The log attenuation of `signal`, which must fall with thickness. The `primary` one serves where it underflows."""
+    """Return the log attenuation of `signal`, which must fall with thickness. Where it underflows, `primary` serves."""
     underflows = (primary > -np.log(_LEAST_SIGNAL)) & (signal <= _LEAST_SIGNAL)
     logs = np.where(underflows, primary, np.maximum(-np.log(np.maximum(signal, _LEAST_SIGNAL)), 0))
     logs[thicknesses == 0] = 0

@@ -18,6 +18,7 @@ class Method:
     Attributes:
         name: "automatic", "given", or the rule's name.
         equation: the paper's problem that was solved: 5, 6, 7 or 11.
+        lam, radius, misfit: the parameters at which (7), (5) and (6) have this answer.
         reasons: what was chosen and why, in sentences.
         constraints: for each extra constraint its name, whether it binds, and its largest multiplier.
     """
@@ -41,11 +42,14 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Transmissions, one for each ray. `sigma` is the noise that the band assumes.
+    """How an estimate fits its measurement.
 
-    `systematic` says that the residuals follow a trend, and so would recur in another measurement.
-    `left_out` are the rays that were too far off to be used. `faint` ones were used, but are so near their noise, as
-    a few counts are, that their ratio to the fit says nothing of it.
+    Attributes:
+        measured, fitted: each ray's transmission.
+        sigma: the standard deviation of each transmission, as the band assumes it.
+        systematic: the residuals follow a trend, and so would recur in another measurement.
+        left_out: the numbers of the rays that were too far off to be used.
+        faint: those of the rays that were used, but have so few counts that their ratio to the fit says nothing.
     """
 
     measured: Array
@@ -78,10 +82,14 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where the data came from. `notes` are what the readers skipped or assumed.
+    """Where the data came from.
 
-    A series that was fitted alone may have a `scanner`: its prior is then `scanner.prior(setting)`. `tabulated` is the
-    setting as the table's columns put it, which the options may have overruled.
+    Attributes:
+        rows: a name for each ray, such as "row 7".
+        table, prior, command: the file, the prior's source and the command line, in words.
+        notes: what the readers skipped or assumed.
+        scanner, setting: the description of a series that was fitted alone. Its prior is `scanner.prior(setting)`.
+        tabulated: the setting as the table's columns give it, which the options may have overruled.
     """
 
     phantom: Phantom | None = None

@@ -25,6 +25,7 @@ class Request:
 
     @property
     def given(self) -> dict[str, Any]:
+        """The parts that are not left open, by name."""
         return {part: value for part, value in vars(self).items() if value is not None}
 
     def __str__(self) -> str:
@@ -32,7 +33,7 @@ class Request:
         return "no added filter" if self.given == {"filters": ()} else str(setting)
 
     def joined(self, row: Request) -> Request:
-        """The options' request, with that of a table's row."""
+        """Return this request, from the options, together with that of a table's row. They must not contradict."""
         for part in self.given.keys() & row.given.keys():
             if not _same(part, self.given[part], row.given[part]):
                 raise InputError(
@@ -53,7 +54,10 @@ class Choice:
 
 
 def choose(result: Estimate | Calibration, request: Request, *, any_window: bool = False) -> Choice:
-    """`any_window` is for what all windows share: the beam."""
+    """Return the series that a request means, or the estimate for a setting that was not measured.
+
+    With `any_window`, the request need not tell the windows apart. That suits what they all share, such as the tube.
+    """
     if isinstance(result, Estimate):
         return _only_series(result, request)
     for each, estimate in zip(result.settings, result.series, strict=True):
@@ -97,6 +101,7 @@ def choose(result: Estimate | Calibration, request: Request, *, any_window: bool
 
 
 def _only_series(result: Estimate, request: Request) -> Choice:
+    """Return the one series of a result, unless the request is known to mean another setting."""
     scanner, setting, tabulated = result.origin.scanner, result.origin.setting, result.origin.tabulated
     if request.name in ("1", setting.name):
         request = replace(request, name=None)
@@ -126,7 +131,10 @@ def _added_to(scanner: Scanner, request: Request) -> str:
 
 
 def _has_absorbed(setting: Setting, request: Request) -> bool:
-    """A series' own prior holds its filter, and maybe its window, which then survive only as its name."""
+    """Return whether the request means this series, which has a prior from a file of its own.
+
+    Such a prior includes the filter, and maybe the window, so the setting has those only in its name.
+    """
     absorbed = Setting(
         filters=request.filters or (), window=None if setting.window else request.window, name=request.name or ""
     )
@@ -136,7 +144,7 @@ def _has_absorbed(setting: Setting, request: Request) -> bool:
 
 
 def _named(settings: Sequence[Setting], name: str | None) -> list[int]:
-    """The series that have this name or label, or else this number. With no name, all."""
+    """Return the indices of the series with this name or label, or else with this number. With no name, all."""
     named = [
         index
         for index, each in enumerate(settings)

@@ -40,13 +40,21 @@ class Estimate(Predictor, Certified):
     """A spectrum with a pointwise 90% band, the certificate of the problem that it solves, and warnings.
 
     Attributes:
+        energies: the bin centres in keV.
+        spectrum: the share of the detected open beam in each bin. It sums to 1, and includes the detector's response.
+        lower, upper: the 90% band, bin by bin.
         prior: the prior as it was given.
-        adapted_prior: the prior of the problem that was solved; it differs in the automatic estimate alone.
+        adapted_prior: the prior of the problem that was solved. Only the automatic estimate changes it.
         background: the share of the open beam that nothing attenuates; 0 if none was fitted.
-        draws: plausible spectra, one to a row, with the background as the last column.
+        draws: samples of the posterior, one spectrum to a row, with the background as the last column.
         degrees_of_freedom: how many features of the spectrum the data determine. The rest is the prior's.
+        method: which problem was solved, at which λ, and why.
+        certificate: how far the spectrum can be from that problem's optimum.
+        fit: the measured and the fitted transmission of each ray.
+        warnings: sentences that say where the data contradict the model or the prior.
+        origin: the table, the phantom and the scanner that the data came from, as far as they are known.
         solution: the solver's own result. It is not stored in a result folder.
-        bench: the errors of the bench that the data call for.
+        bench: the errors of the bench that were stated, or that the data call for.
         widened: its intervals are widened to hold their values, as they were in result folders before format 3.
         diagnostics: of the Markov chains that made the draws. None in a result that an earlier release stored.
     """
@@ -72,20 +80,22 @@ class Estimate(Predictor, Certified):
 
     @property
     def series(self) -> tuple[Estimate, ...]:
-        """Itself, as a `Calibration` has one for each setting."""
+        """This estimate alone, so that code can treat it like a `Calibration`, which has one for each setting."""
         return (self,)
 
     @property
     def lam(self) -> float:
+        """The λ of the problem that was solved."""
         return self.method.lam
 
     @property
     def materials(self) -> tuple[Material, ...]:
-        """Those of the calibration, with the densities used, if they are known."""
+        """The materials of the phantom, with their stated densities; empty if the phantom is not known."""
         return self.origin.phantom.materials if self.origin.phantom else ()
 
     @property
     def mean_energy(self) -> float:
+        """The mean energy of the detected spectrum, in keV."""
         return float(self.energies @ self.spectrum)
 
     @cached_property
@@ -102,16 +112,15 @@ class Estimate(Predictor, Certified):
 
     @property
     def scanner_terms(self) -> dict[str, float]:
-        """The sizes of the scanner's errors that predictions include."""
+        """The sizes of the scanner's errors that predictions include, by name, as shares."""
         return self.model.named_sizes()
 
     @property
     def intervals(self) -> dict[str, Interval]:
-        """90% intervals of the mean energy, the half-value layer in aluminium, and the background."""
-        layer = self.half_value_layer()
+        """The mean energy, the half-value layer in aluminium and the background, each with its 90% interval."""
         return {
             "mean_energy_keV": self._interval(self.mean_energy, self.draws[:, :-1] @ self.energies),
-            "half_value_layer_mm_Al": Interval(10 * layer.value, 10 * layer.lower, 10 * layer.upper),
+            "half_value_layer_mm_Al": self.half_value_layer().scaled(10),
             "background": self._interval(self.background, self.draws[:, -1]),
         }
 
@@ -131,7 +140,10 @@ class Estimate(Predictor, Certified):
         return {}
 
     def half_value_layer(self, substance: str | Material = "Al") -> Interval:
-        """The beam's: the thickness in cm that halves the signal of a detector with none of the scanner's errors."""
+        """Return the thickness in cm that halves the detected signal, with its 90% interval.
+
+        It belongs to the beam, so the scanner's errors, such as scatter and the background, are left out.
+        """
         mu = material(substance).attenuation(self.energies)
         thickness = half_value_layer(self.spectrum, mu)
         spectra, passed = self.draws[:, :-1], np.exp(-mu * thickness)
@@ -145,44 +157,47 @@ class Estimate(Predictor, Certified):
         return interval.widened() if self.widened else interval
 
     def trade_off(self) -> pd.DataFrame | None:
-        """`klspec.path` about the chosen λ, without extra constraints. None for a stored result."""
+        """Return `klspec.path` for λ around the chosen one, without extra constraints. None for a stored result."""
         if self.solution is None or not 0 < self.lam < np.inf:
             return None
         lams = self.lam * np.geomspace(1e-3, 1e2, 21)
         return path(self.solution.problem, lams, weighted=self.method.equation == 11, nuisance=self.solution.terms)
 
     def to_spectrum(self) -> Spectrum:
+        """Return the estimate as a `Spectrum`, which can be written to a file or serve as a prior."""
         return Spectrum(self.energies, self.spectrum, source="klspec estimate, detector response included")
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each bin: its energy, the spectrum, the priors and the band."""
         import pandas as pd
 
         names = ("spectrum", "prior", "lower", "upper", "adapted_prior")
         return pd.DataFrame({"energy_keV": self.energies} | {name: getattr(self, name) for name in names})
 
     def plot(self) -> Picture:
-        """The spectrum with its band and prior, and the residuals against each material's thickness."""
+        """Draw the spectrum with its band and prior, and the residuals against each material's thickness."""
         from klspec.report.residuals import estimate_figure
 
         return estimate_figure(self)
 
     def figures(self) -> list[tuple[str, str]]:
-        """The headline numbers, as labelled text."""
+        """Return the main numbers of the summary, as pairs of a label and a text."""
         return wording.figures(self)
 
     def bench_in_words(self) -> list[str]:
-        """A sentence for each of the bench's terms, or one that says that there is none."""
+        """Return a sentence for each error of the bench, or one that says that there is none."""
         return wording.bench_in_words(self)
 
     def scanner_in_words(self) -> str:
-        """The errors that predictions include; empty if there are none."""
+        """Return the scanner's errors that predictions include, in words; empty if there are none."""
         return wording.scanner_in_words(self)
 
     def left_out_in_words(self) -> list[str]:
+        """Return a sentence for each ray that was left out as an outlier."""
         return wording.left_out_in_words(self)
 
     def certificate_scope(self) -> str:
-        """What the certificate vouches for, and what it does not."""
+        """Return a sentence on what the certificate proves, and what it does not."""
         return wording.certificate_scope(self)
 
     def summary_rows(self) -> list[tuple[str, str]]:

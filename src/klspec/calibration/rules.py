@@ -38,18 +38,18 @@ class Choice:
 
 
 def rmse(spectrum: Array, truth: Array) -> Array:
-    """Metric (9), along the last axis."""
+    """Return the RMSE (9), relative to the norm of the truth, along the last axis."""
     return np.linalg.norm(spectrum - truth, axis=-1) / np.linalg.norm(truth)
 
 
 def log_distance(counts: Array, predicted: Array) -> Array:
-    """Metric (10), along the last axis. Half the faintest count stands in for zero."""
+    """Return the sum of squared log ratios (10), along the last axis. Half the faintest count stands in for zero."""
     floor = counts[counts > 0].min(initial=counts.max() or 1.0) / 2
     return (np.log(np.maximum(counts, floor) / np.where(predicted > 0, predicted, floor)) ** 2).sum(axis=-1)
 
 
 def default_lams(problem: Problem, noise: Noise) -> Array:
-    """From about 1 for Poisson counts to where the prior barely moves. It scales with the data."""
+    """Return the λ to try: from about 1, for Poisson counts, to where the prior barely moves."""
     photons = float(np.median(problem.open_beam))
     lowest = max(float(np.median(noise.dispersion)), 1e-9 * photons)
     decades = max(np.log10(10 * photons / lowest), 4.0)
@@ -68,12 +68,14 @@ def choose_lam(
     predict: Callable[[Solution], Array] | None = None,
     **extras: Any,
 ) -> Choice:
-    """Choose among `lams` by one of `RULES`. A λ at which the problem is not solved is passed over.
+    """Choose among `lams` by one of `RULES`, and return the λ with its reason. A λ that is not solved is passed over.
 
     Args:
         truth: the true spectrum, which "rmse" needs.
         held_out: rays for "validation". By default each fifth of the problem's own is held out in turn.
-        compiled: use the batch kernel, or do not. By default it is used once that repays compiling it.
+        lams: the λ to try. Default: ten to a decade, over a range that suits the data.
+        weighted: solve (11) in place of (7).
+        compiled: whether to use the compiled solver. By default it is used once that repays the wait.
         predict: gives the counts of `held_out` from a solution. Nuisance terms need it, having no shapes there.
         extras: those of `klspec.solve`, so that the rule judges the problem that will be solved.
     """
@@ -120,7 +122,10 @@ def _check(problem: Problem, rule: str, truth: ArrayLike | None, held_out: Probl
 
 
 def _noise_and_grid(problem: Problem, weighted: bool, compiled: bool | None, extras: Extras) -> tuple[Noise, Array]:
-    """What nuisance terms explain is no noise, and another divergence has another scale. A pilot solve tells both."""
+    """Return the noise, and the λ to try.
+
+    What nuisance terms explain is no noise, and another divergence needs λ on another scale. One solve measures both.
+    """
     noise = estimate_noise(problem)
     grid = default_lams(problem, noise)
     if extras.nuisance is None and extras.divergence is None:
@@ -143,7 +148,7 @@ def _solved(solved: Mask, grid: Array) -> Mask:
 def _judged(
     rule: str, solutions: list[Solution], truth: ArrayLike | None, noise: Noise, extras: Extras
 ) -> tuple[Array, int, str]:
-    """The rule's score of each solution, the index of the one that it chooses, and why."""
+    """Return the rule's score of each solution, the index of the one that it chooses, and why."""
     problem = solutions[0].problem
     if truth is not None:
         true = normalised("truth", checked_vector("truth", truth, problem.prior.size, "bins"))
@@ -170,7 +175,7 @@ def _judged(
 
 
 def _folds(problem: Problem) -> list[Mask]:
-    """The rays to hold out, in turn."""
+    """Return the rays to hold out in each round of cross-validation."""
     rays = problem.counts.size
     if rays < 3:
         raise InputError(f"validation needs at least 3 rays, and there are {rays}")
@@ -193,7 +198,7 @@ def _errors_in_fold(
 
 
 def _errors_on(counts: Array, solutions: list[Solution], predict: Callable[[Solution], Array]) -> Array:
-    """Metric (10) for each solution; NaN for one that is not converged."""
+    """Return (10) for each solution; NaN for one that is not converged."""
     return np.array([log_distance(counts, predict(each)) if each.converged else np.nan for each in solutions])
 
 
@@ -211,7 +216,7 @@ def _unimodal(problem: Problem, solutions: list[Solution]) -> Array:
 
 
 def _curvature(solutions: list[Solution]) -> Array:
-    """Of log radius against log misfit. It is zero where the curve barely moves, and rounding would rule."""
+    """Return the curvature of log radius against log misfit; zero where the curve moves too little to tell."""
     if len(solutions) < 5:
         raise InputError("the L-curve needs at least 5 values of λ")
     points = np.log(np.maximum([[each.misfit, each.radius] for each in solutions], 1e-300))

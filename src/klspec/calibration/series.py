@@ -8,5 +8,7 @@ from klspec.physics.scanner import Setting
 
 @dataclass(frozen=True)
 class Series:
+    """A measurement, with the setting of the scanner at which it was made."""
+
     setting: Setting
     measurement: Measurement

@@ -20,10 +20,12 @@ _LITTLE = 0.25
 
 @dataclass(frozen=True)
 class Shared:
-    """One quantity.
+    """A physical quantity that the series share, as it was fitted.
 
-    `from_data` is how much of the description's expected error the data removed, by narrowing the quantity or by
-    moving it: near 0, the value is the prior's.
+    Attributes:
+        stated: its value in the scanner's description.
+        from_data: how much of the description's expected error the data removed. Near 0, the value is the prior's.
+        implausible: the fitted value is so far from the stated one that the description is probably wrong.
     """
 
     name: str
@@ -35,7 +37,7 @@ class Shared:
 
     def __str__(self) -> str:
         remark = "; the data say little of it" if self.from_data < _LITTLE else ""
-        return f"{self.name}: {self.value:.3g} {self.unit}, described as {self.stated:.3g}{remark}"
+        return f"{self.name}: {self.value:.{self.value.digits(3)}g} {self.unit}, described as {self.stated:.3g}{remark}"
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ def _quantities(scanner: Scanner, setting: Setting) -> list[_Quantity]:
 def shared_quantities(
     scanner: Scanner, settings: Sequence[Setting], deviations: Mapping[str, float], draws: Mapping[str, Array]
 ) -> list[Shared]:
+    """Return the fitted deviations as physical quantities, grouped by their units."""
     before = {name: spread for each in settings for name, spread in spreads(scanner, each).items()}
     quantities = {each.name: each for setting in settings for each in _quantities(scanner, setting)}
     order = list(dict.fromkeys(each.unit for each in quantities.values()))

@@ -18,7 +18,10 @@ _OWN_SHARE = 0.02
 
 
 def unused_column_warnings(measurement: Measurement, estimate: Estimate) -> list[str]:
-    """The residuals are taken with and without the fitted errors of the bench, which may have absorbed the column."""
+    """Return a warning for each unused column of the table that explains most of the residuals, by an F test.
+
+    The residuals are taken with and without the fitted errors of the bench, which may have absorbed the column.
+    """
     fit, phantom = estimate.fit, measurement.phantom
     if not measurement.unused:
         return []
@@ -44,7 +47,7 @@ def unused_column_warnings(measurement: Measurement, estimate: Estimate) -> list
 
 
 def _explained(residuals: Array, column: Array, smooth: Array, weights: Array, tried: int) -> float:
-    """The share of the residuals' variance beyond `smooth`; 0 if it is small, or may be chance."""
+    """Return the share that a column explains of the residuals' variance about `smooth`; 0 if it may be chance."""
     basis = smooth * weights[:, None]
     both = np.column_stack([residuals, column - np.average(column, weights=weights**2)]) * weights[:, None]
     coefficients, _, rank, _ = np.linalg.lstsq(basis, both, rcond=None)

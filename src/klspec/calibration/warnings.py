@@ -17,15 +17,15 @@ from klspec.problem import Problem
 
 # A pointwise 90% band misses about a tenth of the bins. Faint ones, relative to the peak, are not counted.
 _OUTSIDE_BY_CHANCE, _FAINT, _ROUNDING = 0.1, 1e-3, 1e-5
-# A faint ray's noise is above this share of its signal, as under 25 counts, and so many times the surest ray's share.
-# Its transmission is also low, so that a poor fit cannot excuse itself by a large estimate of the noise.
+# A ray is faint if its relative noise exceeds _NOISY (as with under 25 counts) and _NOISIER times the best ray's, and
+# its transmission is below _DARK. Without the last, a poor fit could excuse itself by a large estimate of the noise.
 _NOISY, _NOISIER, _DARK = 0.2, 3.0, 0.01
 # A residual this large is never passed over, even if it may be noise.
 _ROUGH, _MOST_ROWS_NAMED = 0.09, 3
 
 
 def diagnose(problem: Problem, inferred: SeriesPosterior, fit: Fit, floored: bool, labels: Sequence[str]) -> list[str]:
-    """The warnings about an answer that gives this `fit`. `floored` says that it has a background."""
+    """Return the warnings about an answer that gives this `fit`. `floored` says that it has a background."""
     used, bench, fitted = ~inferred.wrong, inferred.bench, fit.fitted * problem.open_beam
     checks = FitChecks(inferred, fitted[used], [label for label, kept in zip(labels, used, strict=True) if kept])
     prior = checks.harder_than_prior() or checks.far_from_prior() or checks.one_material()
@@ -72,28 +72,29 @@ def _wrong_rays(problem: Problem, inferred: SeriesPosterior, left_out: bool, lab
 
 
 def _unfitted(inferred: SeriesPosterior, bench: BenchFit) -> str:
-    """The paper's problems hold only the errors that were stated."""
+    """Warn of errors of the bench that were found, but that the paper's problem did not hold, as none were stated."""
     effect = np.abs(inferred.factors - 1).max()
     # Terms can stand in for one another, so a large effect counts even if no one of them is certain.
     suspects = bench.terms if effect > MATTERS and not bench.held else certain_terms(bench)
     terms = [term for term in suspects if term.name != Background.name and not bench.allows_for(term.name)]
     if not terms or effect < MATTERS / 4:
         return ""
+    exception = " but for what you stated" if bench.held else ""
     return (
-        f"This method takes the bench for exact{' but for what you stated' * bool(bench.held)}, and so bends the "
+        f"This method takes the bench for exact{exception}, and so bends the "
         f"spectrum: {'; '.join(map(str, terms))}. State a tolerance for such errors, or use the automatic estimate."
     )
 
 
 def outside_the_band(estimate: Estimate, extras: Extras) -> list[str]:
-    """A warning if the convex problem's answer is not what the statistical model, which gives the band, believes."""
+    """Warn if the convex problem's answer lies outside the band, which comes from the Bayesian model."""
     if estimate.method.name == "automatic" and not extras:
         return []
     bright = np.maximum(estimate.spectrum, estimate.upper) > _FAINT * estimate.spectrum.max()
     margin = _ROUNDING * estimate.spectrum.max()
     outside = (estimate.spectrum < estimate.lower - margin) | (estimate.spectrum > estimate.upper + margin)
     share, mean = outside[bright].mean(), estimate.intervals["mean_energy_keV"]
-    clauses = [f"in {share:.0%} of its bins"] * bool(share > _OUTSIDE_BY_CHANCE)
+    clauses = [f"in {share:.0%} of its bins"] if share > _OUTSIDE_BY_CHANCE else []
     if not mean.lower * (1 - _ROUNDING) <= mean.value <= mean.upper * (1 + _ROUNDING):
         clauses.append(f"in its mean energy, {mean:.2f} keV")
     if not clauses:

@@ -64,7 +64,7 @@ def left_out_in_words(result: Estimate) -> list[str]:
         layers = f" ({origin.phantom.describe(ray)})" if origin.phantom else ""
         sentences.append(f"{row}{layers} reads {fit.measured[ray]:.4g}, where the others imply {fit.fitted[ray]:.4g}")
     more = len(fit.left_out) - len(sentences)
-    return sentences + [f"and {more} more"] * bool(more)
+    return [*sentences, f"and {more} more"] if more else sentences
 
 
 def certificate_scope(result: Estimate) -> str:

@@ -14,10 +14,11 @@ from klspec.inference.stacks import times
 
 
 def each_alone(products: Array, means: Array, spreads: Array) -> Iterator[tuple[int, Array, Array]]:
-    """Each size's index, its precision and its pull from zero, as columns.
+    """Yield each size's index, and the precision p and the pull q that the data give it, as columns.
 
-    `means` and `spreads` are chains × sizes. The caller may change a size's in place before it asks for the next.
-    Half of the sizes are integrated out at once, and that serves every size of the other half.
+    The log likelihood of a size a is q a - p a² / 2. `means` and `spreads` are the priors, chains × sizes. The caller
+    may change one size's prior in place before it asks for the next size. Half of the sizes are integrated out at once,
+    and that serves every size of the other half.
     """
     count = means.shape[1]
     if count == 1:
@@ -32,7 +33,7 @@ def each_alone(products: Array, means: Array, spreads: Array) -> Iterator[tuple[
 
 
 def _integrated_out(products: Array, kept: slice, gone: slice, means: Array, spreads: Array) -> Array:
-    """The products of the `kept` sizes, once the `gone` ones are part of the noise."""
+    """Return the products of the `kept` sizes, once the `gone` ones are part of the noise."""
     pulls = products[:, :, -1] - times(products[:, :, gone], means)
     columns = np.concatenate([products[:, :, kept], pulls[:, :, None]], axis=2)
     shared = spreads[:, :, None] * columns[:, gone]

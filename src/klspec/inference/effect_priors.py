@@ -1,4 +1,4 @@
-"""What is believed of each term of the bench before the data: a mixture of Gaussians, one of which is its absence."""
+"""The prior of each error of the bench: a mixture of Gaussians, one of which is a spike at zero for its absence."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Mixture:
         return odds / odds.sum(axis=1, keepdims=True)
 
     def moments(self, weights: Array) -> tuple[float, float]:
-        """The mean and standard deviation of a size, when the Gaussians have these weights."""
+        """Return the mean and standard deviation of a size, when the Gaussians have these weights."""
         if not weights.any():
             return 0.0, 0.0
         mean = np.average(self.means, weights=weights)

@@ -168,9 +168,8 @@ class Laplace:
             hopeful = promised.log_evidence(self.spare) > modes.log_evidence.max() - self.settings.margin
             # A step that does better than it promised has left its linear model behind too.
             unsettled = np.abs(reached.chi_square - promised.chi_square) > 2 * self.settings.tolerance
-            active = active[
-                (hopeful | (step < 2)) & unsettled & (reached.chi_square < before - self.settings.tolerance)
-            ]
+            improving = reached.chi_square < before - self.settings.tolerance
+            active = active[(hopeful | (step < 2)) & unsettled & improving]
             if not active.size:
                 break
         return modes
@@ -229,11 +228,9 @@ class Laplace:
             for trial, found in ((straight, reached), (corrected, self._spectra(modes, rows, corrected))):
                 offered = self._chi_square(found, trial)
                 won = offered < chi_square[rows]
-                coefficients[rows[won]], spectra[rows[won]], chi_square[rows[won]] = (
-                    trial[won],
-                    found[won],
-                    offered[won],
-                )
+                coefficients[rows[won]] = trial[won]
+                spectra[rows[won]] = found[won]
+                chi_square[rows[won]] = offered[won]
             trying = trying[chi_square[rows] >= before[trying]]
         moves = _parts(self.prior, coefficients[active] - start.coefficients)[1]
         moved = active[(np.abs(moves) > _STILL).any(axis=1)]

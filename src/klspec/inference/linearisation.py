@@ -16,10 +16,9 @@ from klspec.inference.outliers import NoiseFit, Screen
 from klspec.inference.priors.base import SpectrumPrior, log_priors, resample
 from klspec.inference.settings import InferenceSettings
 from klspec.inference.whitened import GaussianSizes, Whitened
+from klspec.physics.effects.base import GREATEST_SIZE, LEAST_SIZE
 from klspec.physics.forward import Tangent
 
-# The laws of the effects hold between these sizes.
-_SIZES = (-0.9, 0.95)
 # The noise is judged on about this many rays × hypotheses.
 _SCREENED = 600
 
@@ -56,7 +55,7 @@ class Linearisation:
 
     def best_sizes(self, spectra: Array, sizes: GaussianSizes) -> Array:
         """Return the most probable sizes for these spectra, under this tangent."""
-        return np.clip(self.whitened.best_sizes(spectra, sizes), *_SIZES)
+        return np.clip(self.whitened.best_sizes(spectra, sizes), LEAST_SIZE, GREATEST_SIZE)
 
     def laplace(self, sizes: GaussianSizes) -> Laplace:
         """Return the problem for the spectra alone, with these sizes integrated out."""

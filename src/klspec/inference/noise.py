@@ -69,6 +69,7 @@ class FreeFit:
 
     @property
     def spare(self) -> int:
+        """The number of rays less that of the fitted shares: the degrees of freedom of the residuals."""
         return self.residuals.size - int(np.count_nonzero(self.shares))
 
 
@@ -224,7 +225,10 @@ def _poisson_fit(columns: Array, counts: Array) -> tuple[FreeFit, Array]:
 
 
 def _trend(problem: Problem, residuals: Array) -> float:
-    """How alike the residuals of alike rays are: their correlation × √rays. Noise gives under 1.5, 99 times in 100."""
+    """Return how alike the residuals of neighbouring rays are: their correlation × √rays.
+
+    Pure noise gives less than 1.5, 99 times in 100.
+    """
     typical = np.searchsorted(np.cumsum(problem.prior), [0.2, 0.9])
     depths = np.log(np.maximum(problem.matrix[:, typical] / problem.open_beam[:, None], 1e-300))
     # Repeats of a ray count once.

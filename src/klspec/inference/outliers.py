@@ -31,7 +31,10 @@ class NoiseFit:
 
 
 class Screen:
-    """The data as a Gaussian about each of a few `modes`, whose prior weights are `log_priors`."""
+    """Judges noise laws and outliers by their evidence.
+
+    The model is linearised about each of a few `modes`, whose prior weights are `log_priors`.
+    """
 
     def __init__(
         self,

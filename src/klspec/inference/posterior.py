@@ -158,6 +158,9 @@ def _main_run(
 
 
 def _where_each_fits(sharp: Modes, broad: Modes, margin: float) -> Modes:
-    """Return the `sharp` modes, but the `broad` one for a hypothesis that needs more effects than were selected."""
+    """Return each hypothesis as it was fitted with the selected effects (`sharp`).
+
+    One that needs more effects than those is returned as it was fitted with all of them (`broad`).
+    """
     misfitting = sharp.log_evidence < sharp.log_evidence.max() - margin
     return (sharp + broad)[np.arange(len(sharp)) + len(sharp) * misfitting]

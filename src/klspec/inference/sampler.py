@@ -85,7 +85,12 @@ class Samples:
 
 
 class Chains:
-    """`levels` is a mixture whose spreads are the noise's, relative to that by which the data were whitened."""
+    """Markov chains that run side by side, as the rows of arrays.
+
+    Args:
+        terms, columns: each effect's prior, and where its sizes are among all.
+        levels: a mixture whose spreads are the noise's, relative to that by which the data were whitened.
+    """
 
     def __init__(
         self,
@@ -114,7 +119,7 @@ class Chains:
         self.grams = self.jacobians @ self.jacobians.mT
 
     def start(self, rng: np.random.Generator, exact_level: float) -> ChainState:
-        """Start half of the chains with no effects, at the noise `exact_level`, and half with many."""
+        """Start half of the chains with many effects, and half with none, at the noise level `exact_level`."""
         poor = np.arange(self.count) % 2 == 0
         components = np.zeros((self.count, len(self.terms)), dtype=np.intp)
         for index, term in enumerate(self.terms):
@@ -233,7 +238,10 @@ class Chains:
         return replace(state, level=new), odds[new] - odds[state.level]
 
     def _new_block(self, index: int, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, Array]:
-        """An effect with many sizes looks like noise, so the noise rises as it goes, and falls as it comes."""
+        """Propose another component for an effect with many sizes.
+
+        Such an effect looks like noise, so the noise is raised as it leaves the model, and lowered as it enters.
+        """
         term, old = self.terms[index], state.components[:, index]
         proposal = softmax(0.7 * np.log(term.probabilities))
         components = state.components.copy()
@@ -241,9 +249,8 @@ class Chains:
         shift = (term.present[old] - term.present[new]).astype(np.intp) * rng.integers(0, 9, self.count)
         state, level_odds = self._new_level(state, rng, shift) if self.free_level else (state, np.zeros(self.count))
         odds = np.log(term.by_odds_factor / proposal)
-        return replace(state, components=components), level_odds + odds[state.odds_factor, new] - odds[
-            state.odds_factor, old
-        ]
+        component_odds = odds[state.odds_factor, new] - odds[state.odds_factor, old]
+        return replace(state, components=components), level_odds + component_odds
 
     def _gibbs(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, dict[int, Array]]:
         """Update the component of each effect that has one size, from its exact conditional, which is returned too."""

@@ -58,6 +58,9 @@ def select_effects(data: Data, chains: Chains, samples: Samples, settings: Selec
 
 
 def _bayes_factor(term: Mixture, after: float, odds_factor: Array) -> float:
-    """The probability before the data is taken under the hyperprior's posterior, which the other effects inform."""
+    """Return the Bayes factor of an effect whose inclusion probability is `after`.
+
+    Its prior probability is averaged over the hyperprior's posterior, which the other effects inform.
+    """
     before = float(odds_factor @ term.by_odds_factor @ term.present)
     return after * (1 - before) / max(before * (1 - after), 1e-12)

@@ -13,7 +13,12 @@ from klspec.physics.forward import ForwardModel, Term
 
 @dataclass(frozen=True)
 class Within:
-    """A tolerance for an error of the bench: its standard deviation, `about` a known size. Both are shares."""
+    """A tolerance for an error of the bench, as in `bench={"density": Within(0.005)}`.
+
+    Attributes:
+        tolerance: the standard deviation of the error's size, as a share (0.005 is 0.5%).
+        about: the size that is expected.
+    """
 
     tolerance: float
     about: float = 0.0
@@ -65,6 +70,7 @@ class StatedBench:
         return any(size != Within(0.0) for size in self.sizes.values())
 
     def size_of(self, term: Term) -> Within | None:
+        """Return what was stated of a term, or else of its whole effect; None if nothing was."""
         return self.sizes.get(term.name, self.sizes.get(term.effect.name))
 
     def check(self, model: ForwardModel) -> None:

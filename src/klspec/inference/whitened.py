@@ -47,7 +47,10 @@ class GaussianSizes:
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """`rest` is the sum of squares in the `rest_count` directions that were dropped, which hold noise alone."""
+    """The arrays of the linear model above.
+
+    `rest` is the sum of squares in the `rest_count` directions that were dropped, which hold noise alone.
+    """
 
     data: Array
     matrix: Array
@@ -57,7 +60,7 @@ class Whitened:
 
     @classmethod
     def of(cls, tangent: Tangent, measured: Array, sigma: Array, faint: float) -> Whitened:
-        """Rays whose `sigma` is infinite are left out, and so are directions far below `faint`."""
+        """Whiten the data. Rays whose `sigma` is infinite are left out, and so are directions far below `faint`."""
         used = np.isfinite(sigma)
         weights = 1 / sigma[used, None]
         data = (measured - tangent.offset)[used] * weights[:, 0]

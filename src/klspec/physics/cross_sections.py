@@ -24,7 +24,7 @@ _PLACES = {
 
 
 def element_attenuation(symbol: str, kev: Array, process: Process) -> Array:
-    """In cm²/g."""
+    """Return an element's mass attenuation coefficient in cm²/g."""
     log_ev = np.log(1000 * kev)
     parts = _PLACES if process == "total" else [process]
     return np.sum([np.exp(_spline(*_table(symbol, part), log_ev)) for part in parts], axis=0)

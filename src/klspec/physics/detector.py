@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,15 @@ from klspec.physics.sensor import deposited_energy, events, kerma, recorded_abov
 from klspec.physics.spectrum import Spectrum
 
 _AIR_KERMA = re.compile(r"\s*(air[\s_-]*)?kerma\s*", re.IGNORECASE)
+
+
+def checked_window(window: Any) -> tuple[float, float] | None:
+    """Return an energy window as a tuple, having checked that it is None or two numbers."""
+    if window is None:
+        return None
+    if not isinstance(window, tuple | list | np.ndarray) or [isinstance(edge, Real) for edge in window] != [True, True]:
+        raise InputError(f"window is {window!r}; give (low, high) in keV, with math.inf for no upper threshold")
+    return window[0], window[1]
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,7 @@ class Detector:
     table: ResponseTable | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "window", checked_window(self.window))
         if self.table is not None and self.sensor is None:
             object.__setattr__(self, "sensor", self.table.default_sensor)
         if self.table is not None and self.sensor is not None:
@@ -69,7 +80,7 @@ class Detector:
         return parse_layer(self.sensor, "detector")
 
     def absorbed(self, energies: Array) -> Array:
-        """The share of the photons that the sensor takes out of the beam, whatever energy they leave in it."""
+        """Return the share of the photons that the sensor takes out of the beam, at each energy in keV."""
         if self.reads_air_kerma:
             raise InputError("air kerma has no sensor that stops photons; use the detector's response")
         if self.table is not None and self.sensor is None:
@@ -77,14 +88,14 @@ class Detector:
         return self.stopped(energies)
 
     def stopped(self, energies: Array, scale: float | Array = 1.0) -> Array:
-        """The share that the named sensor stops, at `scale` times its thickness. Without one it is 1."""
+        """Return the share that the named sensor stops, at `scale` times its thickness. Without one it is 1."""
         if (layer := self.layer) is None:
             return np.ones_like(energies)
         substance, thickness = layer
         return np.asarray(-np.expm1(-scale * thickness * substance.attenuation(energies)))
 
     def response(self, energies: Array) -> Array:
-        """The mean signal for a photon that arrives: counts, keV, or for air kerma keV cm²/g."""
+        """Return the mean signal of an arriving photon at each energy in keV: counts, keV, or for kerma keV cm²/g."""
         return self._signal(np.asarray(energies, dtype=np.float64).flatten()).reshape(np.shape(energies))
 
     def _signal(self, energies: Array) -> Array:
@@ -107,13 +118,13 @@ class Detector:
         return np.maximum(low - high, 0.0)
 
     def detect(self, spectrum: Spectrum) -> Spectrum:
-        """The shares of the detected signal, from those of the photons that arrive."""
+        """Return the spectrum of the detected signal, from that of the photons that arrive."""
         if self.table is not None:
             self.table.require_cover(spectrum)
         return spectrum.weighted(self.response(spectrum.energies), self._description())
 
     def record(self) -> dict[str, Any]:
-        """For JSON, which has no infinity: an open window ends in None."""
+        """Return the detector as JSON can hold it. JSON has no infinity, so an open window ends in None."""
         return {
             "sensor": self.sensor,
             "window": self.window and [None if edge == math.inf else float(edge) for edge in self.window],

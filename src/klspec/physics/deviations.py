@@ -55,13 +55,13 @@ def added_aluminium_cm(scanner: Scanner, filtration: float | Array) -> Array:
 
 
 def thresholds(detector: Detector | None) -> dict[str, float]:
-    """By the names of their deviations."""
+    """Return the detector's thresholds in keV, by the names of their deviations."""
     edges = detector.window if detector and detector.window else ()
     return {f"threshold:{edge:g}": edge for edge in edges if 0 < edge < math.inf}
 
 
 def spreads(scanner: Scanner, setting: Setting) -> dict[str, float]:
-    """The deviations that matter at this setting."""
+    """Return the deviations that matter at this setting, each with its standard deviation."""
     detector = scanner.detector_at(setting)
     found = {name: spread for name, spread in TUBE.items() if name != "voltage" or scanner.voltage(setting)}
     if detector is not None and detector.layer is not None:
@@ -72,11 +72,12 @@ def spreads(scanner: Scanner, setting: Setting) -> dict[str, float]:
 
 
 def _is_tabulated(detector: Detector | None) -> bool:
-    """A matrix holds the blur and the tails itself. An efficiency leaves them to the model."""
+    """Return whether the detector has a response matrix, which holds the blur and the tails itself."""
     return detector is not None and detector.table is not None and detector.table.recorded is not None
 
 
 def log_response(scanner: Scanner, setting: Setting, energies: Array, deviations: Deviations) -> Array:
+    """Return the log of the detector's response at each energy, under these deviations."""
     detector = scanner.detector_at(setting)
     if detector is None:
         return np.zeros_like(energies)
@@ -167,6 +168,7 @@ class Channel:
         return energies[0] + width * np.arange(math.ceil((_HEADROOM * kvp - energies[0]) / width))
 
     def log_photons(self, deviations: Deviations) -> Array:
+        """Return the log of the photons in each bin, but for a constant."""
         added = {
             "Al": added_aluminium_cm(self.scanner, deviations.get("filtration", 0.0)),
             "Cu": deviations.get("copper_cm", 0.0),
@@ -176,6 +178,7 @@ class Channel:
         return self._log_without_tip + self._log_tip(deviations.get("voltage", 0.0)) - depth
 
     def log_detected(self, deviations: Deviations) -> Array:
+        """Return the log of the detected signal in each bin, but for a constant."""
         response = log_response(self.scanner, self.setting, self.energies, deviations)
         return self.log_photons(deviations) + response + self._within_bins
 
@@ -196,7 +199,7 @@ class Channel:
         return pulse_curves(heights, counted(centres), counted(centres[:, None] + centres))
 
     def _log_tip(self, voltage: float | Array) -> Array:
-        """Kramers' law: the continuum goes as the distance from the tube voltage."""
+        """Return the log of the distance from the tube voltage, to which Kramers' continuum is proportional."""
         if (kvp := self.scanner.voltage(self.setting)) is None:
             return np.zeros_like(self.energies)
         distance = (kvp * np.exp(voltage) - self.energies) / _RIPPLE_KEV
@@ -222,7 +225,7 @@ class Channel:
 
     @cached_property
     def _within_bins(self) -> Array:
-        """The response at a bin's centre is not its mean over the bin, least of all at a K edge."""
+        """The log of each bin's mean response over that at its centre. They differ most at a K edge."""
         detected = self.scanner.prior(self.setting).binned(bin_edges(self.energies))
         at_centres = self._photons * np.exp(log_response(self.scanner, self.setting, self.energies, {}))
         bright = (detected > 1e-3 * detected.max()) & (at_centres > 0)

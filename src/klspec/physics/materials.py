@@ -31,7 +31,7 @@ _MOST_CACHED_ENERGIES = 5000
 
 @dataclass(frozen=True)
 class Material:
-    """`fractions` are (element, share of the mass) pairs; `density` is in g/cm³."""
+    """A material, as `material` makes it. `density` is in g/cm³; `fractions` are (element, share of the mass) pairs."""
 
     name: str
     density: float
@@ -41,7 +41,7 @@ class Material:
         return f"{self.name} at {self.density:g} g/cm³"
 
     def composition(self) -> str:
-        """The main elements, such as "63% Cu, 37% Zn by mass"."""
+        """Return the main elements in words, such as "63% Cu, 37% Zn by mass"."""
         ranked = sorted(self.fractions, key=lambda pair: -pair[1])
         shown = ", ".join(f"{100 * share:.3g}% {symbol}" for symbol, share in ranked[:_SHOWN_ELEMENTS])
         rest = ", ".join(symbol for symbol, _ in ranked[_SHOWN_ELEMENTS:])
@@ -59,11 +59,14 @@ class Material:
         return cls(str(record["name"]), float(record["density"]), fractions)
 
     def record(self) -> dict[str, object]:
-        """As result files store it."""
+        """Return the material as result files store it."""
         return {"name": self.name, "density": self.density, "mass_fractions": dict(self.fractions)}
 
     def mass_attenuation(self, energies: ArrayLike, process: Process = "total") -> Array:
-        """Attenuation in cm²/g at `energies` in keV: the total, coherent scatter included, or one process's part."""
+        """Return the mass attenuation coefficient in cm²/g, at `energies` in keV.
+
+        `process` is "total", which includes coherent scatter, or one part of it: "photo", "coh" or "incoh".
+        """
         grid = checked_array("energies", np.atleast_1d(energies))
         if grid.min() < LOWEST_KEV or grid.max() > HIGHEST_KEV:
             raise InputError(
@@ -74,7 +77,7 @@ class Material:
         return look_up(tuple(self.fractions), grid.tobytes(), process).reshape(np.shape(energies)).copy()
 
     def attenuation(self, energies: ArrayLike, process: Process = "total") -> Array:
-        """Linear attenuation in 1/cm."""
+        """Return the linear attenuation coefficient in 1/cm. The arguments are those of `mass_attenuation`."""
         return self.density * self.mass_attenuation(energies, process)
 
 
@@ -86,9 +89,9 @@ def _mass_attenuation(fractions: tuple[tuple[str, float], ...], kev: bytes, proc
 
 
 def material(what: str | Mapping[str, float] | Material, density: float | None = None) -> Material:
-    """A material from a name, an element, a formula, or mass fractions (a mapping, or "Cu:0.6,Zn:0.4").
+    """Return a material from a name, an element, a formula, or mass fractions (a mapping, or "Cu:0.6,Zn:0.4").
 
-    Formulas and fractions need a density, given here or after an @: `"TiN@5.4"`. It overrides a name's own.
+    Formulas and fractions need a density in g/cm³, given here or after an @: `"TiN@5.4"`. It overrides a name's own.
 
     >>> material("Aluminium").name, material("acrylic").density, material("CO@0.00125").fractions[0][0]
     ('Al', 1.19, 'C')
@@ -116,7 +119,7 @@ def material(what: str | Mapping[str, float] | Material, density: float | None =
 
 
 def parse_layer(text: str, what: str) -> tuple[Material, float]:
-    """A material and its thickness in cm, from "Al:1mm"."""
+    """Return a material and its thickness in cm, from a text like "Al:1mm". Errors call the text `what`."""
     name, colon, length = text.rpartition(":")
     if not colon:
         raise InputError(f"{what}: write {text!r} as MATERIAL:THICKNESS, such as Al:1mm")
@@ -124,7 +127,7 @@ def parse_layer(text: str, what: str) -> tuple[Material, float]:
 
 
 def material_rows(materials: Iterable[Material]) -> list[tuple[str, str]]:
-    """For a summary: what each name was taken to be."""
+    """Return rows for a summary that say what each name was taken to be."""
     return [("Material", f"{each}: {each.composition()}") for each in dict.fromkeys(materials)]
 
 

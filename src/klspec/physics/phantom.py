@@ -15,14 +15,17 @@ from klspec.physics.materials import Material, material
 
 
 class Phantom:
-    """The materials along each ray. `thicknesses` is rays × materials, in cm.
+    """A known object: how much of each material each ray crosses.
 
-    If it is `averaged`, each ray stands for many rays of a scan: it is no step, and was measured at no one time.
+    Args:
+        materials: `Material`s, or names such as "Al".
+        thicknesses: rays × materials, in cm.
+        averaged: each ray is the mean of many rays of a scan, so it is no step, and was measured at no one time.
     """
 
     def __init__(self, materials: Sequence[str | Material], thicknesses: ArrayLike, *, averaged: bool = False) -> None:
         self.averaged = averaged
-        self.materials = tuple(material(each) for each in materials)
+        self.materials = tuple(map(material, [materials] if isinstance(materials, str | Material) else materials))
         self.thicknesses = checked_array("thicknesses", thicknesses, ndim=2)
         if self.thicknesses.shape[1] != len(self.materials):
             raise InputError(
@@ -31,13 +34,19 @@ class Phantom:
 
     @classmethod
     def wedge(cls, steps: Mapping[str, ArrayLike]) -> Phantom:
-        """Every combination of each material's thicknesses; the last material's changes fastest."""
+        """Return a step wedge, with a ray for every combination of the materials' thicknesses.
+
+        `steps` has the thicknesses in cm by material, like `{"Al": [0, 0.5, 1], "PMMA": [0, 5]}`. The last material's
+        change fastest.
+        """
+        if not isinstance(steps, Mapping) or not steps:
+            raise InputError("steps must be a dictionary of thicknesses in cm by material, like {'Al': [0, 0.5, 1]}")
         grids = np.meshgrid(*steps.values(), indexing="ij")
         return cls(list(steps), np.column_stack([grid.ravel() for grid in grids]))
 
     @classmethod
     def stacked(cls, phantoms: Sequence[Phantom | None]) -> Phantom | None:
-        """The rays of each in turn; None if any is unknown."""
+        """Return a phantom with the rays of each in turn; None if any is None."""
         known = [each for each in phantoms if each is not None]
         if len(known) < len(phantoms):
             return None
@@ -48,6 +57,7 @@ class Phantom:
 
     @property
     def rays(self) -> int:
+        """The number of rays."""
         return self.thicknesses.shape[0]
 
     @property
@@ -56,10 +66,14 @@ class Phantom:
         return np.count_nonzero(self.thicknesses, axis=1) == 0
 
     def select(self, rays: Indices | Mask | slice) -> Phantom:
+        """Return the phantom of some of the rays, given as indices, a mask or a slice."""
         return Phantom(self.materials, self.thicknesses[rays], averaged=self.averaged)
 
     def matrix(self, energies: ArrayLike, photons: ArrayLike = 1.0) -> Array:
-        """X of (1), rays × bins: photons × exp(-Σ thickness × attenuation)."""
+        """Return the matrix X of (1), rays × bins: photons × exp(-Σ thickness × attenuation).
+
+        `energies` are in keV. `photons` is the open-beam count, one for all rays or one for each.
+        """
         check_matrix_size(self.rays, np.size(energies))
         attenuation = np.array([each.attenuation(np.ravel(energies)) for each in self.materials])
         return one_or_each("photons", photons, self.rays, "rays")[:, None] * np.exp(-self.thicknesses @ attenuation)
@@ -73,7 +87,15 @@ class Phantom:
         seed: int | Sequence[int],
         background: float = 0.0,
     ) -> Array:
-        """Poisson counts. `background` is the share of the open beam that is never attenuated."""
+        """Return simulated counts for each ray, with Poisson noise.
+
+        Args:
+            energies: the bin centres in keV.
+            spectrum: the detected spectrum, on any scale.
+            photons: the open-beam count, one for all rays or one for each.
+            seed: of the random numbers.
+            background: the share of the open beam that nothing attenuates.
+        """
         if not 0 <= background < 1:
             raise InputError(f"background is {background:g}; it is a share of the open beam, from 0 to below 1")
         shares = normalised("spectrum", checked_vector("spectrum", spectrum, np.size(energies), "energies"))
@@ -84,6 +106,7 @@ class Phantom:
         return np.random.default_rng(seed).poisson(expected).astype(np.float64)
 
     def describe(self, ray: int) -> str:
+        """Return what a ray crosses, such as "1 cm Al + 2 cm PMMA"."""
         layers = zip(self.materials, self.thicknesses[ray], strict=True)
         return " + ".join(f"{cm:g} cm {each.name}" for each, cm in layers if cm) or "open beam"
 
@@ -92,5 +115,5 @@ class Phantom:
 
 
 def paper_wedge() -> Phantom:
-    """The paper's 25 steps of Al and PMMA."""
+    """Return the paper's wedge: 25 steps, of up to 2.54 cm of Al and 10.16 cm of PMMA."""
     return Phantom.wedge({"Al": 0.635 * np.arange(5), "PMMA": 2.54 * np.arange(5)})

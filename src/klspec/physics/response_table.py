@@ -60,7 +60,7 @@ class ResponseTable:
         return hash((self.name, self.values.shape))
 
     def efficiency(self, energies: Array) -> Array:
-        """The share of photons that is absorbed; for a matrix, the counts for each photon, up to one."""
+        """Return the share of the photons that is absorbed; for a matrix, the counts for each photon, up to one."""
         total = self.values if self.recorded is None else np.minimum(self.values.sum(axis=1), 1.0)
         return np.interp(energies, self.energies, total)
 
@@ -70,12 +70,12 @@ class ResponseTable:
         return bool(np.allclose(self.values[self.energies.size // 2 :].sum(axis=-1), 1, atol=0.01))
 
     def recorded_energy(self, energies: Array) -> Array:
-        """Of a matrix: the mean keV that a photon leaves."""
+        """Return the mean energy in keV that a photon leaves, by the matrix."""
         assert self.recorded is not None
         return np.interp(energies, self.energies, self.values @ self.recorded)
 
     def counts(self, energies: Array, window: tuple[float, float]) -> Array:
-        """Of a matrix: the mean counts in a window, smooth in its thresholds."""
+        """Return a photon's mean counts in a window, by the matrix. They are smooth in the thresholds."""
         below = self._counts_below
         low, high = below(np.clip(window, below.x[0], below.x[-1]))
         return np.interp(energies, self.energies, np.maximum(high - low, 0.0))
@@ -91,6 +91,7 @@ class ResponseTable:
             return PchipInterpolator(edges, cumulative)
 
     def require_cover(self, photons: Spectrum) -> None:
+        """Refuse photons that lie outside the table's energies."""
         low, high = _edges(self.energies)[[0, -1]]
         outside = (photons.energies < low) | (photons.energies > high)
         if (share := photons.shares[outside].sum() / photons.shares.sum()) > _UNCOVERED:

@@ -22,7 +22,7 @@ def follows_widths(energies: Array, values: Array) -> bool:
 
 
 def from_bins(energies: Array, values: Array, source: str) -> Spectrum:
-    """`energies` are bin centres. A bin at 0 keV holds nothing that could be measured."""
+    """Return the spectrum of bins centred at `energies`. A bin at 0 keV is dropped."""
     if not energies[-1] or (np.diff(energies) <= 0).any():
         raise InputError("the energies must be above 0, and each must appear once")
     first = int(energies[0] == 0)
@@ -30,7 +30,7 @@ def from_bins(energies: Array, values: Array, source: str) -> Spectrum:
 
 
 def from_density(energies: Array, density: Array, source: str) -> Spectrum:
-    """Straight lines between the points, in bins fine enough to be taken as flat. A repeated energy is a step."""
+    """Return the spectrum of a density that is linear between its points. A repeated energy is a step."""
     if energies[0] == energies[-1]:
         raise InputError("a density needs at least two different energies")
     edges = np.union1d(energies.round(9), np.linspace(energies[0], energies[-1], 1000).round(9))
@@ -43,7 +43,7 @@ def from_edges(edges: Array, values: Array, source: str) -> Spectrum:
 
 
 def from_lines(energies: Array, weights: Array, source: str) -> Spectrum:
-    """Discrete energies, in any order. A close and even comb stands for bins; other lines stay narrow."""
+    """Return the spectrum of discrete energies, in any order. Close and even ones stand for bins."""
     lines, which = np.unique(energies.round(6), return_inverse=True)
     weights = np.bincount(which, weights).astype(np.float64)
     if lines.size > 2 and is_even(lines) and lines[1] - lines[0] <= _WIDEST_BIN_KEV:

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 from klspec.errors import InputError
-from klspec.physics.detector import Detector
+from klspec.physics.detector import Detector, checked_window
 from klspec.physics.materials import Material, parse_layer
 from klspec.physics.spectrum import Spectrum
 from klspec.physics.tube import filtered, tube_spectrum
@@ -19,6 +19,7 @@ class Setting:
     """What tells one series of measurements from the others. What is left out is the scanner's own.
 
     Attributes:
+        kvp: the tube voltage in kV.
         filters: like "Cu:1mm", in addition to the scanner's.
         window: (low, high) in keV; high may be inf.
         source: photons in place of the scanner's, for a series that has a prior of its own.
@@ -33,9 +34,13 @@ class Setting:
     name: str = ""
     included: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "filters", _as_tuple(self.filters))
+        object.__setattr__(self, "window", checked_window(self.window))
+
     @property
     def key(self) -> Hashable:
-        """Equal for two spellings of one setting."""
+        """A value that is equal for two spellings of one setting."""
         return self.kvp, filter_masses(self.filters), self.window, self.source, self.name
 
     def __str__(self) -> str:
@@ -44,6 +49,22 @@ class Setting:
             low, high = self.window
             parts.append(f"above {low:g} keV" if high == math.inf else f"{low:g} to {high:g} keV")
         return ", ".join(part for part in parts if part) or "as described"
+
+
+def checked_setting(setting: object) -> Setting:
+    """Return a caller's setting. None stands for the scanner as it is described."""
+    if not isinstance(setting, Setting | None):
+        raise InputError(f"setting must be a klspec.physics.Setting, not {type(setting).__name__}")
+    return Setting() if setting is None else setting
+
+
+def require_scanner(scanner: object) -> None:
+    if not isinstance(scanner, Scanner):
+        raise InputError(f"scanner must be a klspec.physics.Scanner, not {type(scanner).__name__}")
+
+
+def _as_tuple(filters: str | Iterable[str] | None) -> tuple[str, ...]:
+    return (filters,) if isinstance(filters, str) else tuple(filters or ())
 
 
 def filter_masses(filters: Iterable[str]) -> Hashable:
@@ -66,8 +87,10 @@ class Scanner:
     """One tube, its filters and one detector.
 
     Attributes:
-        kvp: for settings that name none.
+        kvp: the tube voltage in kV, for settings that name none.
+        filters: each a material and a thickness, like "Al:2mm".
         detector: None takes the photons as they are. A setting's window replaces the detector's.
+        anode, angle: the anode's element, and its angle in degrees.
         source: the tube's photons before `filters`, in place of SpekPy's.
         bin_width: in keV. Default: as `Spectrum.for_fitting` chooses.
         transmission_target: its thickness, such as "5um", for a tube that has one. `angle` is then not used.
@@ -82,8 +105,15 @@ class Scanner:
     bin_width: float | None = None
     transmission_target: str | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "filters", _as_tuple(self.filters))
+        if not isinstance(self.detector, Detector | None):
+            raise InputError(
+                f"detector must be a klspec.physics.Detector, like Detector('CsI:0.6mm'), not {self.detector!r}"
+            )
+
     def voltage(self, setting: Setting) -> float | None:
-        """None where the photons are given as a spectrum."""
+        """Return the tube voltage at a setting, in kV; None where the photons are given as a spectrum."""
         return None if (setting.source or self.source) else setting.kvp or self.kvp
 
     def beam(self, setting: Setting) -> Hashable:
@@ -96,32 +126,41 @@ class Scanner:
         return None if detector is None else detector.window
 
     def layers(self, setting: Setting) -> list[tuple[Material, float]]:
-        """All the filters, with their thicknesses in cm."""
+        """Return all the filters at a setting, each as a material and its thickness in cm."""
         return [parse_layer(layer, "filter") for layer in (*self.filters, *setting.filters)]
 
     def materials(self, settings: Iterable[Setting] = ()) -> list[Material]:
-        """Those of the filters and of the sensor."""
+        """Return the materials of the filters and of the sensor."""
         layers = [layer for setting in (Setting(), *settings) for layer in self.layers(setting)]
         if self.detector is not None and (sensor := self.detector.layer) is not None:
             layers.append(sensor)
         return [substance for substance, _ in layers]
 
-    def photons(self, setting: Setting) -> Spectrum:
-        """Those that reach the phantom."""
+    def photons(self, setting: Setting | None = None) -> Spectrum:
+        """Return the spectrum of the photons that reach the phantom at a setting."""
+        setting = checked_setting(setting)
         filters, source = self.layers(setting), setting.source or self.source
         if source is None:
             if (kvp := self.voltage(setting)) is None:
-                raise InputError("the tube is not described: give its voltage (--kvp), or a spectrum (--prior)")
+                raise InputError(
+                    "the tube is not described: give its voltage (--kvp), or a spectrum (--prior). "
+                    "In Python, these are the Scanner's `kvp` and `source`"
+                )
             return tube_spectrum(kvp, filters, self.anode, self.angle, self.transmission_target)
         if setting.source is None and setting.kvp not in (None, self.kvp):
             raise InputError("one spectrum cannot be the prior of several voltages: drop it, or give one for each")
         return filtered(source, filters)
 
     def detector_at(self, setting: Setting) -> Detector | None:
+        """Return the detector with the setting's window."""
         return self.detector if setting.window is None else replace(self.detector or Detector(), window=setting.window)
 
-    def prior(self, setting: Setting) -> Spectrum:
-        """The detected spectrum, on the grid of the photons, which all windows then share."""
+    def prior(self, setting: Setting | None = None) -> Spectrum:
+        """Return the detected spectrum at a setting, which is the prior for an estimate.
+
+        Its bins cover all the photons, so that every window of one beam has the same bins.
+        """
+        setting = checked_setting(setting)
         photons, detector = self.photons(setting), self.detector_at(setting)
         detected = photons if detector is None else detector.detect(photons)
         # A file's bins may be kept, but the tube model's are finer than a fit needs.

@@ -22,7 +22,7 @@ _MOST_LOST = 0.1
 
 
 def bin_edges(energies: Array) -> Array:
-    """Edges halfway between centres. A lone bin is 1 keV wide."""
+    """Return edges halfway between the centres. A lone bin is 1 keV wide."""
     if energies.size == 1:
         return np.maximum(energies + np.array([-0.5, 0.5]), 0.0)
     inner = (energies[1:] + energies[:-1]) / 2
@@ -59,16 +59,17 @@ class Spectrum(Displayable):
 
     @property
     def mean_energy(self) -> float:
+        """The mean energy in keV."""
         return float(self.energies @ self.shares)
 
     def weighted(self, factors: Array, by: str) -> Spectrum:
-        """Each bin multiplied by its factor, such as a filter's transmission or a detector's response."""
+        """Return the spectrum times a factor for each bin, such as a filter's transmission. `by` names the cause."""
         if not (self.shares * factors).any():
             raise InputError(f"{by} leaves nothing of the spectrum")
         return Spectrum(self.energies, self.shares * factors, self.edges, f"{self.source}; {by}".lstrip("; "))
 
     def binned(self, edges: Array) -> Array:
-        """The share that falls between each pair of `edges`, taking each of our bins as flat."""
+        """Return the share that falls between each pair of `edges`, in keV, taking each bin as flat."""
         # Summing pieces, not differencing a cumulative sum, keeps shares of 1e-165 exact.
         cuts = np.union1d(self.edges, edges)
         starts = cuts[:-1]
@@ -78,12 +79,12 @@ class Spectrum(Displayable):
         return np.bincount(new[inside], pieces, edges.size - 1).astype(np.float64)
 
     def rebin(self, energies: ArrayLike) -> Spectrum:
-        """The spectrum on bins centred at `energies`. What falls outside them is dropped."""
+        """Return the spectrum on bins centred at `energies`, in keV. What falls outside them is dropped."""
         centres = checked_energies(energies)
         return Spectrum(centres, self.binned(bin_edges(centres)), source=self.source)
 
     def grid(self, width: float | None = None) -> Array:
-        """Bin centres at multiples of `width` that cover all but 1e-9 of the spectrum at its low end."""
+        """Return bin centres at multiples of `width` keV, which cover all but 1e-9 of the spectrum at its low end."""
         top = self.edges[np.flatnonzero(self.shares)[-1] + 1]
         bottom = self.edges[np.searchsorted(np.cumsum(self.shares), 1e-9)]
         width = default_bin_width(top) if width is None else checked_number("the bin width", width, positive=True)
@@ -92,10 +93,14 @@ class Spectrum(Displayable):
         return width * np.arange(first, max(math.ceil(top / width - 0.5), first) + 1)
 
     def for_fitting(self, width: float | None = None, *, like: Spectrum | None = None, anew: bool = False) -> Spectrum:
-        """The spectrum on the bins of a fit. Only here is a prior binned, and what was binned here stays so.
+        """Return the spectrum on bins that suit a fit. Bins that are even and not too many are kept.
 
-        Without a `width` or `anew`, bins that are even and not too many are kept.
-        `like` is a spectrum on the same bins whose range is to be covered, such as the photons that windows share.
+        A spectrum that this has binned is not binned again, unless `width` or `anew` asks for that.
+
+        Args:
+            width: of the new bins, in keV. Default: 1, or less for soft beams.
+            like: a spectrum on the same bins whose range is to be covered, such as the photons that windows share.
+            anew: bin the spectrum even if its own bins would serve.
         """
         suitable = self._binned_for_fitting or (is_even(self.energies) and self.energies.size <= _MOST_BINS_KEPT)
         if suitable and width is None and not anew:
@@ -115,16 +120,18 @@ class Spectrum(Displayable):
         ]
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each bin: its energy and its share."""
         import pandas as pd
 
         return pd.DataFrame({"energy_keV": self.energies, "spectrum": self.shares})
 
     def plot(self) -> Figure:
+        """Draw the spectrum."""
         from klspec.report.plots import spectrum_figure
 
         return spectrum_figure(self.to_frame())
 
 
 def default_bin_width(top_kev: float) -> float:
-    """1 keV, or less for soft beams, whose attenuation changes too much across that."""
+    """Return 1 keV, or less for soft beams, whose attenuation changes too much across that."""
     return 1.0 if top_kev > 55 else 0.5 if top_kev > 30 else 0.25

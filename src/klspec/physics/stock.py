@@ -20,12 +20,15 @@ _COMMON_MM = {
 
 
 def common_sheets(millimetres: Mapping[str, Sequence[float]] = _COMMON_MM) -> Phantom:
-    """A ray for each sheet."""
+    """Return a phantom with a ray for each sheet, from thicknesses in mm by material."""
     return Phantom(list(millimetres), block_diag(*(np.array(each)[:, None] / 10 for each in millimetres.values())))
 
 
 def as_sheets(phantom: Phantom, most_steps: float = _MOST_STEPS) -> tuple[Phantom, Array]:
-    """Each distinct thickness of each material as a sheet, and rays × sheets: how much of each a ray crosses."""
+    """Split a phantom into sheets, one for each distinct thickness of each material.
+
+    Return them as a phantom, and rays × sheets: how much of each sheet a ray crosses.
+    """
     sheets, stacks = [np.zeros(len(phantom.materials))], [np.zeros(phantom.rays)]
     for unit, thicknesses in zip(np.eye(len(phantom.materials)), phantom.thicknesses.T, strict=True):
         steps = np.unique(thicknesses[thicknesses > 0])

@@ -24,10 +24,15 @@ def tube_spectrum(
     angle: float = 12.0,
     transmission_target: str | None = None,
 ) -> Spectrum:
-    """The photons from a tube, on a fine grid. `filters` are like "Al:1mm"; `angle` is the anode's, in degrees.
+    """Return the spectrum of the photons from an x-ray tube, by SpekPy's model, on a fine grid.
 
-    `transmission_target` is a thickness, such as "5um". The beam then leaves straight through a foil of the anode's
-    material, and `angle` is not used. The foil's backing is one of the `filters`.
+    Args:
+        kvp: the tube voltage in kV.
+        filters: each a material and a thickness, like "Al:1mm".
+        anode: its element.
+        angle: the anode's, in degrees.
+        transmission_target: a thickness, such as "5um". The beam then leaves straight through a foil of the anode's
+            material, and `angle` is not used. The foil's backing is one of the `filters`.
     """
     kvp, angle = (checked_number("kvp", kvp, positive=True), checked_number("the anode angle", angle, positive=True))
     if angle >= 90:
@@ -42,6 +47,7 @@ def _micrometres(thickness: str) -> float:
 
 
 def filtered(spectrum: Spectrum, filters: Sequence[Layer]) -> Spectrum:
+    """Return the spectrum behind some filters."""
     for layer in [filters] if isinstance(filters, str) else filters:
         substance, thickness = parse_layer(layer, "filter") if isinstance(layer, str) else layer
         transmission = np.exp(-thickness * substance.attenuation(spectrum.energies))

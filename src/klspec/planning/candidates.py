@@ -27,7 +27,10 @@ def checked_sheets(candidates: Phantom) -> Phantom:
 
 
 def stacks_of(sheets: Phantom, priors: Sequence[Spectrum], photons: float, most: int) -> Array:
-    """Candidates × sheets, the open beam first. Stacks that stop the beam, or repeat another, are left out."""
+    """Return the stacks of up to `most` sheets, as candidates × sheets, with the open beam first.
+
+    Stacks that stop the beam, or that repeat another, are left out.
+    """
     singles, offered = np.eye(sheets.rays), [np.zeros((1, sheets.rays))]
     for size in range(1, min(most, sheets.rays) + 1):
         if size > 1 and math.comb(sheets.rays, size) > 50 * _MOST_CANDIDATES:

@@ -54,10 +54,15 @@ class Plan(Displayable):
     """The steps to measure, the open beam first.
 
     Attributes:
+        phantom: a ray for each step.
         exposures: the open-beam photons for each step, in each series.
-        sheets: those on offer. `stacks`, steps × sheets, says which make each step.
+        sheets: the candidates that were on offer.
+        stacks: steps × sheets; which sheets make each step.
+        forecast: the error and the band that the plan is expected to leave.
         unmeasured: the error with no measurement at all.
-        least_error: proven, by the equivalence theorem: no plan does better, however many steps it has.
+        least_error: a bound that no plan beats, however many steps it has, by the equivalence theorem of optimal
+            design.
+        priors, behind, bench: as `design` was given them.
     """
 
     phantom: Phantom
@@ -73,11 +78,12 @@ class Plan(Displayable):
 
     @property
     def expected_error(self) -> float:
+        """The expected RMSE (9) of the spectrum, or the RMS error of the log transmission behind the object."""
         return self.forecast.error
 
     @property
     def cost_of_limit(self) -> float:
-        """By at most this share is the error above that of the best plan with any number of steps."""
+        """The share by which the error may exceed that of the best plan with any number of steps."""
         return self.expected_error / self.least_error - 1 if self.least_error else math.inf
 
     @property
@@ -88,7 +94,7 @@ class Plan(Displayable):
         return [name for name in present if not can_be_planned_for(stated.effects[split_name(name)[0]])]
 
     def forecast_of(self, phantom: Phantom, exposures: ArrayLike | None = None) -> Forecast:
-        """For another wedge; by default with the same photons, split evenly."""
+        """Return the forecast for another wedge. By default it has the same photons, split evenly among its rays."""
         even = self.exposures.sum() / phantom.rays
         bench = self.bench
         if isinstance(bench, Mapping):  # what was said of a material that this wedge lacks does not concern it
@@ -98,18 +104,20 @@ class Plan(Displayable):
         return forecast(phantom, self.priors, even if exposures is None else exposures, self.behind, bench)
 
     def describe(self, step: int) -> str:
+        """Return the sheets of a step, in words. Steps count from 0."""
         return (
             " + ".join(self.sheets.describe(int(sheet)) for sheet in np.flatnonzero(self.stacks[step])) or "open beam"
         )
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each step: its thickness of each material in cm, and its photons."""
         import pandas as pd
 
         names = [f"{each.name}_cm" for each in self.phantom.materials]
         return pd.DataFrame(self.phantom.thicknesses, columns=names).assign(photons=self.exposures)
 
     def plot(self, wedge: Phantom | None = None) -> Picture:
-        """The expected band, beside that of another wedge with the same photons. Default: the paper's."""
+        """Draw the expected band, beside that of another wedge with the same photons. Default: the paper's."""
         from klspec.report.design_picture import design_picture
 
         return design_picture(self, wedge)
@@ -139,12 +147,16 @@ def design(
     stack: int = 1,
     bench: BenchArgument = True,
 ) -> Plan:
-    """Choose at most `steps` of the candidates, the open beam among them, and share the photons out.
+    """Choose which steps to measure and how long to expose each, and return that as a `Plan`.
+
+    The plan minimises the expected error of the estimate. It is a Bayesian A-optimal design, for the model linearised
+    about the prior.
 
     Args:
         candidates: a ray for each possible step. The open beam is added.
         prior: the detected spectrum as far as it is known, or one for each series that the same steps will serve.
-        photons: in the open beam, over all steps; for each series.
+        photons: the budget of open-beam counts, summed over all steps, for each series.
+        steps: the most that the plan may have, the open beam included.
         behind: minimise the error of predictions through this object, in place of the spectrum's.
         stack: also try stacks of up to this many candidates.
         bench: as in `estimate`. The plan keeps the steps that tell the bench's errors from the spectrum.
@@ -190,7 +202,7 @@ def forecast(
     behind: Phantom | None = None,
     bench: BenchArgument = True,
 ) -> Forecast:
-    """For a given wedge, with `exposures` photons in each ray's open beam."""
+    """Return what a given wedge is expected to leave unknown, with `exposures` photons in each ray's open beam."""
     sheets, stacks = as_sheets(phantom)
     photons = one_or_each("exposures", exposures, phantom.rays, "rays")
     with one_blas_thread():
@@ -207,7 +219,7 @@ def _forecast(expected: LinearModel, experiment: Experiment, shares: Array) -> F
 
 
 def _targets(expected: LinearModel, behind: Phantom | None) -> Array:
-    """In as few rows as hold the same sum of squares."""
+    """Return the rows whose summed variance the plan minimises, compressed by an SVD."""
     if behind is not None and (not isinstance(behind, Phantom) or behind.clear.all()):
         raise InputError("behind must be a Phantom with something in the beam")
     errors = expected.spectrum_errors() if behind is None else expected.prediction_errors(behind)

@@ -49,7 +49,10 @@ class LinearModel:
 
     @classmethod
     def of(cls, priors: Sequence[Spectrum], sheets: Phantom, stacks: Array, bench: BenchArgument = True) -> LinearModel:
-        """`stacks` is rays × sheets: how many of each a ray crosses. Each series has its own spectrum's unknowns."""
+        """Linearise the model of a wedge. `stacks` is rays × sheets: how many of each a ray crosses.
+
+        Each series has its own spectrum's unknowns. Those of the bench and the sheets are shared.
+        """
         phantom = Phantom(sheets.materials, stacks @ sheets.thicknesses)
         spectra, signals, own, shared = zip(
             *(_one_series(each, phantom, sheets, stacks, StatedBench.of(bench)) for each in priors), strict=True
@@ -60,19 +63,19 @@ class LinearModel:
         ends = np.cumsum([len(each) for each in spectra])[:-1]
         return cls(tuple(priors), np.split(padded, ends), np.column_stack(signals), slopes)
 
-    def rows(self, photons: float | Array) -> Array:
-        """The slopes relative to the noise, at that many photons in each series' open beam."""
-        counts = np.reshape(photons, (-1, 1)) * self.signal
+    def rows(self, photons: float) -> Array:
+        """Return the slopes relative to the noise, at that many photons in each series' open beam."""
+        counts = photons * self.signal
         # A ray that expects a count or two is no Gaussian measurement, and tells less than one would.
-        return self.slopes * (np.reshape(photons, (-1, 1)) / np.sqrt(counts + 1))[:, :, None]
+        return self.slopes * (photons / np.sqrt(counts + 1))[:, :, None]
 
     def spectrum_errors(self) -> Array:
-        """Targets whose squares sum to the mean square of metric (9) over the series."""
+        """Return slopes by the unknowns, whose squares sum to the mean square of (9) over the series."""
         scaled = [each / np.linalg.norm(prior.shares) for each, prior in zip(self.spectra, self.priors, strict=True)]
         return np.vstack(scaled) / np.sqrt(len(scaled))
 
     def prediction_errors(self, behind: Phantom) -> Array:
-        """Likewise for the logarithm of the primary transmission through an object."""
+        """Return the same for the logarithm of the primary transmission through an object."""
         passed = [behind.matrix(prior.energies) for prior in self.priors]
         relative = [
             (matrix @ each) / np.maximum(matrix @ prior.shares, 1e-300)[:, None]
@@ -82,14 +85,14 @@ class LinearModel:
 
 
 def can_be_planned_for(effect: Effect) -> bool:
-    """The order of the rows is not yet known, and the sheets' thicknesses have errors of their own here."""
+    """Return whether a plan models this effect. It knows no order of rows, and has its own errors of thickness."""
     return not effect.ordered and effect.scope is not Scope.WEDGE
 
 
 def _one_series(
     prior: Spectrum, phantom: Phantom, sheets: Phantom, stacks: Array, stated: StatedBench
 ) -> tuple[Array, ...]:
-    """The spectrum's slopes, the signal, and the signal's slopes by the spectrum's unknowns and by the shared ones."""
+    """Return the spectrum's slopes, the signal, and the signal's slopes by the series' own and the shared unknowns."""
     kept = prior.shares > 0
     energies, shares = prior.energies[kept], prior.shares[kept]
     family = SingleSeriesPrior(energies, shares)

@@ -21,7 +21,7 @@ _WORTHWHILE = 0.02
 
 @dataclass(frozen=True)
 class NextStep:
-    """`gain` is the share by which the spectrum's expected RMSE falls."""
+    """A sheet to measure next. `gain` is the share by which it should lower the spectrum's RMSE."""
 
     layers: str
     gain: float
@@ -36,14 +36,17 @@ class NextStep:
 
 
 def next_step(gains: Sequence[Mapping[str, float]]) -> NextStep | None:
-    """The sheet with the largest mean gain over the series, from each one's `step_gains`."""
+    """Return the sheet with the largest mean gain over the series, from each one's `step_gains`."""
     offered = [layers for layers in gains[0] if all(layers in each for each in gains)]
     means = {layers: float(np.mean([each[layers] for each in gains])) for layers in offered}
     return NextStep(*max(means.items(), key=lambda each: each[1])) if means else None
 
 
 def step_gains(spectrum: Spectrum, phantom: Phantom, signal: Array, sigma: Array, used: Mask) -> dict[str, float]:
-    """Of the phantom's own sheets and the common ones. `signal` and `sigma` are shares of the open beam."""
+    """Return, for each sheet, the share by which measuring it would lower the spectrum's expected RMSE.
+
+    The sheets are the phantom's own and the common ones. `signal` and `sigma` are shares of the open beam.
+    """
     used = used & (sigma > 0)
     if not 0 < used.sum() <= _MOST_RAYS or spectrum.energies.size > _MOST_BINS:
         return {}
@@ -68,6 +71,6 @@ def step_gains(spectrum: Spectrum, phantom: Phantom, signal: Array, sigma: Array
 
 
 def _noise_like(expected: Array, signal: Array, sigma: Array) -> Array:
-    """Photon noise at the rows' median exposure, but relatively no finer than their best."""
+    """Return a new row's noise: Poisson's at the rows' median exposure, but relatively no less than their least."""
     photons = np.median(signal / sigma**2)
     return np.maximum(np.sqrt(expected * photons + 1) / photons, expected * np.min(sigma / signal))

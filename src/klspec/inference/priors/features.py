@@ -34,13 +34,13 @@ class PriorFeatures:
         return self._attenuations[name]
 
     def relative_attenuation(self, name: str) -> Array:
-        """Relative to that at the mean energy."""
+        """Return a material's attenuation, relative to that at the prior's mean energy."""
         mu = self.attenuation(name)
         at_mean = np.interp(self.prior @ self.energies, self.energies, mu)
         return np.minimum(mu / at_mean, 200)
 
     def flanks(self) -> tuple[Array, Array]:
-        """The rising and the falling slope of what multiplies a bare tube's continuum."""
+        """Return the rising and the falling part of the slope of log(continuum / Kramers' law), such as a window's."""
         envelope = self.log_continuum - self.log_kramers
         slope = np.gradient(envelope, self.energies) if self.energies.size > 1 else np.zeros(1)
         slope = np.clip(self.top * smoothed(slope, 0.02), -50, 50)
@@ -48,5 +48,5 @@ class PriorFeatures:
 
 
 def smoothed(values: Array, share: float) -> Array:
-    """Blurred along the last axis, by a Gaussian whose width is that `share` of its length."""
+    """Blur along the last axis, by a Gaussian whose width is that `share` of its length."""
     return ndimage.gaussian_filter1d(values, share * values.shape[-1], mode="nearest")

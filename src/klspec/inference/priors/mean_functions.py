@@ -70,7 +70,10 @@ class Kind:
 
 
 def _window(prior: PriorFeatures, which: Array, threshold: Array, breadth: Array, blur: Array, sharing: Array) -> Array:
-    """Energies are shares of the prior's top. Two forms in five have no upper threshold."""
+    """Return the log response of a counting window. Its energies are shares of the prior's highest.
+
+    Two of its five forms have no upper threshold.
+    """
     low = prior.top * threshold
     high = np.where(which < 2, 100 * prior.top, low + prior.top * breadth)
     width = prior.top * blur
@@ -88,18 +91,19 @@ def _window(prior: PriorFeatures, which: Array, threshold: Array, breadth: Array
 
 
 def _other_window(prior: PriorFeatures, aluminium_cm: Array, **window: Array) -> Array:
-    """The prior is itself some window's: keep its lines, on the continuum of a bare tube."""
+    """Return the change from the prior's own window to another: its lines are kept, on a bare tube's continuum."""
     bare = prior.log_kramers - prior.attenuation("Al") * aluminium_cm
     return _window(prior, **window) + smoothed(bare - prior.log_continuum, 0.015)
 
 
 def _lower_voltage(prior: PriorFeatures, drop: Array) -> Array:
+    """Return the change that a lower tube voltage makes, by Kramers' law."""
     lowered = prior.end - 0.5 * prior.span * drop**2
     return np.log(np.maximum((lowered - prior.energies) / (prior.end - prior.energies), 1e-4))
 
 
 def _softer_window(prior: PriorFeatures, shift: Array, blur: Array, sharing: Array, aluminium_cm: Array) -> Array:
-    """The prior's own window, moved, blurred, and with more photons recorded below their energy."""
+    """Return the change if the prior's window is moved and blurred, and records more photons below their energy."""
     energies = prior.energies
     logs = prior.log_continuum - prior.log_kramers + prior.attenuation("Al") * aluminium_cm
     # Outside the bulk of the prior, a wrong guess of its filter could make the window anything.
@@ -113,7 +117,7 @@ def _softer_window(prior: PriorFeatures, shift: Array, blur: Array, sharing: Arr
 
 
 def _blurred(curves: Array, energies: Array, shift: Array, width: Array) -> Array:
-    """Each row, moved and blurred by its own amounts, with its ends continued flat."""
+    """Return each row moved and blurred by its own amounts, with its ends continued flat."""
     offsets = np.linspace(-3.0, 3.0, 11)
     places = energies - (shift + offsets * width)[:, :, None]
     np.clip(places, energies[0], energies[-1], out=places)
@@ -125,12 +129,12 @@ def _blurred(curves: Array, energies: Array, shift: Array, width: Array) -> Arra
 
 
 def _scintillator(prior: PriorFeatures, which: Array, thickness_cm: Array) -> Array:
-    """In place of the prior's own, if it has one."""
+    """Return the log response of a scintillator, in place of the prior's own if it has one."""
     return prior.scintillators.log_response(which, thickness_cm) - prior.log_sensor
 
 
 def _edge_filter(prior: PriorFeatures, which: Array, depth: Array) -> Array:
-    """`depth` is the filter's optical depth at the mean energy."""
+    """Return the log transmission of a filter with a K edge, whose optical depth at the mean energy is `depth`."""
     choices = np.array([prior.relative_attenuation(name) for name in _EDGE_FILTERS])
     return -depth * choices[np.minimum(which[:, 0], len(choices) - 1).astype(int)]
 

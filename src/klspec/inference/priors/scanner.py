@@ -39,12 +39,12 @@ def smooth_shapes(energies: Array, top: float) -> Array:
 
 
 def smooth_variances(length: float | Array) -> Array:
-    """For a process whose variance is 1 at each energy."""
+    """Return the sines' variances, for a smooth correction whose variance is 1 at each energy."""
     return matern(length, np.full(len(SMOOTH), 0.5))
 
 
 def smooth_coefficients(deviations: Mapping[str, float | Array]) -> Array:
-    """Return those of the shared smooth correction, along the last axis."""
+    """Return the coefficients of the shared smooth correction, along the last axis."""
     return np.stack([np.asarray(deviations[name]) for name in SMOOTH], axis=-1)
 
 
@@ -54,7 +54,7 @@ def any_smooth(count: int, rng: np.random.Generator) -> Array:
 
 
 def slopes(channel: Channel, deviations: Mapping[str, float], names: Mapping[str, float]) -> Array:
-    """Of the log spectrum by each deviation in `names`, whose values are their spreads: bins × names."""
+    """Return the log spectrum's slopes by each deviation in `names`, whose values are their spreads: bins × names."""
     steps = _NUDGE * np.array(list(names.values()))
     moves = np.vstack([np.diag(steps), -np.diag(steps)])
     logs = channel.log_detected({name: deviations.get(name, 0.0) + moves[:, [at]] for at, name in enumerate(names)})
@@ -65,7 +65,10 @@ def slopes(channel: Channel, deviations: Mapping[str, float], names: Mapping[str
 
 
 class ScannerErrors:
-    """The shapes are the physical deviations, the shared smooth correction, and then each series' own."""
+    """The `SpectrumPrior` of several series of one scanner, linearised `about` some deviations.
+
+    The shapes are the physical deviations, the shared smooth correction, and then each series' own.
+    """
 
     axes = 1 + len(_AXES)
     hypotheses, parameters = 160, 0
@@ -105,4 +108,5 @@ class ScannerErrors:
 
 
 def top_of(grids: Sequence[Array]) -> float:
+    """Return the highest energy of several grids."""
     return float(max(energies[-1] for energies in grids))

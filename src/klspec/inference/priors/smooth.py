@@ -12,11 +12,11 @@ def frequencies() -> Array:
 
 
 def sines(position: Array) -> Array:
-    """Bins × sines. They vanish at -1 and 2, well clear of positions from 0 to 1."""
+    """Return the sines at each position, as bins × sines. They vanish at -1 and 2, well clear of 0 to 1."""
     return np.sin(np.outer(position + 1, frequencies()))
 
 
 def matern(length: float | Array, squares: Array) -> Array:
-    """The sines' variances, for a process of unit variance when their mean squares are `squares`."""
+    """Return the sines' variances, for a process of unit variance when their mean squares are `squares`."""
     power = (5 / length**2 + frequencies() ** 2) ** -3
     return power / (power @ squares)[..., None]

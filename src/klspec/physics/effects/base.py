@@ -11,6 +11,9 @@ from klspec.base.arrays import Array
 from klspec.physics.pulses import Pulses
 from klspec.physics.rays import Rays
 
+# The laws of the effects hold between these sizes. Beyond them, a dead time would lose the whole beam.
+LEAST_SIZE, GREATEST_SIZE = -0.9, 0.95
+
 
 class Stage(IntEnum):
     """Where an effect acts. The stages come in this order."""
@@ -104,17 +107,18 @@ class Effect:
     after: str = ""
 
     def can_act_on(self, rays: Rays) -> bool:
-        """Means of a scan's rays are no steps, and have no order in time."""
+        """Return whether the effect applies to these rays. Means of a scan's rays have no steps, and no order."""
         return not (rays.averaged and (self.ordered or self.per_step))
 
     def patterns(self, rays: Rays) -> dict[str, Pattern]:
-        """The effect's terms on these rays: by the material's label, or under "" if there is one for all."""
+        """Return the effect's terms on these rays: by the material's label, or under "" if there is one for all."""
         return {"": Pattern(np.ones(rays.count))}
 
     def law(self, signal: Array, amount: Array, rays: Rays) -> Array:
-        """The signal after an effect on the signal. Its last two axes are those of `Rays.passed`: channels and rays.
+        """Return the signal after the effect has acted on it. The default is a gain.
 
-        Signals are shares of the open beam. The default is a gain.
+        Signals are shares of the open beam. Their last two axes are channels and rays, as in `Rays.passed`. `amount` is
+        the pattern times the size, for each ray.
         """
         return signal * (1 + amount)
 
@@ -123,11 +127,14 @@ class Effect:
         return pulses
 
     def recurs(self, has_open_beam: bool) -> bool:
-        """Whether it acts behind other objects too, if it was fitted to rows with or without one of the open beam."""
+        """Return whether the effect acts behind other objects too.
+
+        `has_open_beam` says whether the rows to which it was fitted included one with nothing in the beam.
+        """
         return self.scope in (Scope.MATERIAL, Scope.SCANNER)
 
     def elsewhere(self) -> Effect:
-        """The effect as it acts behind another object."""
+        """Return the effect as it acts behind another object."""
         return self
 
     @property
@@ -136,6 +143,7 @@ class Effect:
         return 7 * self.typical
 
     def in_words(self, size: float, of: str = "") -> str:
+        """Return `words`, filled in for a size and a material."""
         more, loses, rises = ("more", "loses", "rises") if size >= 0 else ("less", "gains", "falls")
         # An effect that has a sign has no words for the other one.
         percent = f"{'-' * bool(size * self.sign < 0)}{100 * abs(size):.2g}%"

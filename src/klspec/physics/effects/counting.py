@@ -12,7 +12,7 @@ LEAST_LIVE = 0.02
 
 
 class PulseSums(Effect):
-    """The pulse heights are a model's. So a window gets 1 + a times the sums of pulses that pile-up expects there."""
+    """An error in the modelled pulse heights: a window gets 1 + a times the summed pulses that pile-up expects."""
 
     name = "pulse-sums"
     typical = 0.25
@@ -27,7 +27,7 @@ class PulseSums(Effect):
 
 
 class PulseHardness(PulseSums):
-    """And those sums come from harder or softer photons, so that they fade otherwise behind an object."""
+    """An error in the photons behind the summed pulses: harder or softer ones fade otherwise behind an object."""
 
     name = "pulse-hardness"
     typical = 0.1
