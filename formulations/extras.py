@@ -54,7 +54,7 @@ def convex(name: str, function: Callable[..., Any], *arguments: Any) -> cp.Expre
 
 def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     if not callable(function):
-        raise InputError(f"{name} must be a function, such as lambda s: energies @ s <= 52")
+        raise InputError(f"{name} must be a function, such as a lambda, not {type(function).__name__}")
     try:
         return function(*arguments)
     except KlspecError:

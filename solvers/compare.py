@@ -60,6 +60,7 @@ def compare(
     solvers that take them. Penalties are in the units of (7), as in `convert`, so (6) gets them divided by λ.
     """
     solvers = [solvers] if isinstance(solvers, str) or callable(solvers) else solvers
+    encodings = [encodings] if isinstance(encodings, str) else encodings
     solvers = [each if callable(each) else str(each).lower() for each in solvers]
     named = {
         each: solver_named(each, also=tuple(_LIKELIHOOD_CHECKS))
@@ -80,7 +81,9 @@ def compare(
         forms.append(MaxEntropy(anchor.misfit))
     if 0 < anchor.lam < np.inf and not unnormalised:
         forms += [Lagrangian(anchor.lam), form if isinstance(form, Weighted) else Weighted(anchor.lam)]
-    usable = [each for each in solvers if callable(each) or (each in named and named[each].accepts(problem, added))]
+    usable = [
+        each for each in solvers if callable(each) or (each in named and named[each].accepts(problem, added, form))
+    ]
     rows = []
     for each in forms:
         matching = dict(extras)
@@ -91,7 +94,7 @@ def compare(
         rows += [check(problem) for name, check in _LIKELIHOOD_CHECKS.items() if name in solvers]
     if not rows:
         able = ", ".join(
-            name for name, entry in SOLVERS.items() if entry.accepts(problem, added) and 5 in entry.equations
+            name for name, entry in SOLVERS.items() if entry.accepts(problem, added, form) and 5 in entry.equations
         )
         raise InputError(
             f"none of these solvers can solve {describe(form)}{' with its extras' * bool(extras)}; add one of {able}"

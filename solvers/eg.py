@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linprog
 
 from klspec.base.arrays import Array, checked_count, checked_number, checked_vector
 from klspec.base.limits import MAX_MATRIX_ENTRIES
 from klspec.errors import InputError
 from klspec.forms import Form, Penalised, single_lam
 from klspec.nuisance import Nuisance
-from klspec.problem import Problem
+from klspec.problem import Packed, Problem
 from klspec.solution import Solution
 from klspec.solvers.certificate import certify
 from klspec.solvers.em import wanted_iterations
@@ -109,7 +110,8 @@ def solve_eg(
             from the last two iterates (Barzilai and Borwein's rule) under a line search.
         threshold: stop when Σ sᵢ (gᵢ - min g) is below it. Default: the paper's 1e-8 with a fixed step, and
             otherwise 1e-8 λ or the gradient's rounding error, whichever is larger.
-        start: the first spectrum, positive wherever the prior is. Default: the prior.
+        start: the first spectrum, positive wherever the prior is. Default: the prior, or, if nuisance terms make a
+            mean count negative there, a spectrum at which they do not.
         keep: the iteration numbers whose spectra go into `iterates` if they are reached, or True for all from 0.
         trace: record every iterate's objective and duality gap in `trace`.
 
@@ -119,7 +121,7 @@ def solve_eg(
     array([0.25, 0.75])
     """
     if not isinstance(form, Penalised):
-        raise InputError(f"EG solves (7) and (11), not ({form.equation}); use solver='newton', or klspec.convert")
+        raise InputError(f"EG solves (7) and (11), not ({form.equation}); use solver='newton'")
     packed, lam, dual = problem.packed, single_lam(form), dual_of(problem, form, nuisance)
     objective = _Objective(dual, lam)
     rounding = _EPSILON * float(max(packed.matrix.sum(axis=0).max(), packed.counts.sum()))
@@ -145,8 +147,10 @@ def solve_eg(
 
     with np.errstate(all="ignore"):
         first = objective.at(packed.log_prior if start is None else _log_start(problem, start))
+        if start is None and nuisance is not None and not math.isfinite(first.slackness):
+            first = objective.at(np.log(_valid_start(packed, nuisance, form.normalised)))
         if not math.isfinite(first.slackness):
-            shares, iterations, status = first.shares, 0, "the misfit is not finite at the start; give another start"
+            shares, iterations, status = first.shares, 0, "the misfit is not finite at the start"
         elif step is None:
             shares, iterations, status = _adaptive(objective, first, watch, threshold, max_iterations, rounding)
         else:
@@ -178,6 +182,31 @@ def _log_start(problem: Problem, start: ArrayLike) -> Array:
     if problem.background:
         shares = np.append(shares * (1 - problem.background), shares.sum() * problem.background)
     return np.log(shares)
+
+
+def _valid_start(packed: Packed, nuisance: Nuisance, normalised: bool) -> Array:
+    """Return positive shares at which some sizes a keep the mean counts positive, or the prior if there are none.
+
+    With s = t · prior + z, a linear programme maximises t subject to Xs + Ga ≥ t · X prior, z ≥ 0 and t ≤ 1.
+    """
+    bins, at_prior = packed.prior.size, packed.matrix @ packed.prior
+    # The unknowns are (z, a, t). The t on both sides cancels, so each row is Xz + Ga ≥ 0, in units of its own size.
+    rows = np.column_stack([packed.matrix, nuisance.shapes, np.zeros_like(at_prior)])
+    rows /= np.where(at_prior > 0, at_prior, 1.0)[:, None]
+    fixed = nuisance.spreads == 0
+    sizes = np.where(fixed, nuisance.means, [nuisance.lower, nuisance.upper]).T
+    total = np.concatenate([np.ones(bins), np.zeros(nuisance.terms), [1.0]])
+    found = linprog(
+        np.append(np.zeros(total.size - 1), -1.0),
+        A_ub=-rows,
+        b_ub=np.zeros(len(rows)),
+        A_eq=total[None] if normalised else None,
+        b_eq=[1.0] if normalised else None,
+        bounds=[*[(0, np.inf)] * bins, *sizes, (0, 1)],
+    )
+    if found.x is None or found.x[-1] <= 0:
+        return packed.prior
+    return np.asarray(found.x[-1] * packed.prior + np.maximum(found.x[:bins], 0.0))
 
 
 def _fixed(

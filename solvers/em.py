@@ -78,7 +78,7 @@ def em(
 
 def wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> range | set[int]:
     wanted: range | set[int]
-    if isinstance(keep, bool):
+    if isinstance(keep, bool | np.bool_):
         wanted = range(iterations + 1 if keep else 0)
     else:
         wanted = {checked_count("an entry of keep", number, smallest=0) for number in np.ravel(keep)}

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.base.arrays import checked_array
+from klspec.base.arrays import checked_array, checked_number
 from klspec.errors import InfeasibleError, InputError, SolveError
 from klspec.forms import Constrained, Extras, Form, Lagrangian, MaxEntropy, Penalised, penalised, single_lam
 from klspec.nuisance import Nuisance
-from klspec.problem import Problem
+from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
 from klspec.solvers.newton.linear import follow_linear
 from klspec.solvers.newton.solver import follow_newton
@@ -58,18 +61,19 @@ def convert(
     `extras` are the extras and options of `solve`. Penalties are in the units of (7), whichever parameter is given:
     (6) has the same solution when they are multiplied by the result's `penalty_factor`.
     """
-    if [radius, misfit, lam].count(None) != 2:
+    require_problem(problem)
+    if sum(each is not None for each in (radius, misfit, lam)) != 1:
         raise InputError("give exactly one of radius, misfit and lam")
     form: Form
     if radius is not None:
         form = Constrained(radius)
     elif misfit is not None:
         form = MaxEntropy(misfit)
-    elif lam == math.inf:
+    elif isinstance(lam, float) and lam == math.inf:
         if any(extras.get(name) for name in ("constraints", "penalties", "data_term", "divergence")):
             raise InputError("with extras, lam must be finite")
         form = Constrained(0.0)
-    elif lam:
+    elif lam := checked_number("lam", lam):
         form = Lagrangian(lam)
     elif extras.get("divergence"):
         raise InputError("with a divergence of your own, lam must be positive")
@@ -81,54 +85,68 @@ def convert(
 
 
 def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras: Any) -> Solution:
-    """Solve as `solve` does, but with penalties in the units of (7) even in (6). That takes a search for λ.
+    """Solve as `solve` does, but take the penalties in the units of (7) even in (6). That needs a search for λ.
 
-    A penalty can make the misfit fall as λ rises, so that several λ give one misfit. The largest is taken.
+    A penalty can make the misfit fall as λ rises, so that several λ give one misfit. The largest is taken, and a
+    warning names the others.
     """
     if not (isinstance(form, MaxEntropy) and extras.get("penalties")):
         return solve(problem, form, solver, **extras)
-    from scipy.optimize import brentq, minimize_scalar
 
-    # Without the penalties: it raises if no spectrum fits so well, and it is the limit of a large λ.
-    others = {name: extra for name, extra in extras.items() if name != "penalties"}
-    unpenalised = solve(problem, form, solver, **others)
+    # This raises if no spectrum fits so well.
+    unpenalised = solve(problem, form, solver, **extras | {"penalties": ()})
 
     @cache
     def at(log_lam: float) -> Solution:
         return solve(problem, Lagrangian(math.exp(log_lam)), solver, **extras)
 
-    def excess(log_lam: float) -> float:
-        return at(log_lam).misfit / form.misfit - 1
-
-    def root(low: float, high: float) -> Solution:
-        return at(brentq(excess, low, high, xtol=1e-6))
-
-    # A penalty is at its weakest for a large λ, so the search goes down from far above the λ that has none.
+    # A penalty is at its weakest for a large λ, so the search goes down from far above the λ found without it.
     top = 1e3 * (unpenalised.lam if unpenalised.lam < math.inf else problem.counts.sum())
     grid = np.arange(math.log(max(top, 1e6)), math.log(_SMALLEST_LAM), -_SEARCH_STEP).tolist()
-    side = 1.0 if unpenalised.lam < math.inf else -1.0
-    tried: list[float] = []
-    for log_lam in grid:
-        try:
-            crossed = side * excess(log_lam) <= 0
-        except SolveError:
-            continue
-        if crossed and tried:
-            return root(log_lam, tried[-1])
-        side = -side if crossed else side
-        tried.append(log_lam)
-    if not tried:
-        raise SolveError("(7) was not solved at any λ under these penalties; try another solver")
-    nearest = min(tried, key=lambda log_lam: side * excess(log_lam))
-    reach = (nearest - _SEARCH_STEP, nearest + _SEARCH_STEP)
-    turn = minimize_scalar(lambda log_lam: side * excess(log_lam), bounds=reach, options={"xatol": 1e-2}).x
-    if side * excess(turn) <= 0:
-        return root(turn, reach[1])
+    roots, nearest = _roots(lambda log_lam: at(log_lam).misfit / form.misfit - 1, grid)
+    if len(roots) > 1:
+        lams = ", ".join(f"{math.exp(root):.3g}" for root in roots)
+        warnings.warn(
+            f"under these penalties, misfit = {form.misfit:g} is met at several λ ({lams}), each with its own "
+            "spectrum. The largest is taken; give λ or the radius to get another",
+            stacklevel=3,
+        )
+    if roots:
+        return at(roots[0])
     if unpenalised.lam == math.inf:
         return unpenalised
     raise InfeasibleError(
-        f"no λ gives misfit = {form.misfit:g} under these penalties: the nearest is {at(turn).misfit:.6g}"
+        f"no λ gives misfit = {form.misfit:g} under these penalties: the nearest is {at(nearest).misfit:.6g}"
     )
+
+
+def _roots(excess: Callable[[float], float], grid: list[float]) -> tuple[list[float], float]:
+    """Return the roots of `excess` along a grid of log λ, the largest first, and the point where it is nearest 0."""
+    from scipy.optimize import brentq, minimize_scalar
+
+    values = {}
+    for log_lam in grid:
+        with suppress(SolveError):
+            values[log_lam] = excess(log_lam)
+    if not values:
+        raise SolveError("(7) was not solved at any λ under these penalties; try another solver")
+    nearest = min(values, key=lambda log_lam: abs(values[log_lam]))
+    if len({value > 0 for value in values.values()}) == 1:
+        # Two roots may lie between neighbours of the grid, on either side of a turning point.
+        sign = math.copysign(1.0, values[nearest])
+        reach = (nearest - _SEARCH_STEP, nearest + _SEARCH_STEP)
+        nearest = minimize_scalar(lambda log_lam: sign * excess(log_lam), bounds=reach, options={"xatol": 1e-2}).x
+        values[nearest] = excess(nearest)
+    roots = []
+    for high, low in pairwise(sorted(values, reverse=True)):
+        if (values[high] > 0) != (values[low] > 0):
+            try:
+                roots.append(brentq(excess, low, high, xtol=1e-4 if roots else 1e-6))
+            except SolveError:
+                if not roots:
+                    raise
+                roots.append((low + high) / 2)  # it is only named in the warning
+    return roots, nearest
 
 
 def sweep(
@@ -185,6 +203,7 @@ def path(
     """
     import pandas as pd
 
+    require_problem(problem)
     lams = np.geomspace(1, 1e6, 61) if lams is None else lams
     extras = Extras.of(constraints, penalties, data_term=data_term, divergence=divergence, nuisance=nuisance)
     solutions = sweep(problem, lams, weighted, compiled, extras)

@@ -56,7 +56,7 @@ def solve(
         _check_options("a solver of your own", ("tolerance",), options)
         solution, advice = solve_own(problem, form, solver, extras, **options), "more iterations or a looser tolerance"
     else:
-        solution = first_certified(problem, form, _candidates(solver, problem, extras, options), extras, options)
+        solution = first_certified(problem, form, _candidates(solver, problem, form, extras, options), extras, options)
         advice = solver_named(solution.solver).advice
     if check and not solution.converged:
         raise SolveError(
@@ -72,27 +72,27 @@ def first_certified(
     """The first answer that is converged, or else the last."""
     for name in names:
         solver = solver_named(name)
-        own = {
-            key: value for key, value in options.items() if solver.passes_on or key in ("tolerance", *solver.options)
-        }
+        # Among several solvers, an option is meant only for those that list it.
+        takes_all = solver.passes_on and len(names) == 1
+        own = {key: value for key, value in options.items() if takes_all or key in ("tolerance", *solver.options)}
         solution = solver.run(problem, form, extras, **own)
         if solution.converged:
             break
     return solution
 
 
-def _candidates(solver: str, problem: Problem, extras: Extras, options: dict[str, Any]) -> Sequence[str]:
+def _candidates(solver: str, problem: Problem, form: Form, extras: Extras, options: dict[str, Any]) -> Sequence[str]:
     name = str(solver).lower()
     names: Sequence[str]
     if name == "auto":
-        first = [each for each in AUTO if "encoding" not in options and SOLVERS[each].accepts(problem, extras)]
+        first = [each for each in AUTO if "encoding" not in options and SOLVERS[each].accepts(problem, extras, form)]
         names = [*first, *AUTO_CONIC] if extras.in_cvxpy or not first else first
-    elif solver_named(name).accepts(problem, extras):
+    elif solver_named(name).accepts(problem, extras, form):
         names = [name]
     else:
-        *others, last = (other for other, entry in SOLVERS.items() if entry.accepts(problem, extras))
+        *others, last = (other for other, entry in SOLVERS.items() if entry.accepts(problem, extras, form))
         raise InputError(
-            f"{name} cannot honour these extras: {SOLVERS[name].objection(problem, extras)}. "
+            f"{name} cannot honour these extras: {SOLVERS[name].objection(problem, extras, form)}. "
             f"Use the solver {', '.join(others)} or {last}"
         )
     if name == "auto" or not solver_named(name).passes_on:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from klspec.forms import Extras, Form
+from klspec.forms import Extras, Form, is_normalised
 from klspec.problem import Problem
 from klspec.solution import Solution
 from klspec.solvers.eg import solve_eg
@@ -29,7 +29,7 @@ class Solver:
         options: the keywords it takes besides `tolerance`, which all take.
         passes_on: whether it hands all other keywords to a CVXPY solver, as that solver's own options.
         advice: what to try when it fails.
-        objection: why it cannot take given extras; empty if it can.
+        objection: why it cannot take given extras in a given form; empty if it can.
     """
 
     run: Algorithm
@@ -37,11 +37,11 @@ class Solver:
     options: tuple[str, ...]
     advice: str
     passes_on: bool = False
-    objection: Callable[[Problem, Extras], str] = lambda problem, extras: ""
+    objection: Callable[[Problem, Extras, Form | None], str] = lambda problem, extras, form: ""
 
-    def accepts(self, problem: Problem, extras: Extras) -> bool:
+    def accepts(self, problem: Problem, extras: Extras, form: Form | None = None) -> bool:
         """Whether it can honour `extras`."""
-        return not (extras and self.objection(problem, extras))
+        return not (extras and self.objection(problem, extras, form))
 
 
 def _newton(problem: Problem, form: Form, extras: Extras, compiled: bool | None = None, **options: Any) -> Solution:
@@ -53,9 +53,11 @@ def _newton(problem: Problem, form: Form, extras: Extras, compiled: bool | None 
     return solve_linear(problem, form, linear_rows(problem, extras), nuisance=extras.nuisance, **options)
 
 
-def _why_not_linear(problem: Problem, extras: Extras) -> str:
+def _why_not_newton(problem: Problem, extras: Extras, form: Form | None) -> str:
     if not extras.in_cvxpy:
         return ""
+    if not is_normalised(form):
+        return "with normalised=False it takes none but nuisance terms"
     from klspec.formulations.linear import why_not_linear
 
     return why_not_linear(problem, extras)
@@ -85,14 +87,14 @@ def _conic(backend: str) -> Solver:
 SOLVERS = {
     "newton": Solver(
         run=_newton,
-        objection=_why_not_linear,
+        objection=_why_not_newton,
         equations=(5, 6, 7, 11),
         options=("compiled",),
         advice="a larger λ or misfit, a smaller radius or a looser tolerance",
     ),
     "eg": Solver(
         run=_eg,
-        objection=lambda problem, extras: "it takes none but nuisance terms" if extras.in_cvxpy else "",
+        objection=lambda problem, extras, form: "it takes none but nuisance terms" if extras.in_cvxpy else "",
         equations=(7, 11),
         options=("step", "threshold", "max_iterations", "start", "keep", "trace"),
         advice="the default step, more iterations or solver='newton'",

@@ -170,6 +170,11 @@ def _best_fit_from(packed: Packed, shares: Array) -> Array:
 
 
 def unattainable(form: MaxEntropy, smallest: float, condition: str = "") -> InfeasibleError:
+    if smallest == math.inf:
+        return InfeasibleError(
+            f"misfit = {form.misfit:g} is unattainable (infeasible){condition}: no sizes of the nuisance terms were "
+            "found that keep the mean counts positive. Check their shapes and bounds"
+        )
     # Rounded up, so that the number shown can itself be attained.
     unit = 10.0 ** (math.floor(math.log10(smallest)) - 5)
     return InfeasibleError(

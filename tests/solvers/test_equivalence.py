@@ -57,6 +57,22 @@ def test_the_path_is_monotone_and_equals_cold_solves():
         assert l1(row.spectrum, klspec.solve(problem, klspec.Lagrangian(row.lam), compiled=False).spectrum) < 1e-7
 
 
+def test_convert_names_every_lam_that_gives_the_misfit():
+    # The data ask for s₁ = 0.5, the prior for 0.7, and the penalty for 0.3. So the misfit falls with λ, then rises.
+    problem, penalties = klspec.Problem([[20, 60]], [40], [7, 3]), [lambda s: 50 * (s[0] - 0.3) ** 2]
+    misfit = klspec.convert(problem, lam=5, penalties=penalties).misfit
+    with pytest.warns(UserWarning, match=r"several λ \([\d.]+, 5\)"):
+        found = klspec.convert(problem, misfit=misfit, penalties=penalties)
+    assert found.lam > 20 and found.misfit == pytest.approx(misfit, rel=1e-4)
+
+
+def test_path_and_convert_check_their_arguments():
+    with pytest.raises(klspec.InputError, match="open beam is missing"):
+        klspec.path(wedge_problem(open_beam_known=False))
+    with pytest.raises(klspec.InputError, match="lam"):
+        klspec.convert(wedge_problem(), lam=np.array([1.0, 2.0]))
+
+
 def test_compare_covers_every_form_and_solver():
     table = klspec.compare(wedge_problem(width=3.0))
     assert table.groupby("form").size().to_dict() == {"(5)": 4, "(6)": 4, "(7)": 5, "(11)": 5, "ML": 1}

@@ -82,9 +82,9 @@ def test_a_fixed_term_is_an_offset_that_the_prior_need_not_survive():
 
     # The second ray's mean is 20 s₁ + 60 s₂ - 45, which is negative at the prior.
     problem, terms = klspec.Problem([[100, 100], [20, 60]], [100, 5], [1, 1]), klspec.Nuisance([0, 45], 0, means=-1)
-    assert klspec.solve(problem, klspec.Lagrangian(1e-6), nuisance=terms).spectrum == pytest.approx(
-        [0.25, 0.75], abs=1e-6
-    )
+    for solver in ("newton", "eg"):
+        found = klspec.solve(problem, klspec.Lagrangian(1e-6), solver, nuisance=terms)
+        assert found.spectrum == pytest.approx([0.25, 0.75], abs=1e-6)
     assert not klspec.solve(problem, klspec.Constrained(0), nuisance=terms, check=False).converged
 
 
@@ -121,6 +121,12 @@ def test_an_unattainable_misfit_names_the_least():
     assert least == pytest.approx(klspec.solve(problem, klspec.Constrained(100), nuisance=terms).misfit, rel=1e-4)
 
 
+def test_terms_that_leave_no_valid_mean_counts_make_any_misfit_unattainable():
+    terms = klspec.Nuisance(SMALL.matrix.max(axis=1), upper=-2)
+    with pytest.raises(klspec.InfeasibleError, match="keep the mean counts positive"):
+        klspec.solve(SMALL, klspec.MaxEntropy(1), nuisance=terms)
+
+
 def test_a_sweep_starts_each_solve_from_the_last():
     problem = wedge_problem(1e7, floor=0.01)
     terms, forms = bench_terms(problem, lower=0), [klspec.Lagrangian(lam) for lam in np.geomspace(1e4, 10, 12)]
@@ -141,8 +147,14 @@ def test_what_needs_the_normalisation_says_so():
     form = klspec.Lagrangian(1, normalised=False)
     with pytest.raises(klspec.InputError, match="solve_batch cannot take normalised=False"):
         klspec.solve_batch(SMALL.matrix, [SMALL.counts], SMALL.prior, form)
-    with pytest.raises(klspec.InputError, match="normalised=False"):
+    with pytest.raises(klspec.InputError, match=r"normalised=False.*Use the solver clarabel"):
         klspec.solve(SMALL, form, "newton", constraints=[lambda s: s[0] <= 0.5])
+    assert klspec.solve(SMALL, form, constraints=[lambda s: s[0] <= 0.2]).spectrum[0] == pytest.approx(0.2, abs=1e-6)
+
+
+def test_newtons_option_does_not_reach_the_solver_that_follows_it():
+    options = {"constraints": [lambda s: s[0] <= 0.2], "compiled": False, "tolerance": 1e-30, "check": False}
+    assert klspec.solve(SMALL, LAM, **options).solver == "ecos"
 
 
 @pytest.mark.parametrize("terms", [None, klspec.Nuisance(SHAPES, 0.05, lower=0), klspec.Nuisance(SHAPES)])
