@@ -4,25 +4,49 @@ The multipliers are improved by dual ascent, which tightens the bound. The answe
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.forms import Constrained, Form, MaxEntropy, Penalised, require_normalised
-from klspec.problem import Packed
-from klspec.solution import Certificate
+from klspec.forms import Constrained, Form, MaxEntropy, Penalised
+from klspec.problem import Packed, Problem
+from klspec.solution import Certificate, Solution
 from klspec.solvers.newton.dual import Dual
-from klspec.solvers.newton.search import Witness, slack_at
+from klspec.solvers.newton.search import Witness, slack
 
 _INACTIVE_GAP = 1e-6
 
 
+def certified_solution(
+    problem: Problem,
+    form: Form,
+    dual: Dual,
+    witness: Witness,
+    tolerance: float,
+    shares: Array | None = None,
+    **fields: Any,
+) -> Solution:
+    """Return `shares` as a `Solution` with its certificate. By default they are the witness's own, which is Newton's.
+
+    `fields` are the other solver's name, iterations and so on.
+    """
+    shares = witness.shares.copy() if shares is None else shares
+    return Solution(
+        problem,
+        form,
+        shares=shares,
+        certificate=certify(dual, form, shares, witness, tolerance),
+        nuisance=dual.sizes(shares, witness.point),
+        terms=dual.nuisance,
+        **{"solver": "newton", "lam": witness.lam, "iterations": witness.steps, **fields},
+    )
+
+
 def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: float) -> Certificate:
-    if dual.normalised:
-        require_normalised(form, "this solver")
     packed, point = dual.packed, witness.point
     distance = float(np.abs(shares - witness.shares).sum())
-    unused = slack_at(dual, form, shares, point)
+    unused = slack(dual, form, shares, point)
     violation = max(0.0, -unused)
     gap = packed.radius(shares) if point is None else form_gap(form, dual.gap(shares, point), point.lam, unused)
     if witness.error_bound is None:

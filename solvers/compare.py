@@ -62,11 +62,7 @@ def compare(
     solvers = [solvers] if isinstance(solvers, str) or callable(solvers) else solvers
     encodings = [encodings] if isinstance(encodings, str) else encodings
     solvers = [each if callable(each) else str(each).lower() for each in solvers]
-    named = {
-        each: solver_named(each, also=tuple(_LIKELIHOOD_CHECKS))
-        for each in solvers
-        if not callable(each) and each not in _LIKELIHOOD_CHECKS
-    }
+    named = {each: solver_named(each, also=("em",)) for each in solvers if not callable(each) and each != "em"}
     options = {name.lower(): own for name, own in (options or {}).items()}
     if unused := options.keys() - named.keys():
         raise InputError(f"options has an entry for {min(unused)!r}, which is not among the solvers that take any")
@@ -74,32 +70,36 @@ def compare(
     extras = added.keywords()
     form = Lagrangian(300.0) if form is None else form
     anchor = solve_matching(problem, Lagrangian(form.lam) if isinstance(form, Weighted) else form, **extras)
-    # The equivalence is that of the normalised forms.
-    unnormalised = not is_normalised(form)
-    forms: list[Form] = [form if unnormalised else Constrained(anchor.radius)]
-    if anchor.lam > 0 and anchor.misfit > 0 and not unnormalised:
-        forms.append(MaxEntropy(anchor.misfit))
-    if 0 < anchor.lam < np.inf and not unnormalised:
-        forms += [Lagrangian(anchor.lam), form if isinstance(form, Weighted) else Weighted(anchor.lam)]
     usable = [
         each for each in solvers if callable(each) or (each in named and named[each].accepts(problem, added, form))
     ]
     rows = []
-    for each in forms:
+    for each in _equivalent_forms(form, anchor):
         matching = dict(extras)
         if isinstance(each, MaxEntropy) and added.penalties:
             matching["penalties"] = [partial(_scaled, 1 / anchor.lam, penalty) for penalty in added.penalties]
         rows += compare_form(problem, each, usable, encodings, options, **matching)
-    if not extras:
-        rows += [check(problem) for name, check in _LIKELIHOOD_CHECKS.items() if name in solvers]
+    if "em" in solvers and not extras:
+        rows.append(check_em(problem))
     if not rows:
         able = ", ".join(
             name for name, entry in SOLVERS.items() if entry.accepts(problem, added, form) and 5 in entry.equations
         )
-        raise InputError(
-            f"none of these solvers can solve {describe(form)}{' with its extras' * bool(extras)}; add one of {able}"
-        )
+        posed = f"{describe(form)} with its extras" if extras else describe(form)
+        raise InputError(f"none of these solvers can solve {posed}; add one of {able}")
     return pd.DataFrame(rows, columns=list(COLUMNS))
+
+
+def _equivalent_forms(form: Form, anchor: Solution) -> list[Form]:
+    """Return the forms at the parameters of the solution `anchor`. At either end of the path only some exist."""
+    if not is_normalised(form):
+        return [form]
+    forms: list[Form] = [Constrained(anchor.radius)]
+    if anchor.lam > 0 and anchor.misfit > 0:
+        forms.append(MaxEntropy(anchor.misfit))
+    if 0 < anchor.lam < np.inf:
+        forms += [Lagrangian(anchor.lam), form if isinstance(form, Weighted) else Weighted(anchor.lam)]
+    return forms
 
 
 def _scaled(factor: float, penalty: Callable[[Any], Any], spectrum: Any) -> Any:
@@ -197,7 +197,3 @@ def check_em(problem: Problem) -> dict[str, Any]:
     status = "objective rose" if rises else "monotone, approaching" if approaches else "not approaching"
     distance = float(np.abs(solution.fitted - optimum).sum() / max(optimum.sum(), 1e-300))
     return row | {"status": status, "distance": distance, "agrees": bool(approaches and not rises)}
-
-
-# Methods that solve none of the forms, but maximise the likelihood alone. Each gives one row.
-_LIKELIHOOD_CHECKS = {"em": check_em}

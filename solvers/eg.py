@@ -18,7 +18,7 @@ from klspec.forms import Form, Penalised, single_lam
 from klspec.nuisance import Nuisance
 from klspec.problem import Packed, Problem
 from klspec.solution import Solution
-from klspec.solvers.certificate import certify
+from klspec.solvers.certificate import certified_solution
 from klspec.solvers.em import wanted_iterations
 from klspec.solvers.newton.dual import Dual, DualPoint
 from klspec.solvers.newton.search import find_witness
@@ -156,18 +156,16 @@ def solve_eg(
         else:
             step = checked_number("step", step, positive=True)
             shares, iterations, status = _fixed(objective, first, watch, threshold, max_iterations, step)
-    certificate = certify(dual, form, shares, witness, tolerance)
-    return Solution(
+    return certified_solution(
         problem,
         form,
+        dual,
+        witness,
+        tolerance,
+        shares,
         solver="eg",
-        shares=shares,
-        lam=lam,
-        certificate=certificate,
         iterations=iterations,
         status=status,
-        nuisance=dual.sizes(shares),
-        terms=nuisance,
         iterates=np.array(kept) if kept else None,
         trace={"objective": np.array(objectives), "gap": np.array(gaps)} if trace else None,
     )

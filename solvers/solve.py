@@ -11,7 +11,7 @@ from klspec.forms import Extras, Form, describe, require_form
 from klspec.nuisance import Nuisance
 from klspec.problem import Problem, require_problem
 from klspec.solution import Solution
-from klspec.solvers.table import AUTO, AUTO_CONIC, SOLVERS, solver_named
+from klspec.solvers.table import AUTO_CONIC, SOLVERS, solver_named
 from klspec.solvers.user_solvers import solve_own
 
 Function = Callable[[Any], Any]
@@ -85,8 +85,10 @@ def _candidates(solver: str, problem: Problem, form: Form, extras: Extras, optio
     name = str(solver).lower()
     names: Sequence[str]
     if name == "auto":
-        first = [each for each in AUTO if "encoding" not in options and SOLVERS[each].accepts(problem, extras, form)]
-        names = [*first, *AUTO_CONIC] if extras.in_cvxpy or not first else first
+        if "encoding" in options or not SOLVERS["newton"].accepts(problem, extras, form):
+            names = AUTO_CONIC
+        else:
+            names = ["newton", *AUTO_CONIC] if extras.in_cvxpy else ["newton"]
     elif solver_named(name).accepts(problem, extras, form):
         names = [name]
     else:

@@ -115,6 +115,5 @@ def solver_named(name: str, also: tuple[str, ...] = ("auto",)) -> Solver:
     return _conic(name)
 
 
-# What "auto" tries, in order: Newton where it applies, and the conic solvers for extras or an encoding.
-AUTO = ("newton",)
+# What "auto" tries, in order, where Newton does not apply or fails.
 AUTO_CONIC = ("clarabel", "ecos")

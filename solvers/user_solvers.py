@@ -15,7 +15,7 @@ from klspec.errors import InputError, KlspecError
 from klspec.forms import Extras, Form, is_normalised, require_form
 from klspec.problem import Problem, require_problem
 from klspec.solution import Certificate, Solution
-from klspec.solvers import certificate
+from klspec.solvers.certificate import certified_solution
 from klspec.solvers.newton.search import find_witness
 from klspec.solvers.newton.sizes import dual_of
 
@@ -52,7 +52,7 @@ def solve_own(
     problem: Problem, form: Form, solver: OwnSolver, extras: Extras, tolerance: float = TOLERANCE
 ) -> Solution:
     """`solver(problem, form)` returns a spectrum, or with a background the pair of both. Extras come as keywords."""
-    name = name_of(solver)
+    name = _name_of(solver)
     try:
         answer = solver(problem, form, **extras.keywords())
     except (KlspecError, NotImplementedError):
@@ -66,7 +66,7 @@ def solve_own(
     return _judged(problem, form, extras, spectrum, background, name, tolerance)
 
 
-def name_of(solver: OwnSolver) -> str:
+def _name_of(solver: OwnSolver) -> str:
     name = getattr(solver, "__name__", type(solver).__name__)
     return "own" if name == "<lambda>" else name
 
@@ -110,17 +110,7 @@ def _judged(
     else:
         dual = dual_of(problem, form, extras.nuisance)
         witness = find_witness(dual, form)
-        solution = Solution(
-            problem,
-            form,
-            name,
-            shares=shares,
-            lam=witness.lam,
-            certificate=certificate.certify(dual, form, shares, witness, tolerance),
-            iterations=0,
-            nuisance=dual.sizes(shares),
-            terms=extras.nuisance,
-        )
+        solution = certified_solution(problem, form, dual, witness, tolerance, shares, solver=name, iterations=0)
     return replace(solution, certificate=_counting(outside, solution.certificate, tolerance))
 
 

@@ -21,7 +21,7 @@ from klspec.formulations.scaling import moved, sensitivity, value_of
 from klspec.solution import Certificate, ConstraintReport
 from klspec.solvers.certificate import form_gap, spectrum_bound
 from klspec.solvers.newton.dual import Dual, l1_bound
-from klspec.solvers.newton.search import slack_at
+from klspec.solvers.newton.search import slack
 
 # By what part of themselves the shares may have to move to satisfy a constraint.
 FEASIBLE = 1e-6
@@ -117,7 +117,7 @@ def certify_constrained(
     tilted.log_prior = packed.log_prior - tilt / (lam * dual.weights)
     point = tilted.maximise(lam)
     gap = tilted.gap(shares, point) + unit * sum(constraint.slackness for constraint in constraints)
-    unused = slack_at(dual, form, shares)
+    unused = slack(dual, form, shares)
     gap = form_gap(form, gap, lam, unused)
     # The optimum's own gap is no larger, so it is this close to s(u).
     reach = l1_bound(gap * unit / lam, float((point.shares / dual.weights).sum()), float(dual.weights.min()))

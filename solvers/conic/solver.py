@@ -20,7 +20,7 @@ from klspec.formulations.extras import written_constraints
 from klspec.formulations.model import build_about
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
-from klspec.solvers.certificate import certify
+from klspec.solvers.certificate import certified_solution
 from klspec.solvers.conic.backends import (
     CLARABEL,
     SETTLED,
@@ -35,7 +35,7 @@ from klspec.solvers.conic.backends import (
 from klspec.solvers.conic.judge import bound_holds, judge, lam_of
 from klspec.solvers.conic.multipliers import FEASIBLE, Evaluated
 from klspec.solvers.conic.scores import reported, score_run, score_shares
-from klspec.solvers.newton.search import find_witness, slack_at, unattainable
+from klspec.solvers.newton.search import find_witness, slack, unattainable
 from klspec.solvers.newton.sizes import dual_of
 
 TOLERANCE = 1e-3
@@ -74,28 +74,18 @@ def solve_conic(
     witness = None if extras.in_cvxpy else find_witness(dual, form)
 
     def judged(run: Run) -> Solution:
+        about: dict[str, Any] = {"solver": solver, "iterations": run.iterations, "status": run.status}
         if run.shares is None:
             remark = f"{solver} gave no answer, so the spectrum is the prior"
-            shares, lam = problem.packed.prior, math.inf
-            certificate = Certificate(converged=False, gap=None, error_bound=None, remark=remark)
-        elif witness is None:
+            failed = Certificate(converged=False, gap=None, error_bound=None, remark=remark)
+            prior = problem.packed.prior
+            about |= {"nuisance": dual.sizes(prior), "terms": extras.nuisance}
+            return Solution(problem, form, shares=prior, lam=math.inf, certificate=failed, **about)
+        if witness is None:
             return judge(problem, form, extras, solver, run, tolerance)
-        else:
-            shares = run.shares / run.shares.sum() if is_normalised(form) else run.shares
-            lam = lam_of(form, run.model, slack_at(dual, form, shares))
-            certificate = certify(dual, form, shares, witness, tolerance)
-        return Solution(
-            problem,
-            form,
-            solver=solver,
-            shares=shares,
-            lam=lam,
-            certificate=certificate,
-            iterations=run.iterations,
-            status=run.status,
-            nuisance=dual.sizes(shares),
-            terms=extras.nuisance,
-        )
+        shares = run.shares / run.shares.sum() if is_normalised(form) else run.shares
+        lam = lam_of(form, run.model, slack(dual, form, shares))
+        return certified_solution(problem, form, dual, witness, tolerance, shares, lam=lam, **about)
 
     runs = []
     for run in _runs(problem, form, Backend(solver, options), extras, encoding):
@@ -108,17 +98,13 @@ def solve_conic(
     return solution
 
 
-def certify_with_extras(
-    problem: Problem, form: Form, extras: Extras, shares: Array, tolerance: float = TOLERANCE
-) -> Certificate:
-    """Packed `shares` must meet the user's constraints, and lie within `tolerance` (L1) of a checked optimum."""
-    return judge_shares(problem, form, extras, shares, "given", tolerance).certificate
-
-
 def judge_shares(
     problem: Problem, form: Form, extras: Extras, shares: Array, name: str, tolerance: float = TOLERANCE
 ) -> Solution:
-    """Score anyone's packed `shares` under all the extras, and certify them as `certify_with_extras` says."""
+    """Return anyone's `shares` as a `Solution` under the extras.
+
+    It is converged if it meets the constraints, and lies within `tolerance` (L1) of an optimum that was checked.
+    """
     for solver in ("clarabel", "ecos"):
         optimum = solve_conic(problem, form, solver, extras=extras, tolerance=TOLERANCE / 2)
         if optimum.converged:

@@ -9,14 +9,14 @@ import numpy as np
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InfeasibleError
-from klspec.forms import Constrained, Form, MaxEntropy, Penalised, require_normalised, share_weights
+from klspec.forms import Constrained, Form, MaxEntropy, Penalised, is_normalised, share_weights
 from klspec.linear_constraints import LinearConstraints
 from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 from klspec.solution import Certificate, ConstraintReport, Solution
 from klspec.solvers.certificate import certify, spectrum_bound
 from klspec.solvers.newton.dual import DualPoint
-from klspec.solvers.newton.search import Search, Witness, find_witness, slack, slack_at
+from klspec.solvers.newton.search import Search, Witness, find_witness, slack, witnesses_along
 from klspec.solvers.newton.sizes import NuisanceDual
 from klspec.solvers.newton.solver import TOLERANCE
 from klspec.solvers.newton.tilted import TiltedDual
@@ -43,17 +43,12 @@ def follow_linear(
     problem: Problem, forms: list[Penalised], rows: LinearConstraints, nuisance: Nuisance | None = None
 ) -> list[Solution]:
     """Solve `forms`, which differ in λ alone, each from the answer to the one before."""
-    solutions: list[Solution] = []
-    dual, start = _dual(problem, forms[0], rows, nuisance), None
-    for form in forms:
-        witness = find_witness(dual, form, start)
-        solutions.append(_solution(problem, form, dual, witness, TOLERANCE))
-        start = witness.point
-    return solutions
+    dual = _dual(problem, forms[0], rows, nuisance)
+    return [_solution(problem, form, dual, witness, TOLERANCE) for form, witness in witnesses_along(dual, forms)]
 
 
 def _dual(problem: Problem, form: Form, rows: LinearConstraints, nuisance: Nuisance | None) -> TiltedDual:
-    require_normalised(form, "Newton with constraints")
+    assert is_normalised(form), "the rows are written for a spectrum that sums to 1"
     packed, weights = problem.packed, share_weights(problem, form)
     return TiltedDual(packed, weights, rows) if nuisance is None else NuisanceDual(packed, weights, nuisance, rows)
 
@@ -76,7 +71,7 @@ class _Search(Search):
         bound = blind.error_bound(shares, point)
         if spectrum_bound(packed, shares, bound) > TOLERANCE:
             self.dual.require_feasible()
-        elif isinstance(self.form, Constrained) and slack(packed, self.form, shares) < -1e-10 * self.form.radius:
+        elif isinstance(self.form, Constrained) and slack(self.dual, self.form, shares) < -1e-10 * self.form.radius:
             raise InfeasibleError(
                 f"radius = {self.form.radius:g} is infeasible{self.condition}: "
                 f"the smallest attainable is {packed.radius(shares):.6g}"
@@ -131,7 +126,7 @@ def _certify_nearest(dual: TiltedDual, form: Form, witness: Witness, tolerance: 
     assert witness.error_bound is not None
     blind, point = dual.nearest
     bound = spectrum_bound(dual.packed, witness.shares, witness.error_bound)
-    violation = max(0.0, -slack_at(dual, form, witness.shares))
+    violation = max(0.0, -slack(dual, form, witness.shares))
     valid = dual.nuisance is None or math.isfinite(dual.misfit(witness.shares))
     return Certificate(
         converged=valid and bound <= tolerance,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,18 +37,13 @@ class Witness:
     steps: int
 
 
-def slack(packed: Packed, form: Form, shares: Array, misfit: float | None = None) -> float:
-    """How much of the bound of (5) or (6) is unused; negative if it is exceeded. `misfit` replaces Poisson's."""
+def slack(dual: Dual, form: Form, shares: Array, point: DualPoint | None = None) -> float:
+    """Return how much of the bound of (5) or (6) is unused: negative if it is exceeded, and 0 for (7) and (11)."""
     if isinstance(form, Constrained):
-        return form.radius - packed.radius(shares)
+        return form.radius - dual.packed.radius(shares)
     if isinstance(form, MaxEntropy):
-        return form.misfit - (packed.misfit(shares) if misfit is None else misfit)
+        return form.misfit - dual.misfit(shares, point)
     return 0.0
-
-
-def slack_at(dual: Dual, form: Form, shares: Array, point: DualPoint | None = None) -> float:
-    """`slack`, with the dual's nuisance terms in the misfit."""
-    return slack(dual.packed, form, shares, dual.misfit(shares, point) if isinstance(form, MaxEntropy) else None)
 
 
 def find_witness(dual: Dual, form: Form, start: DualPoint | None = None) -> Witness:
@@ -61,6 +57,15 @@ def find_witness(dual: Dual, form: Form, start: DualPoint | None = None) -> Witn
             steps=point.steps,
         )
     return Search(dual, form).run()
+
+
+def witnesses_along(dual: Dual, forms: Sequence[Penalised]) -> Iterator[tuple[Penalised, Witness]]:
+    """Yield each of `forms`, which differ in λ alone, with its witness. Each ascent starts from the one before."""
+    start = None
+    for form in forms:
+        witness = find_witness(dual, form, start)
+        start = witness.point
+        yield form, witness
 
 
 class Search:
@@ -83,7 +88,7 @@ class Search:
     def overshoot(self, log_lam: float) -> float:
         """Increases with λ, and is zero where the bound is met exactly."""
         point = self.at(log_lam)
-        unused = slack_at(self.dual, self.form, point.shares, point)
+        unused = slack(self.dual, self.form, point.shares, point)
         return unused if isinstance(self.form, Constrained) else -unused
 
     def witness(self, lam: float, point: DualPoint, error_bound: float | None) -> Witness:
@@ -105,8 +110,9 @@ class Search:
 
     def run(self) -> Witness:
         packed, form, origin = self.dual.packed, self.form, self.origin()
-        unused = slack_at(self.dual, form, origin.shares)
-        if unused >= 0 if isinstance(form, MaxEntropy) else unused <= 0:
+        unused = slack(self.dual, form, origin.shares)
+        origin_is_optimal = unused >= 0 if isinstance(form, MaxEntropy) else unused <= 0
+        if origin_is_optimal:
             return origin
         flat = high = math.log(self.dual.flat_lam())
         while self.overshoot(high) < 0:
@@ -145,7 +151,7 @@ class Search:
     def end_of_path(self, last: DualPoint) -> Witness:
         if isinstance(self.form, Constrained):
             best = self.best_fit(last)
-            inside = slack(self.dual.packed, self.form, best) >= 0
+            inside = slack(self.dual, self.form, best) >= 0
             return replace(self.witness(0.0, last, None), shares=best if inside else last.shares)
         smallest, floor = self.dual.misfit(last.shares, last), self.dual.misfit_floor(last)
         if floor > self.form.misfit or smallest - floor <= 1e-3 * max(smallest, 1.0):
@@ -160,7 +166,10 @@ def _best_fit_from(packed: Packed, shares: Array) -> Array:
         # On the simplex Xs - c = (X - c 1ᵀ) s, which is homogeneous, so the sum can be imposed by rescaling.
         weights = 1 / np.sqrt(np.maximum(packed.matrix @ trial, 1e-300))
         system = np.vstack([(packed.matrix - packed.counts[:, None]) * weights[:, None], np.ones(trial.size)])
-        trial = nnls(system, np.append(0 * weights, 1.0), maxiter=100 * trial.size)[0]
+        try:
+            trial = nnls(system, np.append(0 * weights, 1.0), maxiter=100 * trial.size)[0]
+        except RuntimeError:  # its iteration limit
+            break
         if not trial.any():
             break
         trial /= trial.sum()

@@ -34,14 +34,12 @@ _LENT_CURVATURE = 1e-9
 _RUNAWAY = 1e50
 
 
-def dual_of(
-    problem: Problem, form: Form, nuisance: Nuisance | None = None, rows: LinearConstraints | None = None
-) -> Dual:
-    """Return the dual that solves and certifies `form`, with these terms and linear constraints."""
+def dual_of(problem: Problem, form: Form, nuisance: Nuisance | None = None) -> Dual:
+    """Return the dual problem that solves and certifies `form`, with or without nuisance terms."""
     packed, weights, normalised = problem.packed, share_weights(problem, form), is_normalised(form)
-    if nuisance is not None:
-        return NuisanceDual(packed, weights, nuisance, rows, normalised)
-    return Dual(packed, weights, normalised=normalised) if rows is None else TiltedDual(packed, weights, rows)
+    if nuisance is None:
+        return Dual(packed, weights, normalised=normalised)
+    return NuisanceDual(packed, weights, nuisance, normalised=normalised)
 
 
 def best_sizes(counts: Array, primary: Array, nuisance: Nuisance) -> tuple[Array, float]:

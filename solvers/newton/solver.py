@@ -9,10 +9,9 @@ from klspec.forms import Form, Penalised, share_weights, single_lam
 from klspec.nuisance import Nuisance
 from klspec.problem import Problem
 from klspec.solution import Certificate, Solution
-from klspec.solvers.certificate import certify, spectrum_bound
-from klspec.solvers.newton.dual import Dual
+from klspec.solvers.certificate import certified_solution, spectrum_bound
 from klspec.solvers.newton.readiness import kernel_repays
-from klspec.solvers.newton.search import Witness, find_witness
+from klspec.solvers.newton.search import find_witness, witnesses_along
 from klspec.solvers.newton.sizes import dual_of
 
 TOLERANCE = 1e-6
@@ -43,11 +42,11 @@ def solve_newton(
     array([0.25, 0.75])
     """
     if isinstance(form, Penalised) and _by_kernel(problem, form, nuisance, compiled, fits=1):
-        solution = _try_kernel(problem, form, share_weights(problem, form), tolerance, tilt)
+        solution = _try_kernel(problem, form, tolerance, tilt)
         if solution is not None:
             return solution
     dual = dual_of(problem, form, nuisance)
-    return _solution(problem, form, dual, find_witness(dual, form), tolerance)
+    return certified_solution(problem, form, dual, find_witness(dual, form), tolerance)
 
 
 def follow_newton(
@@ -57,13 +56,10 @@ def follow_newton(
     if _by_kernel(problem, forms[0], nuisance, compiled, fits=len(forms)):
         tilt = np.zeros((1, problem.counts.size))
         return [solve_newton(problem, form, compiled=True, tilt=tilt) for form in forms]
-    solutions: list[Solution] = []
-    dual, start = dual_of(problem, forms[0], nuisance), None
-    for form in forms:
-        witness = find_witness(dual, form, start)
-        solutions.append(_solution(problem, form, dual, witness, TOLERANCE))
-        start = witness.point
-    return solutions
+    dual = dual_of(problem, forms[0], nuisance)
+    return [
+        certified_solution(problem, form, dual, witness, TOLERANCE) for form, witness in witnesses_along(dual, forms)
+    ]
 
 
 def _by_kernel(problem: Problem, form: Penalised, nuisance: Nuisance | None, compiled: bool | None, fits: int) -> bool:
@@ -72,27 +68,11 @@ def _by_kernel(problem: Problem, form: Penalised, nuisance: Nuisance | None, com
     return kernel_repays(fits, problem.counts.size) if compiled is None else compiled
 
 
-def _solution(problem: Problem, form: Form, dual: Dual, witness: Witness, tolerance: float) -> Solution:
-    certificate = certify(dual, form, witness.shares, witness, tolerance)
-    return Solution(
-        problem,
-        form,
-        solver="newton",
-        shares=witness.shares.copy(),
-        lam=witness.lam,
-        certificate=certificate,
-        iterations=witness.steps,
-        nuisance=dual.sizes(witness.shares, witness.point),
-        terms=dual.nuisance,
-    )
-
-
-def _try_kernel(
-    problem: Problem, form: Penalised, weights: Array, tolerance: float, tilt: Array | None
-) -> Solution | None:
+def _try_kernel(problem: Problem, form: Penalised, tolerance: float, tilt: Array | None) -> Solution | None:
     from klspec.solvers.newton import kernel
 
     packed, lam, aim = problem.packed, single_lam(form), min(tolerance, _KERNEL_AIM)
+    weights = share_weights(problem, form)
     tilt = np.zeros((1, packed.counts.size)) if tilt is None else tilt
     shares, record = np.empty((1, weights.size)), np.empty((1, 3))
     left, right = kernel.low_rank(packed.matrix, packed.counts, packed.prior, weights, lam)

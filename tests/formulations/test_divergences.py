@@ -5,7 +5,6 @@ from scipy.special import kl_div
 
 import klspec
 from klspec.formulations import Extras, divergences
-from klspec.solvers.conic.solver import certify_with_extras
 from support import ENERGIES, l1, wedge_problem
 
 LAM = klspec.Lagrangian(300)
@@ -71,7 +70,9 @@ def test_a_given_answer_must_be_both_feasible_and_optimal():
     best = klspec.solve(problem, LAM, constraints=extras.constraints).shares
     too_hard = klspec.solve(problem, LAM, constraints=[lambda s: ENERGIES @ s <= 50.001]).shares
     too_soft = klspec.solve(problem, LAM, constraints=[lambda s: ENERGIES @ s <= 49]).shares
-    good, broken, far = (certify_with_extras(problem, LAM, extras, each, 1e-3) for each in (best, too_hard, too_soft))
+    good, broken, far = (
+        klspec.certify(problem, LAM, each, constraints=extras.constraints) for each in (best, too_hard, too_soft)
+    )
     assert (good.converged, broken.converged, far.converged) == (True, False, False)
     assert broken.violation == pytest.approx(0.001, rel=0.05)
     assert far.error_bound == pytest.approx(l1(best, too_soft), abs=1e-3)
