@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
+from klspec.base.arrays import Array
 from klspec.errors import InputError, KlspecError
 from klspec.forms import Extras
-from klspec.formulations.scaling import value_of
+from klspec.formulations.scaling import balanced, unit_of, value_of
+
+
+@dataclass(frozen=True)
+class Added:
+    """One of the user's constraints: as `written` on the spectrum, and as `imposed`, divided by its `units`."""
+
+    name: str
+    written: list[cp.Constraint]
+    imposed: list[cp.Constraint]
+    units: list[Array]
 
 
 def named_constraints(extras: Extras, spectrum: cp.Variable) -> Iterator[tuple[str, list[cp.Constraint]]]:
@@ -38,6 +51,34 @@ def written_constraints(extras: Extras, spectrum: cp.Variable) -> list[tuple[str
                 )
             _require_numbers(name, constraint)
     return found
+
+
+def is_linear(constraint: cp.Constraint, spectrum: cp.Expression) -> bool:
+    """Whether it is a linear equation or inequality in the spectrum alone."""
+    alone = all(variable is spectrum for variable in constraint.variables())
+    return isinstance(constraint, Inequality | Equality) and alone and constraint.expr.is_affine()
+
+
+def impose(name: str, written: list[cp.Constraint], spectrum: cp.Variable, growth: cp.Expression | None) -> Added:
+    imposed, units = [], []
+    for constraint in written:
+        if not isinstance(constraint, Inequality | Equality):
+            # A cone is the same cone at any one scale.
+            unit = np.max([unit_of(argument).max() for argument in constraint.args])
+            unit = unit if isinstance(constraint, cp.SOC | cp.NonNeg | cp.Zero | cp.PSD) else np.ones(())
+            imposed.append(type(constraint)(*_cone_arguments(constraint, unit)) if unit != 1 else constraint)
+            units.append(unit)
+            continue
+        unit, excess = unit_of(constraint.expr), balanced(constraint.expr)
+        if growth is not None and is_linear(constraint, spectrum):
+            excess = excess + growth * np.nan_to_num(value_of(constraint.expr), posinf=0.0, neginf=0.0)
+        imposed.append(excess / unit == 0 if isinstance(constraint, Equality) else excess / unit <= 0)
+        units.append(unit)
+    return Added(name=name, written=written, imposed=imposed, units=units)
+
+
+def _cone_arguments(cone: cp.Constraint, unit: Array) -> list[cp.Expression | int]:
+    return [argument / unit for argument in cone.args] + ([cone.axis] if isinstance(cone, cp.SOC) else [])
 
 
 def convex(name: str, function: Callable[..., Any], *arguments: Any) -> cp.Expression:

@@ -18,32 +18,21 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
 from klspec.base.arrays import Array
 from klspec.errors import InputError, SolveError
 from klspec.forms import Constrained, Extras, Form, Penalised, share_weights, single_lam
 from klspec.formulations.encodings import Centre, Terms, encode
-from klspec.formulations.extras import convex, written_constraints
+from klspec.formulations.extras import Added, convex, impose, written_constraints
 from klspec.formulations.quiet import solve_quietly
-from klspec.formulations.scaling import balanced, unit_of, value_of
+from klspec.formulations.scaling import balanced, value_of
 from klspec.formulations.statements import BestFit, state, sums_to_one
 from klspec.nuisance import Nuisance
 from klspec.problem import Packed, Problem
 
 _BACKGROUND_STEPS = 12
 _BACKGROUND_SETTLED = 1e-6
-
-
-@dataclass(frozen=True)
-class Added:
-    """One of the user's constraints: as `written` on the spectrum, and as `imposed`, divided by its `units`."""
-
-    name: str
-    written: list[cp.Constraint]
-    imposed: list[cp.Constraint]
-    units: list[Array]
 
 
 @dataclass(frozen=True)
@@ -133,7 +122,7 @@ def build_about(
     if extras.constraints or extras.penalties:
         variable = cp.Variable(spectrum.size, name="s")
         variable.save_value(packed.spectrum(origin))
-        added = [_added(name, written, variable, growth) for name, written in written_constraints(extras, variable)]
+        added = [impose(name, written, variable, growth) for name, written in written_constraints(extras, variable)]
         penalties = [convex(f"penalty {n}", function, variable) for n, function in enumerate(extras.penalties, 1)]
         rules += [variable == spectrum, *(constraint for each in added for constraint in each.imposed)]
         spectrum = variable
@@ -176,34 +165,6 @@ def _spectrum(
     total = 1.0 if normalised else cp.sum(shares)
     growth = (total - shares[-1]) / primary - total / origin.sum()
     return spread @ shares * (origin.sum() / primary) - packed.spectrum(origin) * growth, growth
-
-
-def is_linear(constraint: cp.Constraint, spectrum: cp.Expression) -> bool:
-    """Whether it is a linear equation or inequality in the spectrum alone."""
-    alone = all(variable is spectrum for variable in constraint.variables())
-    return isinstance(constraint, Inequality | Equality) and alone and constraint.expr.is_affine()
-
-
-def _added(name: str, written: list[cp.Constraint], spectrum: cp.Variable, growth: cp.Expression | None) -> Added:
-    imposed, units = [], []
-    for constraint in written:
-        if not isinstance(constraint, Inequality | Equality):
-            # A cone is the same cone at any one scale.
-            unit = np.max([unit_of(argument).max() for argument in constraint.args])
-            unit = unit if isinstance(constraint, cp.SOC | cp.NonNeg | cp.Zero | cp.PSD) else np.ones(())
-            imposed.append(type(constraint)(*_cone_arguments(constraint, unit)) if unit != 1 else constraint)
-            units.append(unit)
-            continue
-        unit, excess = unit_of(constraint.expr), balanced(constraint.expr)
-        if growth is not None and is_linear(constraint, spectrum):
-            excess = excess + growth * np.nan_to_num(value_of(constraint.expr), posinf=0.0, neginf=0.0)
-        imposed.append(excess / unit == 0 if isinstance(constraint, Equality) else excess / unit <= 0)
-        units.append(unit)
-    return Added(name=name, written=written, imposed=imposed, units=units)
-
-
-def _cone_arguments(cone: cp.Constraint, unit: Array) -> list[cp.Expression | int]:
-    return [argument / unit for argument in cone.args] + ([cone.axis] if isinstance(cone, cp.SOC) else [])
 
 
 def _settled_centre(problem: Problem, form: Form | BestFit, extras: Extras, centre: Centre) -> Centre:

@@ -16,7 +16,8 @@ from scipy import sparse
 
 from klspec.base.arrays import Array
 from klspec.forms import Form, MaxEntropy
-from klspec.formulations.model import Added, Model, is_linear
+from klspec.formulations.extras import Added, is_linear
+from klspec.formulations.model import Model
 from klspec.formulations.scaling import moved, sensitivity, value_of
 from klspec.solution import Certificate, ConstraintReport
 from klspec.solvers.certificate import form_gap, spectrum_bound
