@@ -1,4 +1,4 @@
-"""Strict bounds: the least value of w · s over all the spectra that fit. The greatest is the least of -w · s.
+"""Strict bounds: the least value of w · s over all the spectra that fit. The greatest is minus that of -w · s.
 
     minimise  w · s   subject to  misfit(s, a) ≤ limit,  s ≥ 0,  Σ s = 1,  lower ≤ a ≤ upper,
 
@@ -24,17 +24,18 @@ from klspec.problem import Packed
 
 
 class BoundsModel:
-    """The two problems over one set of spectra. All that differs from solve to solve is a parameter.
+    """The problem above and that of the best fit. All that differs from solve to solve is a CVXPY parameter.
 
     Args:
-        rank: the rows of `root`.
+        rank: the number of rows of `root`.
         lower, upper: the bounds of the nuisance terms' sizes.
-        unlit: rows that give the mean counts of rays that counted nothing, which must not turn negative.
-        rows: the user's linear constraints. `curved` are their others, as functions of the spectrum.
+        unlit: the rows that give the mean counts of the rays that counted nothing. These must not turn negative.
+        rows: the user's linear constraints.
+        curved: the user's other constraints, as functions of the spectrum.
 
     Attributes:
         extreme: the problem above.
-        best_fit: minimise the misfit over the same set.
+        best_fit: minimise the misfit, under the same constraints but for the limit on it.
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""Ready-made constraints for `klspec.solve(..., constraints=[...])`. All are linear in the spectrum s."""
+"""Ready-made constraints for `klspec.solve(..., constraints=[...])`.
+
+All are linear in the spectrum s, the share of the detected open beam in each bin, so Newton's method takes them.
+`energies` are always the centres of the problem's bins, in keV.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,13 @@ class Named:
 
 
 def support(energies: ArrayLike, low: float | None = None, high: float | None = None) -> Named:
-    """Nothing below `low` (a threshold) or above `high` (the tube voltage), in keV."""
+    """Allow no signal below `low` or above `high`.
+
+    Args:
+        energies: the bins' centres, in keV.
+        low: the lowest energy with signal, such as a counting threshold, in keV. Default: no limit.
+        high: the highest, such as that of the tube voltage, in keV. Default: no limit.
+    """
     grid = checked_energies(energies)
     low, high = _range("support", low, high)
     outside = ((grid < low) | (grid > high)).astype(float)
@@ -49,22 +59,33 @@ def support(energies: ArrayLike, low: float | None = None, high: float | None = 
 
 
 def bounds(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Named:
-    """Each bin's share lies between `lower` and `upper`, which are numbers or one per bin."""
-    low, high = (np.atleast_1d(as_floats("lower", lower)), np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0))
-    low, high = checked_array("lower", low), checked_array("upper", high)
+    """Keep each bin's share of the spectrum between `lower` and `upper`: one number for all, or one for each bin."""
+    low = checked_array("lower", np.atleast_1d(as_floats("lower", lower)))
+    high = checked_array("upper", np.minimum(np.atleast_1d(as_floats("upper", upper)), 1.0))
     return Named("bounds per bin", partial(_each_between, low, high))
 
 
 def mean_energy(energies: ArrayLike, low: float | None = None, high: float | None = None) -> Named:
-    """The mean energy lies between `low` and `high`, in keV."""
+    """Keep the spectrum's mean energy between `low` and `high`.
+
+    Args:
+        energies: the bins' centres, in keV.
+        low, high: in keV. Either may be left out.
+    """
     grid = checked_energies(energies)
     low, high = _range("mean energy", low, high)
-    ceiling = min(high, 2 * grid[-1])
+    ceiling = min(high, 2 * grid[-1])  # finite, for the solvers
     return Named(f"mean energy {_worded(low, high)}", partial(_between, grid, low, ceiling))
 
 
 def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float = 0.0) -> Named:
-    """`thickness` ± `tolerance` (cm) of a material halves the detected signal. `attenuation` is in 1/cm per bin."""
+    """Require that a given thickness of a material halves the detected signal.
+
+    Args:
+        attenuation: the material's linear attenuation coefficient in each bin, in 1/cm.
+        thickness: the half-value layer, in cm.
+        tolerance: by how much the half-value layer may differ from `thickness`, in cm.
+    """
     mu = checked_array("attenuation", attenuation)
     thickness = checked_number("half-value layer", thickness, positive=True)
     tolerance = checked_number("tolerance", tolerance)
@@ -74,7 +95,13 @@ def half_value_layer(attenuation: ArrayLike, thickness: float, tolerance: float 
 
 
 def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
-    """The continuum rises up to `peak` (keV) and falls after it. The lines that `prior` has are exempt."""
+    """Require that the spectrum rises up to one peak and falls after it, apart from its characteristic lines.
+
+    Args:
+        energies: the bins' centres, in keV.
+        peak: the energy of the peak, in keV.
+        prior: the prior spectrum. The bins in which it has narrow lines are exempt.
+    """
     grid = checked_energies(energies)
     shape = checked_vector("prior", prior, grid.size, "energies")
     peak = checked_number("peak", peak)
@@ -89,7 +116,13 @@ def unimodal(energies: ArrayLike, peak: float, prior: ArrayLike) -> Named:
 
 
 def smooth_ratio(energies: ArrayLike, prior: ArrayLike, limit: float) -> Named:
-    """The second derivative of spectrum / prior is at most `limit` per keV² in size, where the prior has signal."""
+    """Limit the second derivative of spectrum / prior, in the bins where the prior has signal.
+
+    Args:
+        energies: the bins' centres, in keV.
+        prior: the prior spectrum, on any scale.
+        limit: the largest absolute second derivative, in 1/keV².
+    """
     grid = checked_energies(energies)
     shape = normalised("prior", checked_vector("prior", prior, grid.size, "energies"))
     limit = checked_number("limit", limit)

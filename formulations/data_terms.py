@@ -1,4 +1,7 @@
-"""Data terms to use in place of Poisson's. Each maps the problem and the fitted counts to a convex expression."""
+"""Data terms for `klspec.solve(..., data_term=...)`, in place of the Poisson term KL(c, Xs).
+
+Each maps the problem and the fitted counts Xs, a CVXPY expression, to a convex scalar.
+"""
 
 import cvxpy as cp
 import numpy as np

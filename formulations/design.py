@@ -1,12 +1,12 @@
-"""The optimal shares of an exposure, as a cone program.
+"""How to share an exposure among the candidate steps of a wedge: Bayesian A-optimal design, as a cone program.
 
-Unknowns θ are standard normal. Candidate i, given the share wᵢ of the exposure, measures `rows[i]` @ θ with variance
-1 / wᵢ. The error of `targets` @ θ that remains is
+The unknowns θ have a standard normal prior. Candidate i, given the share wᵢ of the exposure, measures Rᵢ θ with
+variance 1 / wᵢ. The aim is to estimate T θ, so the problem is
 
-    trace(targets (I + Σ wᵢ rowsᵢᵀ rowsᵢ)⁻¹ targetsᵀ)
+    minimise  trace(T (I + Σ wᵢ Rᵢᵀ Rᵢ)⁻¹ Tᵀ)   subject to  Σ w = 1,  w ≥ floors.
 
-which is also the least error of any linear estimator: one that weighs candidate i's readings by yᵢ has the variance
-Σ |yᵢ|² / wᵢ, and the bias |targets - Σ yᵢᵀ rowsᵢ|². Both are convex in y and w together.
+That trace is also the least mean squared error of any linear estimator. One that weights candidate i's readings by
+Yᵢ has the variance Σ ‖Yᵢ‖² / wᵢ and the squared bias ‖T - Σ Yᵢᵀ Rᵢ‖², and both are convex in Y and w together.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from klspec.base.arrays import Array
 
 
 def exposure_model(rows: Array, targets: Array, floors: Array) -> tuple[cp.Problem, cp.Variable]:
-    """`rows` is candidates × readings × unknowns. The shares sum to 1, and none is below its floor."""
+    """Return the problem and its variable w. `rows` is R, candidates × readings × unknowns, and `targets` is T."""
     candidates, readings, unknowns = rows.shape
     shares = cp.Variable(candidates)
     weights = cp.Variable((candidates * readings, len(targets)))

@@ -1,7 +1,7 @@
 """Divergences for `klspec.solve(..., divergence=...)`. All agree with KL to second order, so λ keeps its meaning.
 
-Each maps the shares s, a CVXPY expression, and their positive prior to one convex number. (11) passes both
-multiplied by its weights, which for these three is the same as weighting each share's term.
+Each maps the spectrum s, a CVXPY expression, and its positive prior to a convex scalar. (11) passes both multiplied
+by its weights, which for these three is the same as weighting each bin's term.
 """
 
 import cvxpy as cp

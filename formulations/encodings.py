@@ -1,20 +1,20 @@
-"""Three ways to write KL(c, Xs) and KL(s, prior) for a conic solver.
+"""Three ways to write KL(c, y), with the fitted counts y = Xs, and KL(s, prior) for a conic solver.
 
-"textbook" is `kl_div` on the raw numbers. It subtracts values near the counts to get one near 1, and solvers
-lose the answer in that cancellation.
+"textbook" is CVXPY's `kl_div` on the raw numbers. It subtracts values as large as the counts to get one near 1, and
+solvers lose the answer in that cancellation.
 
-"quadrature" expands both divergences about a centre, so that the cones hold only what is left over. With
-y = y₀ (1 + x), a ray's term is exactly
+"quadrature" expands KL(c, y) about a guess of the answer, the *centre*, so that the cones hold only the remainder.
+With y = y₀ (1 + x), a ray's term is exactly
 
     KL(c, y₀) + (1 - c / y₀) (y - y₀) + c (x - log(1 + x))
 
-and with r = √c x the last part is the integral over t in [0, 1] of t r² / (1 + t x). Gauss-Legendre nodes turn
-that into a few second-order cones. Their relative error is of order x⁶, so it vanishes when the centre is the
-answer: the conic solver re-centres on its own last answer until that stops moving.
+and with the residual r = √c x, the last part is the integral of t r² / (1 + t x) over t from 0 to 1. Gauss-Legendre
+quadrature turns that into three second-order cones. Their relative error is of order x⁶, so it vanishes when the
+centre is the answer. `klspec.solve` therefore takes each answer as the next centre, until it stops moving.
 
 "taylor" keeps only r² / 2 of that last part. It is right only at its centre, and serves to check an answer.
 
-Nuisance terms only add Ga to the fitted counts y, and their penalty to the misfit: see `nuisance.py`.
+Nuisance terms only add Ga to y, and their penalty to the misfit: see `nuisance.py`.
 """
 
 from __future__ import annotations
@@ -38,10 +38,13 @@ _NODES = 3
 
 @dataclass(frozen=True)
 class Centre:
-    """Packed shares to expand about, or None to start from the prior and the counts.
+    """The point about which a model is expanded.
 
-    Steps are measured relative to each share, but never to less than `floor`, so that empty bins can fill.
-    `sizes` are those of the nuisance terms.
+    Attributes:
+        shares: a guess of the answer, or None to start from the prior and the measured counts.
+        floor: each share's step is measured relative to that share, but never to less than this, so that an empty
+            bin can fill.
+        sizes: a guess of the nuisance terms' sizes.
     """
 
     shares: Array | None = None
@@ -49,21 +52,29 @@ class Centre:
     sizes: Array | None = None
 
     def origin(self, packed: Packed, normalised: bool = True) -> Array:
-        """The shares, summing to 1 if they are `normalised`."""
+        """Return the shares to expand about, scaled to sum to 1 if they are `normalised`."""
         if self.shares is None:
             return packed.prior
         return self.shares / self.shares.sum() if normalised else self.shares
 
     def scale(self, packed: Packed) -> Array:
+        """Return the unit in which each share's step is measured."""
         return np.maximum(self.origin(packed), self.floor)
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The unknown shares, the two divergences, and the cones that `misfit` needs to mean what it says.
+    """The parts from which every form is stated, as CVXPY expressions.
 
-    The shares are `origin` + `scale` × a variable. `fitted` and `misfit` include the `nuisance` terms.
-    `residuals` is r, in the encodings that have it.
+    Attributes:
+        shares: the unknowns s, written as `origin` + `scale` × a variable.
+        misfit: KL(c, y), plus the nuisance terms' penalty.
+        divergence: KL(s, prior), with the weights of (11).
+        misfit_cones: the constraints that define the auxiliary variables in `misfit`. Any problem that uses
+            `misfit` must include them.
+        fitted: the fitted counts y, with the nuisance terms.
+        nuisance: the unknown sizes of those terms.
+        residuals: r, in the encodings that have it.
     """
 
     shares: cp.Expression
@@ -77,7 +88,7 @@ class Terms:
     scale: Array | float = 1.0
 
     def place(self, shares: Array) -> None:
-        """Give the shares a value, which rounding does not take below zero."""
+        """Set the variable so that the shares have this value, and rounding takes none of them below zero."""
         (variable,) = self.shares.variables()
         variable.save_value((np.maximum(shares, 1e-15 * self.origin) - self.origin) / self.scale)
 
@@ -96,7 +107,10 @@ def encode(
     normalised: bool = True,
     nuisance: Nuisance | None = None,
 ) -> Terms:
-    """The terms of `packed`. With `normalised`, they need only be right where the shares sum to 1."""
+    """Return the terms of a problem in one of the encodings.
+
+    `weights` are those of (11). If `normalised`, the expressions are right only where the shares sum to 1.
+    """
     if encoding not in (*ENCODINGS, "taylor"):
         raise InputError(f"unknown encoding {encoding!r}; choose from {', '.join(ENCODINGS)}")
     weights = np.ones(packed.prior.size) if weights is None else weights
@@ -124,7 +138,9 @@ def encode(
         # Nothing else keeps a term from taking the mean of a ray without counts below zero.
         cones.append(fitted(shares)[dark] >= 0)
     divergence = _divergence(packed, weights, shares, scale)
-    terms = Terms(shares, misfit, divergence, [], fitted(shares), sizes, r, origin, scale)
+    terms = Terms(
+        shares, misfit, divergence, fitted=fitted(shares), nuisance=sizes, residuals=r, origin=origin, scale=scale
+    )
     return terms.with_data_term(misfit, cones)
 
 
@@ -139,37 +155,45 @@ class _Counts:
         self._matrix = packed.matrix - primary[:, None] if normalised else packed.matrix
 
     def total_change(self, weights: Array) -> cp.Expression:
-        """Σ weights × change, over the rays."""
+        """Return the weighted sum of all the rays' changes."""
         total = (weights @ self._matrix) @ self._step
         return total if self._sizes is None else total + weights @ self._sizes.change
 
     def change(self, rays: Indices, factors: Array) -> cp.Expression:
-        """The change of some rays, each times its factor."""
+        """Return the changes of some rays, each times its factor."""
         change = (factors[:, None] * self._matrix[rays]) @ self._step
         return change if self._sizes is None else change + cp.multiply(factors, self._sizes.change[rays])
 
 
 def _divergence(packed: Packed, weights: Array, s: cp.Expression, scale: Array) -> cp.Expression:
-    """KL_w(s, prior), with cones in s / scale: a prior of 1e-165 appears only through its logarithm."""
+    """Return KL_w(s, prior), with cones in s / scale, so that a prior of 1e-165 appears only through its logarithm."""
     tilt = np.log(scale) - packed.log_prior - 1
     return -(weights * scale) @ cp.entr(s / scale) + (weights * tilt) @ s + weights @ packed.prior
 
 
 def _misfit(fitted: _Counts, centred: bool) -> tuple[cp.Expression, cp.Variable | None, list[cp.Constraint]]:
-    """KL(c, y), about the origin's fitted counts if `centred` and otherwise as near c as can be; r; and the cones."""
+    """Return KL(c, y) by quadrature, the residuals r, and the cones.
+
+    y₀ is the centre's fitted counts if `centred`, and otherwise as near to c as any spectrum allows.
+    """
     packed = fitted.packed
     lit = np.flatnonzero(packed.counts > 0)
-    counts, at_origin, largest = packed.counts[lit], fitted.at_origin[lit], packed.matrix[lit].max(axis=1)
-    about = np.minimum(counts, largest)
+    counts, at_origin = packed.counts[lit], fitted.at_origin[lit]
+    largest = packed.matrix[lit].max(axis=1)
+    about = np.minimum(counts, largest)  # y₀
     if centred:
         # A rough answer may empty every bin that a ray sees. Any larger floor would shift a badly fitting optimum.
         about = np.where(at_origin < 0, about, np.maximum(at_origin, 1e-14 * largest))
+
+    # KL(c, y₀) + (1 - c / y₀) (y - y₀). For a ray without counts that is y, and there is no remainder.
     slope = np.ones(packed.counts.size)
     slope[lit] -= counts / about
     constant = kl(counts, about) + slope[lit] @ (at_origin - about) + fitted.at_origin[packed.counts == 0].sum()
     linear = constant + fitted.total_change(slope)
     if not lit.size:
         return linear, None, []
+
+    # The remainder: Σ weight · t · quotient over the nodes t, where each cone says quotient ≥ r² / (1 + t x).
     root = np.sqrt(counts)
     r = cp.Variable(counts.size)
     cones = [r == fitted.change(lit, root / about) + root * (at_origin / about - 1)]
@@ -183,7 +207,7 @@ def _misfit(fitted: _Counts, centred: bool) -> tuple[cp.Expression, cp.Variable 
 
 
 def _second_order_misfit(fitted: _Counts) -> tuple[cp.Expression, cp.Variable, list[cp.Constraint]]:
-    """KL(c, y) from its value, gradient and Hessian at the origin; r; and the equation that defines r."""
+    """Return the second-order Taylor expansion of KL(c, y), the residuals r, and the equation that defines them."""
     counts, about = fitted.packed.counts, np.maximum(fitted.at_origin, 1e-300)
     r = cp.Variable(counts.size)
     misfit = kl(counts, about) + fitted.total_change(1 - counts / about) + cp.sum_squares(r) / 2

@@ -1,4 +1,4 @@
-"""The user's functions, called on CVXPY expressions and checked."""
+"""The user's functions: called on CVXPY expressions, checked, and scaled for a solver."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from klspec.formulations.scaling import balanced, unit_of, value_of
 
 @dataclass(frozen=True)
 class Added:
-    """One of the user's constraints: as `written` on the spectrum, and as `imposed`, divided by its `units`."""
+    """One of the user's constraint functions: what it returned, as `written`, and the same as `imposed` on the solver.
+
+    Each imposed constraint is the written one divided by its entry of `units`.
+    """
 
     name: str
     written: list[cp.Constraint]
@@ -27,7 +30,7 @@ class Added:
 
 
 def named_constraints(extras: Extras, spectrum: cp.Variable) -> Iterator[tuple[str, list[cp.Constraint]]]:
-    """Each function's name, and the constraints that it puts on `spectrum`."""
+    """Yield each constraint function's name, and the constraints that it puts on `spectrum`."""
     for number, function in enumerate(extras.constraints, 1):
         name = getattr(function, "name", None) or getattr(function, "__name__", "<lambda>")
         name = f"constraint {number}" if name == "<lambda>" else str(name)
@@ -41,7 +44,7 @@ def named_constraints(extras: Extras, spectrum: cp.Variable) -> Iterator[tuple[s
 
 
 def written_constraints(extras: Extras, spectrum: cp.Variable) -> list[tuple[str, list[cp.Constraint]]]:
-    """`named_constraints`, checked to be fit for a conic solver."""
+    """Return the same as `named_constraints`, after checking that each is convex and holds no NaN."""
     found = list(named_constraints(extras, spectrum))
     for name, written in found:
         for constraint in written:
@@ -54,12 +57,16 @@ def written_constraints(extras: Extras, spectrum: cp.Variable) -> list[tuple[str
 
 
 def is_linear(constraint: cp.Constraint, spectrum: cp.Expression) -> bool:
-    """Whether it is a linear equation or inequality in the spectrum alone."""
+    """Return whether it is a linear equation or inequality in the spectrum alone."""
     alone = all(variable is spectrum for variable in constraint.variables())
     return isinstance(constraint, Inequality | Equality) and alone and constraint.expr.is_affine()
 
 
 def impose(name: str, written: list[cp.Constraint], spectrum: cp.Variable, growth: cp.Expression | None) -> Added:
+    """Scale the constraints to about 1, so that the units they are written in do not matter.
+
+    `growth` is t / t₀ - 1 of `model.py`, by which a linear constraint is made exact at any background.
+    """
     imposed, units = [], []
     for constraint in written:
         if not isinstance(constraint, Inequality | Equality):
@@ -82,7 +89,7 @@ def _cone_arguments(cone: cp.Constraint, unit: Array) -> list[cp.Expression | in
 
 
 def convex(name: str, function: Callable[..., Any], *arguments: Any) -> cp.Expression:
-    """The one convex number that `function` must return."""
+    """Call `function`, and return its result after checking that it is a convex scalar."""
     expression = _call(name, function, *arguments)
     if not isinstance(expression, cp.Expression) or not expression.is_scalar():
         raise InputError(f"{name} must return one CVXPY number, such as a sum")

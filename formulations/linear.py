@@ -1,4 +1,4 @@
-"""The user's constraints as arrays, where they are linear, for a solver that knows nothing of CVXPY."""
+"""The user's linear constraints as a matrix, for a solver that knows nothing of CVXPY."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class NotLinearError(InputError):
 
 
 def why_not_linear(problem: Problem, extras: Extras) -> str:
-    """What keeps `extras` from being rows; empty if nothing does."""
+    """Return why `extras` are more than linear constraints, or an empty string if they are not."""
     try:
         _written(extras, cp.Variable(problem.prior.size, name="s"))
     except NotLinearError as error:
@@ -31,7 +31,7 @@ def why_not_linear(problem: Problem, extras: Extras) -> str:
 
 
 def linear_rows(problem: Problem, extras: Extras) -> LinearConstraints:
-    """Every entry of every constraint as a row on the packed shares."""
+    """Return the constraints as As ≤ 0 or As = 0, with a row of A for each entry of each constraint."""
     spectrum, packed = cp.Variable(problem.prior.size, name="s"), problem.packed
     names, blocks, equal, owners = [], [np.zeros((0, packed.kept.sum()))], [], []
     for owner, (name, constraints) in enumerate(_written(extras, spectrum)):
@@ -67,7 +67,7 @@ def _require_linear(name: str, constraint: cp.Constraint, spectrum: cp.Variable)
 
 
 def _at_vertices(constraint: cp.Constraint, spectrum: cp.Variable, bins: list[int], name: str) -> Array:
-    """Entries × bins: the constraint's excess when the whole spectrum is in one bin.
+    """Return the constraint's matrix, entries × bins, by evaluating it with the whole spectrum in one bin at a time.
 
     As the spectrum sums to 1, a·s + b = Σ (aᵢ + b) sᵢ. These rows have no constant, so they also hold for shares
     that a background has scaled down.

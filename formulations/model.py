@@ -1,14 +1,15 @@
-"""A form, with the user's constraints, penalties, data term and divergence, as one CVXPY problem.
+"""A form and the user's extras, assembled into one CVXPY problem.
 
-With a background, the spectrum is the other shares x divided by their total t, which is unknown too. About a centre
-with spectrum s₀ and total t₀, the user's functions are given
+Without a background, the spectrum s is simply the vector of shares. With one, s = x / t, where x are the shares of
+the bins and t = Σ x is unknown too. That ratio is not linear, so the user's functions are given its linearisation
+about the last answer (the centre), whose spectrum is s₀ and whose total is t₀:
 
     s = x / t₀ - s₀ (t / t₀ - 1)
 
-This sums to 1, is x / t itself while the background stays at the centre's, and has the slope of x / t there. So each
-solve is also a step in the search over the background, and a centre that no longer moves meets the true problem's
-optimality conditions. Linear constraints are multiplied through by t, which is exact at any background.
-Where (7) drops the normalisation, s is T x / t for the total T of all shares, and T / T₀ takes the place of the 1.
+This sums to 1, and equals x / t while t = t₀. So each solve is also a step in the search over the background, and a
+centre that no longer moves meets the true problem's optimality conditions. Linear constraints are multiplied through
+by t, which is exact at any background. With `normalised=False`, s is T x / t for the total T of all the shares, and
+T / T₀ takes the place of the 1.
 """
 
 from __future__ import annotations
@@ -37,9 +38,16 @@ _BACKGROUND_SETTLED = 1e-6
 
 @dataclass(frozen=True)
 class Model:
-    """`problem` is ready for `.solve()`. Its `bound` is that of (5) or (6), whose dual value gives λ.
+    """A form as a CVXPY problem, with its parts.
 
-    Its objective, and so every dual value, is the form's divided by `unit`. `spectrum` has all bins and sums to 1.
+    Attributes:
+        problem: ready for `.solve()`.
+        terms: the unknown shares, the misfit and the divergence from the prior.
+        spectrum: s over all the bins, for constraints or objectives of your own.
+        bound: the constraint of (5), whose dual value is λ, or of (6), whose dual value is 1 / λ; otherwise None.
+        added: the user's constraints.
+        penalties: the user's penalties.
+        unit: the form's objective was divided by this, and so is every dual value.
     """
 
     problem: cp.Problem
@@ -56,7 +64,7 @@ class Model:
         return None if self.terms.nuisance is None else self.terms.nuisance.sizes
 
     def centre(self, floor: float = Centre.floor) -> Centre | None:
-        """Return the solved unknowns, without the shares like -3e-11 that solvers leave; None if there are none."""
+        """Return the solved unknowns, with slightly negative shares set to zero. None if the solver gave no answer."""
         shares = self.terms.shares.value
         if shares is None or not np.isfinite(shares).all() or shares.max() <= 0:
             return None
@@ -73,12 +81,21 @@ def build(
     background: float | None = None,
     nuisance: Nuisance | None = None,
 ) -> Model:
-    """The CVXPY model of `form`, to inspect or extend. None is short for `BestFit()`.
+    """Return the CVXPY model of `form`, to inspect or extend. Solving it yourself gives no certificate.
 
-    The spectrum is linear in the unknowns only at a fixed background. So a problem's background is held at
-    `background`, by default the best one for the model as built. `klspec.solve` fits it under any constraint.
+    Args:
+        problem: the counts, the matrix and the prior.
+        form: one of the four forms, or `BestFit()` for the least misfit. None is short for the latter.
+        extras: constraints, penalties, a data term or a divergence, as in `klspec.solve`.
+        encoding: how KL is written as cones, "quadrature" or "textbook"; see `encodings.py`.
+        centre: a guess of the answer, near which the encoding is most accurate. Default: the prior.
+        background: the share of the open beam at which to hold the problem's background, since the spectrum is
+            linear in the unknowns only if that is fixed. Default: the best one for the model as built.
+            `klspec.solve` fits it under any constraint.
+        nuisance: terms whose sizes are fitted beside the spectrum.
     """
-    form, extras, centre = BestFit() if form is None else form, extras or Extras(), centre or Centre()
+    form = BestFit() if form is None else form
+    extras, centre = extras or Extras(), centre or Centre()
     if nuisance is not None:
         extras = replace(extras, nuisance=nuisance)
     if background is not None and not (problem.background and 0 <= background < 1):
@@ -87,7 +104,7 @@ def build(
         centre = _settled_centre(problem, form, extras, centre)
         background = problem.packed.background(centre.origin(problem.packed, sums_to_one(form)))
     model = build_about(problem, form, extras, encoding, centre, background)
-    # KL implies it, but the user may put another objective in its place.
+    # KL implies s ≥ 0, but the user may put another objective in its place.
     not_negative = model.terms.shares / centre.scale(problem.packed) >= 0
     return replace(model, problem=cp.Problem(model.problem.objective, [*model.problem.constraints, not_negative]))
 
@@ -100,18 +117,19 @@ def build_about(
     centre: Centre,
     background: float | None = None,
 ) -> Model:
-    """The model about `centre`. Unless `background` holds it, the background is free to take one step."""
+    """Return the model expanded about `centre`. The background is an unknown, unless `background` fixes it."""
     packed, normalised = problem.packed, sums_to_one(form)
     origin = centre.origin(packed, normalised)
     terms = _terms(problem, form, extras, encoding, centre)
-    rules = [cp.sum(terms.shares) == 1, *terms.misfit_cones] if normalised else [*terms.misfit_cones]
+    rules = [cp.sum(terms.shares) == 1] if normalised else []
+    rules += terms.misfit_cones
     if isinstance(form, BestFit) or extras.divergence is not None:
-        # KL sees to this itself, and saying it twice troubles the solvers.
+        # Only KL implies s ≥ 0. Stating it beside KL as well troubles the solvers.
         rules.append(terms.shares / centre.scale(packed) >= 0)
     statement = state(terms, form)
-    bound = statement.bound
+    bound = statement.subject_to
     if isinstance(form, Constrained) and form.radius == 0:
-        # The same set, but one that a solver can enter.
+        # KL(s, prior) ≤ 0 has no interior, which the solvers need, so it is stated as an equation.
         rules.append(terms.shares == packed.prior)
         bound = None
     if background is not None:
@@ -130,7 +148,8 @@ def build_about(
         rules.append(bound)
     # Constraints' multipliers grow with λ, and solvers lose feasibility when they dwarf the variables.
     unit = max(single_lam(form), 1.0) if extras.in_cvxpy and isinstance(form, Penalised) else 1.0
-    conic = cp.Problem(cp.Minimize((statement.objective + sum(map(balanced, penalties))) / unit), rules)
+    objective = statement.minimise + sum(map(balanced, penalties))
+    conic = cp.Problem(cp.Minimize(objective / unit), rules)
     if conic.is_mixed_integer():
         raise InputError("integer and boolean variables make the problem not convex")
     return Model(
@@ -139,6 +158,7 @@ def build_about(
 
 
 def _terms(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str, centre: Centre) -> Terms:
+    """Return the misfit and the divergence: KL's, or the user's own."""
     packed = problem.packed
     weights = np.ones(packed.prior.size) if isinstance(form, BestFit) else share_weights(problem, form)
     if extras.nuisance is not None:
@@ -156,7 +176,7 @@ def _terms(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str
 def _spectrum(
     packed: Packed, shares: cp.Expression, origin: Array, background: float | None, normalised: bool
 ) -> tuple[cp.Expression, cp.Expression | None]:
-    """The spectrum s over all bins, and t / t₀ - 1 if the background is free."""
+    """Return the spectrum s over all the bins, and t / t₀ - 1 if the background is an unknown."""
     kept = np.flatnonzero(packed.kept)
     spread = sparse.csr_array((np.ones(kept.size), (kept, np.arange(kept.size))), shape=(packed.kept.size, shares.size))
     if not packed.has_background or (background is not None and normalised):
@@ -168,9 +188,10 @@ def _spectrum(
 
 
 def _settled_centre(problem: Problem, form: Form | BestFit, extras: Extras, centre: Centre) -> Centre:
-    """A centre whose background is the best for the model."""
+    """Solve and re-centre until the background stops moving, and return that centre."""
     for _ in range(_BACKGROUND_STEPS):
-        model, before = build_about(problem, form, extras, "quadrature", centre), centre.origin(problem.packed)[-1]
+        before = centre.origin(problem.packed)[-1]
+        model = build_about(problem, form, extras, "quadrature", centre)
         with suppress(cp.SolverError):
             solve_quietly(model.problem, "clarabel", {"accept_unknown": True})
         if model.problem.status in cp.settings.INF_OR_UNB:

@@ -21,7 +21,7 @@ _TYPICAL_CHANGE = 0.01
 
 @dataclass(frozen=True)
 class Sizes:
-    """The unknown sizes about a centre. They add `counts` + `change`, which is Ga, to the fitted counts."""
+    """The unknown sizes a, with their penalty and bounds. Ga is `counts`, its value at the centre, plus `change`."""
 
     sizes: cp.Expression
     counts: Array

@@ -1,4 +1,4 @@
-"""The nearest spectrum that meets any convex constraints."""
+"""The nearest spectrum that meets convex constraints, in the metric of a covariance (Mahalanobis distance)."""
 
 from __future__ import annotations
 
@@ -15,14 +15,18 @@ from klspec.formulations.quiet import solve_quietly
 
 
 class Projection:
-    """Minimise ‖z‖² subject to the constraints on s = start + `root` @ z, over the simplex of the `kept` bins."""
+    """Minimise ‖z‖² subject to the constraints on s = start + `root` @ z, over the simplex of the `kept` bins.
+
+    `root` is a square root of the covariance.
+    """
 
     def __init__(self, constraints: Sequence[Callable[[Any], Any]], kept: Mask, root: Array) -> None:
         self._spectrum, self._kept = cp.Variable(kept.size, name="s"), kept
         named = written_constraints(Extras(constraints=constraints), self._spectrum)
         self._written = [constraint for _, written in named for constraint in written]
         self._own = {each for rule in self._written for each in rule.variables() if each is not self._spectrum}
-        self._start, step, placed = cp.Parameter(len(root)), cp.Variable(len(root)), np.eye(kept.size)[:, kept]
+        self._start, step = cp.Parameter(len(root)), cp.Variable(len(root))
+        self._placed = placed = np.eye(kept.size)[:, kept]  # from the kept bins to all of them
         simplex = [self._spectrum >= 0, cp.sum(self._spectrum) == 1]
         moved = self._spectrum == placed @ self._start + (placed @ root) @ step
         self._problem = cp.Problem(cp.Minimize(cp.sum_squares(step)), [moved, *simplex, *self._written])
@@ -31,7 +35,7 @@ class Projection:
         """Return which spectra may violate a constraint. With variables of the user's own, only a solve can tell."""
         violating = np.ones(len(spectra), bool)
         for index, spectrum in enumerate(() if self._own else spectra):
-            self._spectrum.save_value(np.eye(self._kept.size)[:, self._kept] @ spectrum)
+            self._spectrum.save_value(self._placed @ spectrum)
             with np.errstate(all="ignore"):
                 violating[index] = not all(np.all(rule.residual <= 1e-10) for rule in self._written)
         return violating

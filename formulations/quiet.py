@@ -1,4 +1,4 @@
-"""Solving a CVXPY problem without the solver's own doubts being shown: a certificate judges the answer."""
+"""Solving a CVXPY problem without the solver's warnings of inaccuracy, since a certificate judges the answer."""
 
 from __future__ import annotations
 

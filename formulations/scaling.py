@@ -18,7 +18,7 @@ _HOMOGENEOUS = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.max, cp.min, cp.maxi
 
 
 def value_of(expression: cp.Expression) -> Array:
-    """Its entries, which are NaN outside its domain."""
+    """Return the expression's value as a dense array, with NaN outside its domain."""
     with np.errstate(all="ignore"):
         value = expression.value
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value, dtype=float)
@@ -26,7 +26,10 @@ def value_of(expression: cp.Expression) -> Array:
 
 @contextmanager
 def moved(expression: cp.Expression, step: float, seed: int = 0) -> Iterator[None]:
-    """Raise each entry of its variables by up to `step` times its size, for a while. No value counts as zero."""
+    """Temporarily raise each entry of its variables by a random amount, up to `step` times the entry's size.
+
+    A variable that has no value yet counts as zero.
+    """
     before = [(variable, variable.value) for variable in expression.variables()]
     generator = np.random.default_rng(seed)
     for variable, value in before:
@@ -41,7 +44,7 @@ def moved(expression: cp.Expression, step: float, seed: int = 0) -> Iterator[Non
 
 
 def sensitivity(expression: cp.Expression, step: float) -> Array:
-    """How far each entry moves when the variables move by their own size, judged from moves of `step` times that."""
+    """Return how far each entry changes when the variables change by their own size, by finite differences."""
     with moved(expression, 0.0):
         start = value_of(expression)
     largest = np.zeros(expression.shape)
@@ -52,7 +55,7 @@ def sensitivity(expression: cp.Expression, step: float) -> Array:
 
 
 def unit_of(expression: cp.Expression) -> Array:
-    """What to divide each entry by to bring it near 1, even if it is a bound that is far from reached."""
+    """Return what to divide each entry by to bring it near 1, even if it is a bound that is far from reached."""
     with moved(expression, 0.0):
         size = np.nan_to_num(abs(value_of(expression)), posinf=0.0)
     unit = np.maximum(sensitivity(expression, 0.1), 0.1 * size)
@@ -60,7 +63,7 @@ def unit_of(expression: cp.Expression) -> Array:
 
 
 def balanced(expression: cp.Expression) -> cp.Expression:
-    """The same function, with the arguments of norms and powers near 1, since each gets a cone of its own."""
+    """Return the same function with the arguments of norms and powers scaled to about 1, since each becomes a cone."""
     if expression.is_affine():
         return expression
     arguments = [balanced(argument) for argument in expression.args]

@@ -1,6 +1,8 @@
-"""The paper's problems, as it writes them. How the two divergences become cones is in `encodings.py`.
+"""The paper's problems, as it writes them.
 
-With nuisance terms, KL(c, Xs) stands for KL(c, Xs + Ga) plus the penalty on their sizes a: see `nuisance.py`.
+`terms.misfit` is KL(c, Xs), and `terms.divergence` is KL(s, prior). `encodings.py` writes these two as cones, and
+`model.py` adds Σ s = 1 and the user's extras. With nuisance terms, KL(c, Xs) stands for KL(c, Xs + Ga) plus the
+penalty on their sizes a: see `nuisance.py`.
 """
 
 from __future__ import annotations
@@ -23,32 +25,32 @@ class BestFit:
 class Statement:
     """An objective to minimise over the simplex, and the bound that (5) and (6) add."""
 
-    objective: cp.Expression
-    bound: cp.Constraint | None = None
+    minimise: cp.Expression
+    subject_to: cp.Constraint | None = None
 
 
 def constrained(terms: Terms, radius: float) -> Statement:
     """(5): minimise KL(c, Xs) subject to KL(s, prior) ≤ radius."""
-    return Statement(terms.misfit, terms.divergence <= radius)
+    return Statement(minimise=terms.misfit, subject_to=terms.divergence <= radius)
 
 
 def max_entropy(terms: Terms, misfit: float) -> Statement:
     """(6): minimise KL(s, prior) subject to KL(c, Xs) ≤ misfit."""
-    return Statement(terms.divergence, terms.misfit <= misfit)
+    return Statement(minimise=terms.divergence, subject_to=terms.misfit <= misfit)
 
 
 def lagrangian(terms: Terms, lam: float) -> Statement:
     """(7), or (11) if the divergence has weights: minimise KL(c, Xs) + λ KL(s, prior)."""
-    return Statement(terms.misfit + lam * terms.divergence)
+    return Statement(minimise=terms.misfit + lam * terms.divergence)
 
 
 def best_fit(terms: Terms) -> Statement:
     """Minimise KL(c, Xs)."""
-    return Statement(terms.misfit)
+    return Statement(minimise=terms.misfit)
 
 
 def state(terms: Terms, form: Form | BestFit) -> Statement:
-    """The statement of `form`."""
+    """Return the objective and the bound of `form`."""
     if isinstance(form, BestFit):
         return best_fit(terms)
     if isinstance(form, Constrained):
@@ -59,11 +61,14 @@ def state(terms: Terms, form: Form | BestFit) -> Statement:
 
 
 def sums_to_one(form: Form | BestFit) -> bool:
-    """Whether the shares must sum to 1, as they do unless (7) or (11) drops that."""
+    """Return whether Σ s = 1 is imposed, as it is unless (7) or (11) has `normalised=False`."""
     return isinstance(form, BestFit) or is_normalised(form)
 
 
 def likelihood(packed: Packed, centre: Centre | None = None) -> tuple[cp.Problem, cp.Expression]:
-    """EM's problem, minimise KL(c, Xs) over s ≥ 0 with no normalisation, and the expression for s."""
+    """Return the problem that EM solves, minimise KL(c, Xs) over s ≥ 0 without Σ s = 1, and the expression for s.
+
+    `packed` is a problem's `.packed`. The encoding is most accurate near `centre`: see `encodings.py`.
+    """
     terms = encode(packed, centre=centre, normalised=False)
     return cp.Problem(cp.Minimize(terms.misfit), [*terms.misfit_cones, terms.shares >= 0]), terms.shares

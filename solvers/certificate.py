@@ -1,6 +1,6 @@
-"""Judging any solver's answer in the exact objective.
+"""The certificate: a duality gap, and a bound on the distance from the optimum, for any solver's answer.
 
-The multipliers are improved by dual ascent, which tightens the bound. The answer itself is never touched.
+Both are computed in the exact objective, against multipliers that Newton's method finds. The answer is never changed.
 """
 
 import math
@@ -15,6 +15,7 @@ from klspec.solution import Certificate, Solution
 from klspec.solvers.newton.dual import Dual
 from klspec.solvers.newton.search import Witness, slack
 
+# The excess of misfit that is allowed where the radius of (5) is not reached.
 _INACTIVE_GAP = 1e-6
 
 
@@ -44,6 +45,7 @@ def certified_solution(
 
 
 def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: float) -> Certificate:
+    """Return the certificate of `shares`. They are converged if proven to be within `tolerance` (L1) of the optimum."""
     packed, point = dual.packed, witness.point
     distance = float(np.abs(shares - witness.shares).sum())
     unused = slack(dual, form, shares, point)
@@ -62,7 +64,7 @@ def certify(dual: Dual, form: Form, shares: Array, witness: Witness, tolerance: 
 
 
 def form_gap(form: Form, lagrangian_gap: float, lam: float, unused: float) -> float:
-    """The gap in the form's own objective. Exceeding the bound of (5) or (6) counts like leaving it unused."""
+    """Convert the gap of (7) to the form's own objective. Exceeding a bound counts like leaving it `unused`."""
     if isinstance(form, Constrained):
         return lagrangian_gap + lam * abs(unused)
     if isinstance(form, MaxEntropy):
@@ -71,7 +73,7 @@ def form_gap(form: Form, lagrangian_gap: float, lam: float, unused: float) -> fl
 
 
 def spectrum_bound(packed: Packed, shares: Array, bound: float, normalised: bool = True) -> float:
-    """A bound on the shares, as a bound on the spectrum once the background is divided out."""
+    """Convert an L1 bound on the shares to one on the spectrum, from which the background is divided out."""
     if not normalised:
         floor = packed.background(shares)
         rest = float(shares.sum()) - floor
@@ -81,7 +83,7 @@ def spectrum_bound(packed: Packed, shares: Array, bound: float, normalised: bool
 
 
 def _certify_inactive(dual: Dual, shares: Array, witness: Witness, violation: float, close: bool) -> Certificate:
-    """With λ = 0 nothing is strongly convex, so the gap bounds the misfit and not the spectrum."""
+    """Certify (5) where its radius is not reached. Then λ = 0, and the gap bounds the misfit but not the spectrum."""
     assert witness.point is not None
     packed = dual.packed
     misfit = dual.misfit(shares, witness.point)

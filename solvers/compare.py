@@ -52,12 +52,20 @@ def compare(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     **extras: Any,
 ) -> pd.DataFrame:
-    """Solve (5), (6), (7) and (11), at the parameters that correspond to `form` (default: λ = 300), by all `solvers`.
+    """Solve one problem in all four forms by several solvers, and return a table of how well they agree.
 
-    `distance` is the L1 distance from the form's best-certified spectrum, and a row `agrees` if that is at most
-    1e-3. EM's row is against the maximum-likelihood problem in CVXPY: see `check_em`. A solver may be any that
-    `solve` takes, and `options` has the options of each by its name. `extras` are those of `solve`, and leave only the
-    solvers that take them. Penalties are in the units of (7), as in `convert`, so (6) gets them divided by λ.
+    Args:
+        problem: the counts, the matrix and the prior.
+        form: the other forms are posed at the parameters that correspond to this one. Default: (7) at λ = 300.
+        solvers: any that `solve` takes, and "em". EM is compared with the maximum-likelihood fit that CVXPY finds.
+        encodings: those to try with each conic solver, of "quadrature" and "textbook".
+        options: each solver's own options, by its name, such as `{"clarabel": {"max_iter": 50}}`.
+        extras: `constraints`, `penalties`, `nuisance`, `data_term` and `divergence`, as for `solve`. Solvers that
+            cannot take them are left out. Penalties are in the units of (7), so (6) gets them divided by λ.
+
+    Returns:
+        A row for each form, solver and encoding. `distance` is the L1 distance from the spectrum that has the best
+        certificate in that form, and a row `agrees` if that is at most 1e-3.
     """
     solvers = [solvers] if isinstance(solvers, str) or callable(solvers) else solvers
     encodings = [encodings] if isinstance(encodings, str) else encodings
@@ -114,7 +122,7 @@ def compare_form(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     **extras: Any,
 ) -> list[dict[str, Any]]:
-    """The rows of one form. A solver that fails keeps its row; one that raises NotImplementedError has none."""
+    """Return the rows of one form. A solver that fails keeps its row; one that raises NotImplementedError has none."""
     runs: list[tuple[str, Solution, float]] = []
     for solver in solvers:
         if not callable(solver) and form.equation not in solver_named(solver).equations:
@@ -156,12 +164,13 @@ def compare_form(
 
 
 def _doubt(solution: Solution) -> tuple[bool, float, float]:
+    """Return a key that sorts the solution with the best certificate first."""
     bound, gap = solution.error_bound, solution.gap
     return not solution.converged, np.inf if bound is None else bound, np.inf if gap is None else gap
 
 
 def check_em(problem: Problem) -> dict[str, Any]:
-    """EM agrees if its misfit never rises, never beats the CVXPY optimum, and approaches it as theory demands.
+    """Return EM's row. It agrees if its misfit never rises, never beats CVXPY's, and falls as fast as theory says.
 
     After t iterations the misfit is at most Σc · log(1 / smallest starting share) / t above its minimum. EM is too
     slow to get close, so `distance` is that of the fitted counts, relative to their total.

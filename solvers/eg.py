@@ -44,6 +44,8 @@ class _Iterate:
 
 
 class _Objective:
+    """The objective of (7) or (11) and its gradient, with any nuisance terms at their best sizes."""
+
     def __init__(self, dual: Dual, lam: float) -> None:
         self.packed, self.nuisance, self.normalised = dual.packed, dual.nuisance, dual.normalised
         lit = self.packed.counts > 0
@@ -210,6 +212,7 @@ def _valid_start(packed: Packed, nuisance: Nuisance, normalised: bool) -> Array:
 def _fixed(
     objective: _Objective, current: _Iterate, watch: _Watch, threshold: float, limit: int, step: float
 ) -> tuple[Array, int, str]:
+    """Iterate (8) with a fixed step, as the paper does. Return the shares, the iterations and the status."""
     watch(0, current)
     checkpoint = current.objective
     for iteration in range(limit):
@@ -230,6 +233,7 @@ def _fixed(
 def _adaptive(
     objective: _Objective, current: _Iterate, watch: _Watch, threshold: float, limit: int, rounding: float
 ) -> tuple[Array, int, str]:
+    """Iterate (8) with Barzilai-Borwein steps and a non-monotone line search. Return as `_fixed` does."""
     best = current
     watch(0, current)
     recent = deque([current.objective], maxlen=_MEMORY)
@@ -255,7 +259,7 @@ def _adaptive(
 
 
 def _secant_step(old: _Iterate, new: _Iterate, normalised: bool) -> float:
-    """The inverse curvature along the last move, in the metric of the shares; 0 if it is lost in rounding."""
+    """Return the Barzilai-Borwein step, in the metric of the shares, or 0 if the curvature is lost in rounding."""
     move, change = new.logs - old.logs, new.gradient - old.gradient
     if normalised:
         move -= new.shares @ move

@@ -22,14 +22,15 @@ def em(
     keep: bool | ArrayLike = False,
     trace: bool = False,
 ) -> Solution:
-    """Run EM from the prior towards the minimum of KL(c, Xs) over s ≥ 0. The spectrum is not normalised.
+    """Run the EM iteration (2) from the prior, towards the minimum of KL(c, Xs) over s ≥ 0.
 
-    Stopping early is EM's only regularisation, so `converged` is normally False and that is no error. `gap`
-    bounds how far the misfit is above its minimum.
+    The spectrum is not normalised. Stopping early is EM's only regularisation, so `converged` is normally False and
+    that is no error. The solution's `gap` bounds how far the misfit is above its minimum.
 
     Args:
+        problem: the counts, the matrix and the prior.
         iterations: how many to run.
-        misfit: stop sooner, at the first iterate that fits this well.
+        misfit: stop sooner, at the first iterate whose KL(c, Xs) is at most this.
         keep: the iteration numbers whose spectra go into `iterates`, or True for 0 (the prior) to the last.
         trace: record the misfit of every iterate in `misfits`.
 
@@ -77,6 +78,7 @@ def em(
 
 
 def wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> range | set[int]:
+    """Return the numbers of the iterations that `keep` asks for, after checking that they fit in memory."""
     wanted: range | set[int]
     if isinstance(keep, bool | np.bool_):
         wanted = range(iterations + 1 if keep else 0)
@@ -90,7 +92,7 @@ def wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> ran
 
 
 def _gap(packed: Packed, shares: Array) -> float:
-    """The gap at 1 - u = c / (α Xs), with the smallest α for which Xᵀu ≥ 0."""
+    """Return the duality gap at the multipliers 1 - u = c / (α Xs), with the smallest α for which Xᵀu ≥ 0."""
     fitted, sums = packed.matrix @ shares, packed.matrix.sum(axis=0)
     total = float(packed.counts.sum())
     if total == 0:

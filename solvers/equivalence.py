@@ -1,4 +1,4 @@
-"""radius, misfit and λ: converting among them, and the path that they trace."""
+"""The radius of (5), the misfit of (6) and the λ of (7): converting among them, and the path that they trace."""
 
 from __future__ import annotations
 
@@ -55,11 +55,19 @@ def convert(
     solver: str = "auto",
     **extras: Any,
 ) -> Parameters:
-    """From one of the three parameters to all three. A conic `solver` gives λ through its dual variable.
+    """Return the radius, misfit and λ at which (5), (6) and (7) have the same solution, given any one of them.
 
     A bound that is not reached comes back as the value that is: the best fit's radius, or the prior's misfit.
-    `extras` are the extras and options of `solve`. Penalties are in the units of (7), whichever parameter is given:
-    (6) has the same solution when they are multiplied by the result's `penalty_factor`.
+
+    Args:
+        problem: the counts, the matrix and the prior.
+        radius: the bound of (5) on KL(s, prior).
+        misfit: the bound of (6) on KL(c, Xs).
+        lam: the λ of (7). 0 stands for the best fit, and inf for the prior.
+        solver: as for `solve`. A conic solver gives λ through its dual variable.
+        extras: the other keywords of `solve`. Penalties are in the units of (7), whichever parameter is given: (6)
+            has the same solution when they are multiplied by the result's `penalty_factor`. Under a strong
+            penalty several λ can give one misfit. The largest is then returned, and a warning names the others.
     """
     require_problem(problem)
     if sum(each is not None for each in (radius, misfit, lam)) != 1:
@@ -172,7 +180,7 @@ def sweep(
 
 
 def _follow(problem: Problem, forms: list[Penalised], extras: Extras) -> list[Solution]:
-    """What Newton cannot take, or does not certify, goes to the conic solvers."""
+    """Follow a path under CVXPY extras. What Newton cannot take, or does not certify, goes to the conic solvers."""
     from klspec.formulations.linear import linear_rows
     from klspec.solvers.conic.path import follow_conic
 
@@ -197,9 +205,17 @@ def path(
     data_term: Callable[[Problem, Any], Any] | None = None,
     divergence: Callable[[Any, Any], Any] | None = None,
 ) -> pd.DataFrame:
-    """(7), or (11), over `lams` (default: 61 from 1 to 1e6): a row for each, with its spectrum in one cell.
+    """Solve (7) at many values of λ, each from the answer at the one before: the regularisation path.
 
-    The extras are those of `solve`. With nuisance terms, the column `nuisance` has their sizes.
+    Args:
+        problem: the counts, the matrix and the prior.
+        lams: the values of λ. Default: 61, from 1 to 1e6.
+        weighted: solve (11), with its default weights, in place of (7).
+        compiled, nuisance, constraints, penalties, data_term, divergence: as for `solve`.
+
+    Returns:
+        A row for each λ, with its radius, misfit, objective, duality gap and spectrum, and the sizes of any nuisance
+        terms. A solve that fails raises nothing, so check the column `converged`.
     """
     import pandas as pd
 

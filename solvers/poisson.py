@@ -46,7 +46,7 @@ class PoissonFits:
 
 
 def maximise_likelihood(model: MeanCounts, counts: Array, start: Array, fits: Indices) -> PoissonFits:
-    """`counts` and `start` have a row for each of `fits`, the numbers by which `model` knows them."""
+    """Fit the model to each row of `counts`, from that row of `start`. `model` knows the rows by their `fits`."""
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
         search = _Search(model, counts, start, fits)
         # Far from the answer, scoring gains only a factor of e in a step. The logs are nearly linear.
@@ -65,7 +65,7 @@ def maximise_likelihood(model: MeanCounts, counts: Array, start: Array, fits: In
 
 
 def is_nearly_linear(model: MeanCounts, found: PoissonFits, fits: Indices) -> Mask:
-    """Whether the deviations are not far larger a few of them away. If they are, they understate the error."""
+    """Return which fits keep their standard deviations a few of them away. The others' understate the error."""
     with np.errstate(all="ignore"):
         # How the parameters move together when the first errs by its deviation.
         valley = found.covariance[:, 0] / found.sd[:, :1]
@@ -78,7 +78,10 @@ def is_nearly_linear(model: MeanCounts, found: PoissonFits, fits: Indices) -> Ma
 
 
 def bias(model: MeanCounts, parameters: Array, covariance: Array, fits: Indices) -> Array:
-    """Of maximum likelihood, to first order in 1 / counts (Cox and Snell): −C Σ ∇ log μ · tr(C ∇²μ) / 2."""
+    """Return the bias of maximum likelihood, to first order (Cox and Snell): −C Σ ∇ log μ · tr(C ∇²μ) / 2.
+
+    C is the covariance, and μ are the expected counts.
+    """
     variances, axes = np.linalg.eigh(covariance)
     steps = _PROBE * axes * np.sqrt(np.maximum(variances, 0))[:, None, :]
     expected, slopes = model(parameters, fits)
@@ -97,7 +100,7 @@ class _Search:
         self.expected, self.slopes = model(start, fits)
 
     def descend(self, misfit: _Misfit, tolerance: float, most_steps: int) -> Mask:
-        """Gauss-Newton, where each fit halves its step until the misfit falls. Says which reached `tolerance`."""
+        """Take Gauss-Newton steps, each halved until the misfit falls. Return which fits reached `tolerance`."""
         arrived, length = np.zeros(len(self.fits), bool), np.ones(len(self.fits))
         active = np.arange(len(self.fits))
         for _ in range(most_steps):

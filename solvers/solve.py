@@ -31,21 +31,28 @@ def solve(
     check: bool = True,
     **options: Any,
 ) -> Solution:
-    """Solve `form` on `problem`, and certify the answer.
+    """Solve one of the paper's problems, and return the spectrum with a certificate of its accuracy.
 
     Args:
+        problem: the counts c, the matrix X and the prior.
+        form: `Constrained` (5), `MaxEntropy` (6), `Lagrangian` (7) or `Weighted` (11).
         solver: "newton", "eg", "clarabel", "ecos", "scs" or another installed CVXPY solver, such as "mosek"; or a
-            function of the problem and the form that returns a spectrum.
-            "auto" is Newton; with extras that it cannot take or certify, Clarabel and then ECOS.
-        nuisance: terms whose sizes are fitted beside the spectrum.
+            function of the problem and the form that returns a spectrum. "auto" is Newton's method. With
+            constraints or other CVXPY functions that it cannot take or certify, it is Clarabel and then ECOS.
+        nuisance: known shapes in the counts, whose sizes are fitted beside the spectrum.
         constraints: functions from the spectrum, a CVXPY expression over all bins, to one or more constraints.
         penalties: functions from the spectrum to a convex expression, which is added to the objective.
         data_term: a function of the problem and the fitted counts, in place of KL(c, Xs).
         divergence: a function of the spectrum and the prior, in place of KL(s, prior).
-        tolerance: the L1 distance from the optimum that must be proven. Default 1e-6; conic solvers 1e-3.
+        tolerance: how near to the optimum the spectrum must be shown to be, as an L1 distance. Default: 1e-6 for
+            Newton and EG, and 1e-3 for the others.
         check: if False, return an answer that is not converged instead of raising `SolveError`.
         options: `encoding` for conic solvers; `step`, `threshold`, `max_iterations`, `start`, `keep` and
             `trace` for EG; `compiled` for Newton. A conic solver that is named gets all others, as in CVXPY.
+
+    Raises:
+        InfeasibleError: no spectrum meets the constraints, or the bound of (5) or (6).
+        SolveError: the solver's answer could not be certified.
     """
     require_problem(problem)
     require_form(form)
@@ -54,7 +61,8 @@ def solve(
         options["tolerance"] = checked_number("tolerance", tolerance, positive=True)
     if callable(solver):
         _check_options("a solver of your own", ("tolerance",), options)
-        solution, advice = solve_own(problem, form, solver, extras, **options), "more iterations or a looser tolerance"
+        solution = solve_own(problem, form, solver, extras, **options)
+        advice = "more iterations or a looser tolerance"
     else:
         solution = first_certified(problem, form, _candidates(solver, problem, form, extras, options), extras, options)
         advice = solver_named(solution.solver).advice
@@ -69,7 +77,7 @@ def solve(
 def first_certified(
     problem: Problem, form: Form, names: Sequence[str], extras: Extras, options: dict[str, Any]
 ) -> Solution:
-    """The first answer that is converged, or else the last."""
+    """Run the named solvers in turn, and return the first answer that is converged, or else the last."""
     for name in names:
         solver = solver_named(name)
         # Among several solvers, an option is meant only for those that list it.
@@ -82,6 +90,7 @@ def first_certified(
 
 
 def _candidates(solver: str, problem: Problem, form: Form, extras: Extras, options: dict[str, Any]) -> Sequence[str]:
+    """Return the names of the solvers to try, after checking that they take the extras and the options."""
     name = str(solver).lower()
     names: Sequence[str]
     if name == "auto":

@@ -15,7 +15,7 @@ from klspec.solvers.newton.solver import solve_newton
 
 
 class Algorithm(Protocol):
-    """What every solver answers. One that fails still returns a `Solution`, whose certificate says so."""
+    """How every solver is called. One that fails still returns a `Solution`, whose certificate says so."""
 
     def __call__(self, problem: Problem, form: Form, extras: Extras, **options: Any) -> Solution: ...
 
@@ -40,7 +40,7 @@ class Solver:
     objection: Callable[[Problem, Extras, Form | None], str] = lambda problem, extras, form: ""
 
     def accepts(self, problem: Problem, extras: Extras, form: Form | None = None) -> bool:
-        """Whether it can honour `extras`."""
+        """Return whether it can honour `extras`, in `form` if one is given."""
         return not (extras and self.objection(problem, extras, form))
 
 
@@ -106,7 +106,7 @@ SOLVERS = {
 
 
 def solver_named(name: str, also: tuple[str, ...] = ("auto",)) -> Solver:
-    """Return the table's solver, or else the installed CVXPY solver. An error offers the names `also` too."""
+    """Return the table's solver, or else the installed CVXPY solver. An error lists `also` among the choices."""
     if name in SOLVERS:
         return SOLVERS[name]
     from klspec.solvers.conic.backends import require_solver

@@ -33,13 +33,14 @@ def certify(
     tolerance: float = TOLERANCE,
     **extras: Any,
 ) -> Certificate:
-    """Judge anyone's answer to `form`: is it proven to be within `tolerance` (L1) of the optimum?
-
-    The spectrum is taken as it is. What it has below zero, in the prior's empty bins, or beyond a sum of 1 counts
-    against it.
+    """Return the certificate of a spectrum that was found elsewhere: how far it can be from the optimum of `form`.
 
     Args:
-        background: the answer's own, if the problem has one. Default: the optimum's.
+        problem, form: as for `solve`.
+        spectrum: the answer, a share for each bin. It is taken as it is: what it has below zero, in the prior's
+            empty bins, or beyond a sum of 1 counts against it.
+        background: the answer's share of the open beam, if the problem has a background. Default: the optimum's.
+        tolerance: the L1 distance from the optimum within which the answer is called converged.
         extras: `nuisance`, `constraints`, `penalties`, `data_term` and `divergence`, as for `solve`.
     """
     require_problem(problem)
@@ -51,7 +52,10 @@ def certify(
 def solve_own(
     problem: Problem, form: Form, solver: OwnSolver, extras: Extras, tolerance: float = TOLERANCE
 ) -> Solution:
-    """`solver(problem, form)` returns a spectrum, or with a background the pair of both. Extras come as keywords."""
+    """Run a user's solver, and certify its answer.
+
+    `solver(problem, form)` returns a spectrum, or the pair (spectrum, background). Extras reach it as keywords.
+    """
     name = _name_of(solver)
     try:
         answer = solver(problem, form, **extras.keywords())
@@ -115,7 +119,7 @@ def _judged(
 
 
 def _counting(outside: float, judged: Certificate, tolerance: float) -> Certificate:
-    """The certificate of an answer that is `outside` (L1) from the spectrum that was judged."""
+    """Widen a certificate by `outside`, the L1 distance from the answer to the valid spectrum that was judged."""
     bound = None if judged.error_bound is None else judged.error_bound + outside
     remark = judged.remark
     if outside > tolerance / 10:

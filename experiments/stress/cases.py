@@ -69,7 +69,7 @@ def draw_case(rng: Generator, limits: int, terms: int = 0) -> Case:
 
 
 def _with_terms(rng: Generator, case: Case, terms: int) -> Case:
-    """Sizes are free, penalised or fixed, with no bound, one or two. A shape may be zero, or drawn twice."""
+    """Add nuisance terms: free, penalised or fixed, with up to two bounds. A shape may be zero, or be drawn twice."""
     problem, form = case.problem, case.form
     signal, flat = problem.matrix @ case.feasible, problem.open_beam
     gains = rng.normal(size=signal.size)
@@ -115,7 +115,7 @@ def _limit(rng: Generator, row: Array, feasible: Array) -> Limit:
 
 
 def _form(rng: Generator, problem: Problem, feasible: Array, mostly_quick: bool) -> Form:
-    """Problems without extras are many, so most of them are (7) at a moderate λ, which is ten times as quick."""
+    """Draw a form that `feasible` satisfies. With `mostly_quick`, most are (7) at a moderate λ, which is quickest."""
     background, packed = problem.background, problem.packed
     shares = np.append((1 - background) * feasible, background) if background else feasible
     decades = rng.triangular(-6, 0, 1) if mostly_quick else rng.uniform(-6, 1)

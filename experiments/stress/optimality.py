@@ -22,7 +22,7 @@ _ROUNDING = 1e-9
 
 
 def distance_from_optimum(case: Case, shares: Array, lam: float, sizes: Array | None = None) -> float:
-    """In L1. `lam` is positive: the answer's own for (5) and (6), and infinite where the data do not count.
+    """Return an estimate of the L1 distance from the optimum. `lam` is positive, and inf where the data do not count.
 
     The unknowns are the shares, and then the `sizes` of the case's nuisance terms.
     """

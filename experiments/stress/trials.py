@@ -40,6 +40,7 @@ class Extra:
 
 
 def newton_trial(seed: int, number: int) -> dict[str, object]:
+    """Solve a random problem by Newton's method, check the optimality conditions, and return the report's row."""
     rng = np.random.default_rng([seed, number, 0])
     case = draw_case(rng, limits=0 if number % CONSTRAINED_EVERY else int(rng.integers(1, 4)))
 
@@ -52,6 +53,7 @@ def newton_trial(seed: int, number: int) -> dict[str, object]:
 
 
 def nuisance_trial(seed: int, number: int) -> dict[str, object]:
+    """Do as `newton_trial` does, with nuisance terms. Some of the problems go to Clarabel instead."""
     rng = np.random.default_rng([seed, number, 2])
     case = draw_case(rng, limits=int(rng.choice(3, p=(0.7, 0.2, 0.1))), terms=int(rng.integers(1, 5)))
     by_newton = number % CONIC_EVERY != CONIC_EVERY - 1
@@ -66,6 +68,7 @@ def nuisance_trial(seed: int, number: int) -> dict[str, object]:
 
 
 def conic_trial(seed: int, number: int) -> dict[str, object]:
+    """Solve a random problem with extras by the conic solvers, apply one of `CHECKS`, and return the report's row."""
     rng = np.random.default_rng([seed, number, 1])
     case = draw_case(rng, limits=2)
     extra, check = _draw_extra(rng, case), list(CHECKS)[number % len(CHECKS)]
@@ -95,7 +98,7 @@ def _judged(case: Case, fault: Callable[[], str]) -> dict[str, object]:
 
 
 def optimality_fault(case: Case, solution: Solution, tolerance: float) -> str:
-    """What is wrong with an answer under the case's linear constraints, or nothing."""
+    """Return what is wrong with an answer under the case's linear constraints, or an empty string."""
     form, shares = case.form, solution.shares
     if fault := numbers_fault(solution, case.nuisance):
         return fault
@@ -122,7 +125,7 @@ def _best_fit_fault(case: Case, radius: float, solution: Solution) -> str:
 
 
 def _uncertainty(solution: Solution) -> float:
-    """Of the objective. A misfit is uncertain by a share of one count even where it vanishes."""
+    """Return the error that the objective may have. A misfit keeps a small absolute error even where it vanishes."""
     floor = 0.01 if isinstance(solution.form, MaxEntropy) else 1.0
     return abs(solution.gap or 0.0) + _OBJECTIVE_TOLERANCE * max(abs(solution.objective), floor)
 

@@ -39,7 +39,8 @@ class Misfit:
         terms.require_rays(self.counts.size)
         self.noise = np.sqrt(self.counts + 1) if sigma is None else sigma
         reach = np.linalg.norm(terms.shapes / self.noise[:, None], axis=0)
-        self.varies, self.expected = (terms.spreads > 0) & (terms.lower < terms.upper) & (reach > 0), terms.expected
+        self.varies = (terms.spreads > 0) & (terms.lower < terms.upper) & (reach > 0)
+        self.expected = terms.expected
         self.units = 1 / reach[self.varies]
         self.lower, self.upper, self.means, self.spreads = (
             each[self.varies] / self.units for each in (terms.lower, terms.upper, terms.means, terms.spreads)
@@ -80,9 +81,8 @@ class Misfit:
             gradient, curvature = 1 - counts / mean, np.maximum(counts, mean) / mean**2
         scale, shift = np.where(self.unlit, 0.0, np.sqrt(curvature)), gradient / np.sqrt(curvature) * ~self.unlit
         of_rays = scale[:, None] * self.matrix + np.outer(shift - scale * mean, self.on_shares)
-        of_sizes = (np.eye(self.on_shares.size)[self.bins :] - np.outer(self.means, self.on_shares)) / self.spreads[
-            :, None
-        ]
+        from_means = np.eye(self.on_shares.size)[self.bins :] - np.outer(self.means, self.on_shares)
+        of_sizes = from_means / self.spreads[:, None]
         left, strengths, right = np.linalg.svd(np.vstack([of_rays, of_sizes]), full_matrices=False)
         return Quadratic(
             root=strengths[:rank, None] * right[:rank],
@@ -93,7 +93,7 @@ class Misfit:
         )
 
     def floor(self, u: Array) -> tuple[Array, float]:
-        """Return a plane below the misfit: misfit(x) ≥ slope · shares + constant, for every x whose sizes are allowed.
+        """Return a linear lower bound: misfit(x) ≥ slope · shares + constant, for every x whose sizes are allowed.
 
         `u` are any multipliers of the mean counts. This is Fenchel's inequality, for the data and then for the sizes.
         """
@@ -113,13 +113,13 @@ class Misfit:
         return u @ self.matrix[:, : self.bins], float(constant + pull @ best + self.penalty(best))
 
     def _pull(self, u: Array) -> Array:
-        """The multipliers' pull on each size; zero where it is only rounding."""
+        """Return Gᵀu, the derivative of u · m with respect to each size. It is zero where it is only rounding."""
         shapes = self.matrix[:, self.bins :]
         pull = u @ shapes
         return np.where(np.abs(pull) > 1e-13 * (np.abs(u) @ np.abs(shapes)), pull, 0.0)
 
     def _admissible(self, u: Array) -> Array:
-        """The nearest multipliers that are below 1, and pull no free size towards an infinite bound."""
+        """Return the nearest multipliers at which the conjugate is finite: below 1, and with no free size unbounded."""
         if self.sigma is None:
             u = np.minimum(u, np.where(self.unlit, 1.0, 1 - 1e-9))
         mobility = (1 - u) / self.noise if self.sigma is None else 1 / self.noise

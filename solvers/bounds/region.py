@@ -118,7 +118,7 @@ class Region:
         )
 
     def _least(self, weights: Array, of_the_spectrum: bool) -> Extreme:
-        """For `weights` from 0 to 1: on the bins of the spectrum, or else on all the shares.
+        """Minimise over the spectrum's bins, or else over all the shares, for `weights` from 0 to 1.
 
         With a background the spectrum is the other shares over their total, so the value is a ratio. It is at least θ
         if (weights - θ) · shares is not negative, and θ follows the answers (Dinkelbach's method).
@@ -206,7 +206,7 @@ def _dual(constraint: cp.Constraint) -> Array:
 
 
 def _tangent_tilt(constraint: cp.Constraint, spectrum: cp.Variable) -> Array:
-    """Its multipliers times its tangent planes, which every allowed spectrum is below. Zero if it has none."""
+    """Return the multipliers times the tangent planes of a convex constraint, or zeros if CVXPY gives no gradient."""
     if isinstance(constraint, Inequality | Equality) and [each.id for each in constraint.variables()] == [spectrum.id]:
         # CVXPY has no gradient for some atoms.
         with suppress(ValueError, TypeError, NotImplementedError, AttributeError):

@@ -67,7 +67,10 @@ def _settings(solver: str, accuracy: float) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Run:
-    """A pass, and how far it `moved` from its centre. `answer` is None if it failed, and `status` then says why."""
+    """One solve of a model, called a pass. `answer` is None if it failed, and `status` then says why.
+
+    `moved` is the L1 distance from the model's centre to the answer.
+    """
 
     model: Model
     answer: Centre | None
@@ -143,7 +146,7 @@ def passes(make: Maker, solver: Backend, start: Centre | None = None) -> Iterato
 
 
 def run_recentred(make: Maker, solver: Backend, start: Centre | None = None) -> Run:
-    """The first pass that settles, or else the one that moved least."""
+    """Return the first pass whose answer stays at its centre, or else the one that moved least."""
     runs = []
     for run in passes(make, solver, start):
         runs.append(run)

@@ -1,4 +1,4 @@
-"""From a conic solver's answer under extras to a `Solution`, judged by what does not share the model's errors."""
+"""Checking a conic solver's answer under extras, by means that do not share the errors of its model."""
 
 from __future__ import annotations
 
@@ -31,7 +31,11 @@ Check = Callable[[Score], tuple[bool, str]]
 def judge(
     problem: Problem, form: Form, extras: Extras, solver: str, run: Run, tolerance: float, check: Check | None = None
 ) -> Solution:
-    """The user's functions are evaluated on the answer. Then a duality gap decides, or failing one a second model."""
+    """Return the answer of `run` as a `Solution` with a certificate.
+
+    The user's constraints are evaluated at the answer. If all the extras are linear constraints or nuisance terms, a
+    duality gap then decides. Otherwise `check` does, which by default is a second solver on another encoding.
+    """
     model, score = run.model, score_run(problem, form, extras, run)
     shares, unused = score.shares, score.unused(form)
     lam = lam_of(form, model, unused)
@@ -76,7 +80,7 @@ def judge(
 
 
 def _with_least_bounded_term(problem: Problem, form: Form, extras: Extras, model: Model, score: Score) -> Score:
-    """A bound that is not reached leaves the variables of its term anywhere within it, so give them their best."""
+    """Minimise the term that (5) or (6) bounds over the user's own variables, which a slack bound leaves undecided."""
     terms = model.terms
     if isinstance(form, MaxEntropy) and extras.data_term:
         refit(model, [terms.misfit], held=[terms.divergence, *model.penalties])
@@ -95,14 +99,14 @@ def bound_holds(form: Form, unused: float, lam: float) -> bool:
 
 
 def lam_of(form: Form, model: Model, unused: float) -> float:
-    """The multiplier of (5) is λ, and that of (6) is 1 / λ. It is 0 where the bound is not reached."""
+    """Return λ: the multiplier of (5), or the inverse of that of (6). A bound that is slack has the multiplier 0."""
     if isinstance(form, Penalised):
         return single_lam(form)
     if model.bound is None:
         return 0.0 if unused > 0 else math.inf
     multiplier = float(np.ravel(model.bound.dual_value)[0])
     limit = form.radius if isinstance(form, Constrained) else form.misfit
-    # Of a slack and its multiplier, one tends to zero. A misfit may be of any size, so (6) takes both relative to it.
+    # By complementary slackness, the smaller of slack and multiplier is zero. (6) takes both relative to the misfit.
     pressure = multiplier if isinstance(form, Constrained) else multiplier * max(limit, 1.0) ** 2
     if multiplier <= 0 or unused > max(pressure, 1e-6 * limit):
         return 0.0 if isinstance(form, Constrained) else math.inf
@@ -122,7 +126,7 @@ def agreement(name: str, apart: float, extras: Extras) -> str:
 def _second_model(
     problem: Problem, form: Form, extras: Extras, solver: str, tolerance: float, score: Score
 ) -> tuple[bool, str]:
-    """Another solver must stay at the answer, in a model that is scaled anew and has no quadrature."""
+    """Return whether another solver finds the same answer in the Taylor encoding about it, and a remark on that."""
     packed, remark = problem.packed, "no second solver gave an answer to compare with"
     other, lit = other_than(solver), packed.counts > 0
     last = Backend(solver) if solver in ("clarabel", "ecos", "scs") else ECOS

@@ -1,7 +1,8 @@
-"""Extra constraints at an answer: whether they hold, which bind, and the certificate that linear ones give.
+"""The user's constraints at an answer: whether they hold, which bind, and the certificate that linear ones give.
 
-Multiplier × constraint can be added to the objective without raising the optimum. If it is linear it only tilts
-the prior, and the gap of (7) about the tilted prior then applies.
+Adding multiplier × constraint to the objective does not raise the optimum (weak duality). For a linear constraint,
+that is the same as multiplying the prior by an exponential, its *tilt*. The duality gap of (7) with the tilted prior
+then applies.
 """
 
 from __future__ import annotations
@@ -29,7 +30,10 @@ FEASIBLE = 1e-6
 
 
 class Evaluated:
-    """A constraint as the user wrote it, at its variables' values, entry by entry. `scale` is in its own units."""
+    """A constraint as the user wrote it, evaluated entry by entry at its variables' values.
+
+    `scale` is how much each entry changes when the variables change by their own size.
+    """
 
     def __init__(self, constraint: cp.Constraint) -> None:
         if isinstance(constraint, Inequality | Equality):
@@ -45,7 +49,10 @@ class Evaluated:
 
 
 class Linearised:
-    """One of the user's constraints at the value of the model's spectrum. Multipliers are judged against `scale`."""
+    """One of the user's constraint functions at the answer: its violation, multipliers and tilt.
+
+    `scale` is the size of the objective's gradient, beside which a multiplier is large or negligible.
+    """
 
     def __init__(self, added: Added, model: Model, scale: float) -> None:
         self.name = added.name
@@ -67,7 +74,7 @@ class Linearised:
             multipliers = np.where(np.isfinite(found.values), np.maximum(multipliers, 0.0), 0.0)
         self.violation = max(self.violation, found.violation)
         self.holds &= found.holds
-        # Of a slack and its multiplier, one tends to zero: the constraint binds where it is the slack.
+        # By complementary slackness, the smaller of slack and multiplier is zero. It binds if that is the slack.
         pressure = np.abs(multipliers) * found.scale / scale
         self.binding |= bool((pressure > np.maximum(np.abs(found.values) / found.scale, FEASIBLE)).any())
         self.multipliers = np.append(self.multipliers, multipliers)
@@ -104,7 +111,10 @@ def _jacobian(expression: cp.Expression, spectrum: cp.Expression) -> sparse.csc_
 def certify_constrained(
     dual: Dual, form: Form, shares: Array, lam: float, constraints: list[Linearised], tolerance: float
 ) -> Certificate | None:
-    """The certificate of the problem whose constraints are loosened by their (reported) violation, if any applies."""
+    """Return the certificate under linear constraints, each loosened by its reported violation.
+
+    It is None if a constraint is not linear, or λ is 0 or infinite.
+    """
     packed = dual.packed
     tilts = [constraint.tilt for constraint in constraints if constraint.tilt is not None]
     if len(tilts) < len(constraints) or not 0 < lam < math.inf:

@@ -1,8 +1,8 @@
-"""(7) or (11) along many λ, with CVXPY's models compiled once for a stretch of the path and λ as their parameter.
+"""(7) or (11) along many λ. CVXPY's models are compiled once for a stretch of the path, with λ as a parameter.
 
-Each answer passes the checks of a single solve: a second solver, in another encoding and scaling, must stay at it.
+Each answer passes the checks of a single solve: a second solver, in another encoding and scaling, must find it too.
 That second model is the Taylor expansion about the stretch's centre, plus the linear term that makes its gradient
-exact at the answer. So it stays there only if the answer is optimal.
+exact at the answer. So its optimum is that answer only if the answer is optimal.
 """
 
 from __future__ import annotations

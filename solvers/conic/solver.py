@@ -160,7 +160,7 @@ def _maker(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str
 
 
 def _magnified(make: Maker, factor: float = 1e3) -> Maker:
-    """With no divergence the objective is so flat that solvers stop short, unless it is in smaller units."""
+    """Scale the objective up. With no divergence it is so flat that solvers would stop short."""
 
     def magnified(centre: Centre) -> Model:
         model = make(centre)
@@ -173,7 +173,7 @@ def _magnified(make: Maker, factor: float = 1e3) -> Maker:
 def _runs(
     problem: Problem, form: Form | BestFit, solver: Backend, extras: Extras, encoding: str = "quadrature"
 ) -> Iterator[Run]:
-    """Every pass worth making, for as long as the caller is not content."""
+    """Yield passes until the caller accepts one: first from the prior, and then from the answer to (7)."""
     make = _maker(problem, form, extras, encoding)
     if encoding == "textbook":
         # It has no centre, unless the background has to be searched for.

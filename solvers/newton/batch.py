@@ -34,7 +34,17 @@ _KERNEL_AIM = 1e-7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch(Displayable):
-    """The fits of a batch, one to a row. Fits that were screened out hold NaN; `flags` says why."""
+    """The fits of `solve_batch`, one to a row. Fits whose counts could not be used hold NaN.
+
+    Attributes:
+        spectra: fits × bins, each summing to 1.
+        background: each fit's unattenuated share of the open beam.
+        lam: each fit's λ.
+        gap: its duality gap.
+        error_bound: a proven bound on its L1 distance from the optimal spectrum.
+        iterations: its Newton steps.
+        flags: 0 if it is certified, and otherwise a code that `reasons` puts in words.
+    """
 
     spectra: Array
     background: Array
@@ -87,18 +97,21 @@ def solve_batch(
     flags: ArrayLike | None = None,
     compiled: bool | None = None,
 ) -> Batch:
-    """Solve (7) or (11) for each row of `counts` (fits × rays), with a certificate per fit.
+    """Solve (7) or (11) for many sets of counts that share a matrix, such as a detector's pixels, and certify each.
 
     Args:
-        matrix: as in `Problem`. With `open_beam`, the transmission alone, without photons.
+        matrix: rays × bins, as in `Problem`. With `open_beam`, the transmissions alone, from 0 to 1.
+        counts: fits × rays.
         prior: one for all (bins), or one per fit (fits × bins).
         form: `Lagrangian` or `Weighted`, whose `lam` is one number or one per fit.
-        open_beam: the open-beam count, one for all or one per fit.
+        open_beam: the count with nothing in the beam, one for all or one per fit.
         background: as in `Problem`.
         saturation: a fit with a count this high is flagged. Default: the largest value of an integer type.
-        threads: default, Numba's thread count, which is one per core.
-        flags: one per fit, for counts that were screened before they were corrected. Flagged fits are skipped.
-        compiled: whether to use the kernel. Default: if it is loaded already, or the work repays the wait.
+        tolerance: the L1 distance from its optimum within which a fit is certified.
+        threads: how many to use. Default: Numba's thread count, which is one per core.
+        flags: one per fit, in place of the checks for dead or saturated counts. A fit that is not 0 is skipped.
+        compiled: whether to use the compiled solver, which is much faster once Numba has compiled it. Default: if
+            it is loaded already, or the work repays the wait.
     """
     if not isinstance(form, Penalised):
         raise InputError("solve_batch solves (7) and (11): pass klspec.Lagrangian or klspec.Weighted")

@@ -30,7 +30,7 @@ _CHOLESKY_CONDITION_LIMIT = 1e11
 
 @dataclass(frozen=True, eq=False)
 class DualPoint:
-    """Multipliers and their spectrum. `settled` says that Newton's steps reached the rounding floor."""
+    """Multipliers u and their spectrum s(u). `settled` says that Newton's method converged, to within rounding."""
 
     lam: float
     u: Array
@@ -103,7 +103,7 @@ class Dual:
         return self._fit_gap(shares, point) + entropy
 
     def error_bound(self, shares: Array, point: DualPoint) -> float:
-        """How far `shares` can be from the optimum at the point's λ, since gap ≥ λ KL_w(shares, optimum)."""
+        """Return a bound on the L1 distance from the optimum at the point's λ, from gap ≥ λ KL_w(shares, optimum)."""
         spread = float((shares / self.weights).sum())
         divergence, lightest = self.gap(shares, point) / point.lam, float(self.weights.min())
         if self.normalised:
@@ -113,12 +113,12 @@ class Dual:
         return math.inf if math.isnan(bound) else bound
 
     def misfit_floor(self, point: DualPoint) -> float:
-        """A misfit that no spectrum can beat."""
+        """Return a lower bound on the misfit of any spectrum, by weak duality."""
         gradient = point.u @ self._stacked + self._dark_gradient
         return max(float(self._counts @ np.log1p(-point.u[: self._rays]) + gradient.min()), 0.0)
 
     def maximise(self, lam: float, start: DualPoint | None = None) -> DualPoint:
-        """The optimum at `lam`. Where Newton does not reach it directly, follow the path down from a larger λ."""
+        """Return the optimum at `lam`. Where Newton does not reach it directly, use continuation from a larger λ."""
         point = self._ascend(self.point(lam) if start is None else self._carry(start, lam))
         if point.settled:
             return point
@@ -138,7 +138,7 @@ class Dual:
         return float(max(self.packed.counts.sum(), self.packed.matrix.sum(axis=0).max()) / self.weights.min()) or 1.0
 
     def _carry(self, start: DualPoint, lam: float) -> DualPoint:
-        """A starting point at `lam`. Going down, u is nearly linear in λ, so follow its tangent."""
+        """Predict the multipliers at `lam` from those of `start`. As λ falls, u follows its tangent."""
         if lam >= start.lam or not start.settled:
             return self.point(lam, start.u * min(lam / start.lam, 1.0))
         shares = start.shares
@@ -151,6 +151,7 @@ class Dual:
         return centred_rows(matrix, shares / self.weights) if self.normalised else matrix
 
     def _normalise(self, logs: Array) -> Array:
+        """Return the log shares shifted by the ν / w at which the shares sum to 1."""
         if not self.normalised:
             return logs
         if self._uniform:
@@ -172,6 +173,7 @@ class Dual:
         return self._matrix @ shares
 
     def _fit_gap(self, shares: Array, point: DualPoint) -> float:
+        """Return the gap's first term, KL(c, (1 - u) Xs), which is all of it at s = s(u)."""
         fitted, u = self._fitted(shares, point), point.u
         excess = (fitted - self._counts - u[: self._rays] * fitted) / self._counts
         return float(self._counts @ log1p_remainder(excess)) if excess.min(initial=0) > -1 else math.inf
@@ -224,15 +226,18 @@ class Dual:
         return None
 
     def _slope(self, point: DualPoint, shares: Array, fitted: Array) -> Array:
+        """Return the dual's gradient, Xs - c / (1 - u)."""
         u = point.u[: self._rays]
         return (fitted - self._counts - u * fitted) / (1 - u)
 
     def _ray_scale(self, point: DualPoint, shares: Array) -> Array:
+        """Return one over the square root of each ray's own curvature."""
         # Linearising (1 - u) Xs = c gives curvature Xs / (1 - u): Newton's at the optimum, and better far away.
         room = 1 - point.u[: self._rays]
         return np.sqrt(room / np.maximum(self._fitted(shares, point), self.least_curvature * self._counts / room))
 
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
+        """Solve Newton's system: divide `vector` by the negative of the dual's Hessian."""
         scale = self._ray_scale(point, shares)
         factor = scale[:, None] * centred * np.sqrt(shares / (self.weights * point.lam))
         if not np.isfinite(factor).all():

@@ -54,7 +54,7 @@ def _dual(problem: Problem, form: Form, rows: LinearConstraints, nuisance: Nuisa
 
 
 class _Search(Search):
-    """The path starts from the allowed spectrum nearest the prior, and its end must stay allowed."""
+    """The search for λ under constraints. The path starts from the feasible spectrum that is nearest the prior."""
 
     dual: TiltedDual
 
@@ -123,6 +123,7 @@ def _is_bin(dual: TiltedDual) -> Mask:
 
 
 def _certify_nearest(dual: TiltedDual, form: Form, witness: Witness, tolerance: float) -> Certificate:
+    """Certify the answer at an infinite λ, where the data do not count: the feasible spectrum nearest the prior."""
     assert witness.error_bound is not None
     blind, point = dual.nearest
     bound = spectrum_bound(dual.packed, witness.shares, witness.error_bound)
@@ -137,7 +138,7 @@ def _certify_nearest(dual: TiltedDual, form: Form, witness: Witness, tolerance: 
 
 
 def _reports(dual: TiltedDual, form: Form, witness: Witness) -> tuple[ConstraintReport, ...]:
-    """Multipliers as the slope of the form's own objective, in each constraint's own units."""
+    """Return each constraint's report. A multiplier is the slope of the form's objective, in the user's units."""
     rows = dual.rows
     owner, point = dual.nearest if witness.point is None else (dual, witness.point)
     tilts = owner.multipliers(point) / point.lam

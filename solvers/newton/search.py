@@ -24,7 +24,7 @@ _DECADE = math.log(10)
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """Multipliers, and a spectrum whose distance from the optimum is at most `error_bound`.
+    """A nearly optimal dual point and its spectrum, whose L1 distance from the optimum is at most `error_bound`.
 
     `lam` is inf where the optimum is the prior (`point` is then None), and 0 where the bound of (5) is inactive
     (`error_bound` is then None).
@@ -47,6 +47,7 @@ def slack(dual: Dual, form: Form, shares: Array, point: DualPoint | None = None)
 
 
 def find_witness(dual: Dual, form: Form, start: DualPoint | None = None) -> Witness:
+    """Maximise the dual of `form`. (7) and (11) may `start` from the point of another λ."""
     if isinstance(form, Penalised):
         point = dual.maximise(single_lam(form), start)
         return Witness(
@@ -78,6 +79,7 @@ class Search:
         self.visited: dict[float, DualPoint] = {}
 
     def at(self, log_lam: float) -> DualPoint:
+        """Return the dual's optimum at this λ, found from that of the nearest λ so far."""
         if log_lam not in self.visited:
             nearest = min(self.visited, key=lambda known: abs(known - log_lam), default=None)
             self.visited[log_lam] = self.dual.maximise(
@@ -86,7 +88,7 @@ class Search:
         return self.visited[log_lam]
 
     def overshoot(self, log_lam: float) -> float:
-        """Increases with λ, and is zero where the bound is met exactly."""
+        """Return the function whose root is sought. It increases with λ, and is zero where the bound is met exactly."""
         point = self.at(log_lam)
         unused = slack(self.dual, self.form, point.shares, point)
         return unused if isinstance(self.form, Constrained) else -unused
@@ -101,14 +103,15 @@ class Search:
         )
 
     def origin(self) -> Witness:
-        """Where the path starts, at an infinite λ."""
+        """Return the start of the path, at an infinite λ."""
         return Witness(lam=math.inf, shares=self.dual.packed.prior, point=None, error_bound=0.0, steps=0)
 
     def best_fit(self, last: DualPoint) -> Array:
-        """Where the path ends, at λ = 0."""
+        """Return the shares at the end of the path, at λ = 0."""
         return _best_fit_from(self.dual.packed, last.shares) if self.dual.nuisance is None else last.shares
 
     def run(self) -> Witness:
+        """Bracket the root between powers of ten, and find it by Brent's method."""
         packed, form, origin = self.dual.packed, self.form, self.origin()
         unused = slack(self.dual, form, origin.shares)
         origin_is_optimal = unused >= 0 if isinstance(form, MaxEntropy) else unused <= 0
@@ -132,7 +135,7 @@ class Search:
         return self.witness(point.lam, point, self.dual.error_bound(point.shares, point) + self.root_error(root))
 
     def root_error(self, root: float) -> float:
-        """A bound on the L1 distance to the spectrum at the true λ.
+        """Return a bound on the L1 distance from the spectrum at `root` to that at the exact λ.
 
         Strong convexity gives |s(a) - s(b)|² ≤ |a - b| |radius(a) - radius(b)| / min(a, b), so it is enough to
         bracket the root between values whose signs are clear of rounding.
@@ -149,6 +152,7 @@ class Search:
         return math.sqrt(2 * (unused if isinstance(self.form, Constrained) else unused / point.lam))
 
     def end_of_path(self, last: DualPoint) -> Witness:
+        """Handle a bound that no λ meets: the radius of (5) is not reached, or the misfit of (6) is unattainable."""
         if isinstance(self.form, Constrained):
             best = self.best_fit(last)
             inside = slack(self.dual, self.form, best) >= 0
@@ -160,7 +164,7 @@ class Search:
 
 
 def _best_fit_from(packed: Packed, shares: Array) -> Array:
-    """The step from the path's last λ to 0, by Fisher scoring. `shares` stay if nothing fits measurably better."""
+    """Return the best fit on the simplex, by Fisher scoring from `shares`. They stay unless it is measurably better."""
     trial, best, least = shares, shares, packed.misfit(shares) - _MEASURABLE_MISFIT
     for _ in range(10):
         # On the simplex Xs - c = (X - c 1ᵀ) s, which is homogeneous, so the sum can be imposed by rescaling.
@@ -179,6 +183,7 @@ def _best_fit_from(packed: Packed, shares: Array) -> Array:
 
 
 def unattainable(form: MaxEntropy, smallest: float, condition: str = "") -> InfeasibleError:
+    """Return the error for a misfit of (6) that is below the `smallest` that any spectrum has."""
     if smallest == math.inf:
         return InfeasibleError(
             f"misfit = {form.misfit:g} is unattainable (infeasible){condition}: no sizes of the nuisance terms were "

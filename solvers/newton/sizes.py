@@ -2,8 +2,8 @@
 
     gap(s, a, u) = KL(c, (1 - u) m) + λ KL_w(s, s(u)) + [u·Ga + P(a) - the least value of that within the bounds]
 
-The last part is not smooth in u, so each step is a proximal Newton step: it is kept
-exact, the rest is expanded to second order, and what remains is bounded least squares in a.
+The last part is not smooth in u, so each step is a proximal Newton step: that part is kept exact, the rest is
+expanded to second order, and what remains is bounded least squares in a.
 
 A ray without counts, whose mean the terms could turn negative, has a multiplier u ≤ 1. Its mean is then one more
 bounded size, as is the slack of each linear constraint. A point's `u` holds the multipliers of the rays with counts,
@@ -29,7 +29,7 @@ from klspec.solvers.newton.tilted import TiltedDual
 # A sum counts as zero up to this share of its terms, as a row of the linear constraints does.
 _SHARE_OF_TERMS = 1e-12
 _ROUNDING = 2.0**-50
-# The multipliers of inequalities have no curvature of their own. They are lent this share of what they get from others.
+# The multipliers of inequalities have no curvature of their own. This part of their Schur complement regularises them.
 _LENT_CURVATURE = 1e-9
 _RUNAWAY = 1e50
 
@@ -67,7 +67,7 @@ def fit_sizes(
 
 
 class NuisanceDual(TiltedDual):
-    """The dual problem of one set of data, terms and rows, for any λ."""
+    """The dual problem with nuisance terms, and any linear constraints, for any λ."""
 
     nuisance: Nuisance
     # On the way, the terms can make a mean count negative, and it then says nothing of the curvature.
@@ -135,7 +135,7 @@ class NuisanceDual(TiltedDual):
         return point.u @ self._shapes + (point.sizes - self.nuisance.means) * self._stiffness**2
 
     def _sizes_gap(self, point: DualPoint) -> float:
-        """How much other sizes could lower u·Ga + P(a). It is inf if a free size still has a slope."""
+        """Return the gap's last term: how much other sizes could lower u·Ga + P(a). It is inf if that is unbounded."""
         slope, precision = self._sizes_slope(point), self._stiffness**2
         # The second part is a multiplier too small to move any share.
         allowance = _SHARE_OF_TERMS * (np.abs(point.u) + 1e-2 * point.lam * self._unit_tilt) @ np.abs(self._shapes)
@@ -197,7 +197,7 @@ class NuisanceDual(TiltedDual):
         ):
             return np.zeros(u.size), point.sizes, math.nan
         scale = self._scale(point, shares, factor)
-        # An inequality that holds, and has no price, sits this step out: the rounding of its multiplier would show.
+        # An inactive inequality is left out of this step, so that rounding does not give it a multiplier.
         scale[slacked[slacks > 0]] = 0.0
         whitened = whitener(scale[:, None] * factor)
         columns = whitened(scale[:, None] * np.column_stack([self._shapes, columns]))

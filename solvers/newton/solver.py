@@ -69,6 +69,7 @@ def _by_kernel(problem: Problem, form: Penalised, nuisance: Nuisance | None, com
 
 
 def _try_kernel(problem: Problem, form: Penalised, tolerance: float, tilt: Array | None) -> Solution | None:
+    """Return the compiled kernel's answer, or None if it is not certified."""
     from klspec.solvers.newton import kernel
 
     packed, lam, aim = problem.packed, single_lam(form), min(tolerance, _KERNEL_AIM)

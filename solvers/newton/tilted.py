@@ -1,9 +1,9 @@
-"""The dual of (7) and (11) under linear constraints As ≤ 0, whose multipliers v ≥ 0 only tilt the prior:
+"""The dual of (7) and (11) under linear constraints As ≤ 0. Their multipliers v ≥ 0 tilt the prior exponentially:
 
     s(u, v) = prior · exp(-(Xᵀu + Aᵀv + ν) / (λ w))
     gap(s, u, v) = KL(c, (1 - u) Xs) + λ KL_w(s, s(u, v)) - v·As
 
-A point's `u` holds the rays' multipliers, and then the rows'.
+"Rows" are those of A. A point's `u` holds the rays' multipliers, and then the rows'.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from klspec.problem import Packed
 from klspec.solvers.newton.active_set import boxed_step
 from klspec.solvers.newton.dual import Dual, DualPoint, centred_rows, length_inside, solve_identity_plus_gram
 
-# An all but empty bin has no curvature. Lending it this share of the worst violation keeps its step finite.
+# A nearly empty bin has no curvature. Adding this part of the worst violation to each share keeps the step finite.
 _LENT_SHARE = 1e-4
 
 
@@ -41,7 +41,7 @@ class TiltedDual(Dual):
         return point.u[point.u.size - self.rows.equal.size :]
 
     def gap(self, shares: Array, point: DualPoint) -> float:
-        """The gap of the problem whose rows are moved by at most their allowance; inf if `shares` violate those."""
+        """Return the duality gap, with each row loosened by its rounding error; inf if `shares` violate one even so."""
         if not self.rows.hold(shares):
             return math.inf
         return super().gap(shares, point) + float(np.abs(self.multipliers(point)) @ self._unmet(shares, point))
@@ -54,13 +54,17 @@ class TiltedDual(Dual):
         return dual, dual.maximise(1.0)
 
     def require_feasible(self) -> None:
+        """Raise `InfeasibleError` if the rows are proven to contradict each other."""
         if self.rows.equal.size and self._contradictory:
             names = "; ".join(self.rows.names)
             raise InfeasibleError(f"infeasible: no spectrum in the prior's bins satisfies the constraints ({names})")
 
     @cached_property
     def _contradictory(self) -> bool:
-        """Whether some sum of the rows is positive in every bin. A linear programme proposes it, and it is checked."""
+        """Whether a non-negative combination of the rows is positive in every bin (Farkas' lemma).
+
+        A linear programme proposes the combination, and it is then checked.
+        """
         # Without the background, which could take the whole beam and so escape every row.
         matrix = self.rows.matrix[:, : self.packed.kept.sum()]
         matrix = np.vstack([matrix, -matrix[self.rows.equal]])
@@ -80,7 +84,7 @@ class TiltedDual(Dual):
         return bool((blend @ matrix > 1e-12 * (blend @ np.abs(matrix))).all())
 
     def _unmet(self, shares: Array, point: DualPoint) -> Array:
-        """How far each row is, beyond its allowance, from holding, or from being tight if it has a multiplier."""
+        """Return each row's violation beyond rounding. A row with a multiplier must hold as an equation."""
         if not self.rows.equal.size:
             return np.zeros(0)
         values = self.rows.matrix @ shares
@@ -113,7 +117,7 @@ class TiltedDual(Dual):
         return np.concatenate([super()._slope(point, shares, fitted), self.rows.matrix @ shares])
 
     def _divide_by_curvature(self, point: DualPoint, shares: Array, centred: Array, vector: Array) -> Array:
-        """Eliminate the rays' multipliers, step in the rows', and let the rays' follow."""
+        """Solve Newton's system by block elimination of the rays' multipliers, keeping the rows' v ≥ 0."""
         rays, scale = self._rays, self._ray_scale(point, shares)
         lent = self._lent_share(shares, point)
         factor = centred * np.sqrt((shares + lent) / (self.weights * point.lam))
