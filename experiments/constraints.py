@@ -14,9 +14,9 @@ import seaborn as sns
 from klspec.base.continuum import continuum_bins
 from klspec.calibration.bench_terms import BenchTerms
 from klspec.calibration.rules import choose_lam
-from klspec.experiments.accuracy.scores import geometric_mean
 from klspec.experiments.benchmark import Method, benchmark
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean
 from klspec.experiments.nuisance import TOLERANCES
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.forms import Lagrangian

@@ -12,8 +12,8 @@ import seaborn as sns
 
 from klspec.base.arrays import Array
 from klspec.calibration.estimate import estimate
-from klspec.experiments.accuracy.scores import geometric_mean, percent, scores
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean, percent, scores
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.inference.stated import Within
 from klspec.physics import Phantom, Spectrum, paper_wedge

@@ -11,9 +11,9 @@ import pandas as pd
 from klspec.calibration.bench_terms import BenchTerms
 from klspec.calibration.rules import rmse
 from klspec.errors import SolveError
-from klspec.experiments.accuracy.scores import geometric_mean
 from klspec.experiments.faults import FAULTLESS, FITTED_KINDS, IMPERFECT
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean
 from klspec.experiments.scenarios import BENCH_PHOTONS, Scenario, for_the_bench
 from klspec.forms import Lagrangian
 from klspec.inference.stated import Within

@@ -11,8 +11,8 @@ from klspec.calibration.rules import RULES, choose_lam, rmse
 from klspec.errors import InfeasibleError
 from klspec.experiments import scenarios
 from klspec.experiments.accuracy.baselines import Hardware, thickness_fit, truncated_svd
-from klspec.experiments.accuracy.scores import SIGNAL, geometric_mean, percent, scores
 from klspec.experiments.harness.context import Study, markdown, seconds_of
+from klspec.experiments.harness.scores import SIGNAL, geometric_mean, percent, scores
 from klspec.forms import Lagrangian
 from klspec.physics import Phantom, material
 from klspec.physics.hardening import half_value_layer

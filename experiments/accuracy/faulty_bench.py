@@ -10,8 +10,8 @@ from matplotlib.ticker import LogLocator
 
 from klspec.calibration.estimate import estimate
 from klspec.experiments import faults, scenarios
-from klspec.experiments.accuracy.scores import geometric_mean, percent, scores
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean, percent, scores
 from klspec.report.plots import BLUE, ORANGE, canvas
 
 _FAULTLESS, _TOGETHER = "faultless", "all together"

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 from klspec.calibration.estimate import estimate
 from klspec.calibration.rules import rmse
 from klspec.experiments import scenarios
-from klspec.experiments.accuracy.scores import geometric_mean
 from klspec.experiments.faults import Mislabelled
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean
 from klspec.physics import Phantom
 
 _TRIALS = 3

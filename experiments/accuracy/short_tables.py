@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 from klspec.calibration.estimate import estimate
 from klspec.calibration.measurement import Measurement
 from klspec.experiments import scenarios
-from klspec.experiments.accuracy.scores import geometric_mean, percent, scores
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean, percent, scores
 from klspec.experiments.measured import Wedge, log_error
 from klspec.physics import Phantom, Spectrum
 

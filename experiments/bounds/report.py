@@ -5,10 +5,10 @@ from __future__ import annotations
 import pandas as pd
 import seaborn as sns
 
-from klspec.experiments.accuracy.scores import geometric_mean
 from klspec.experiments.bounds import simulated
 from klspec.experiments.bounds.measured import STATED_NOISE, measured_bounds
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean
 from klspec.experiments.nuisance import TOLERANCES
 from klspec.experiments.scenarios import Scenario, for_the_bench, held_out
 from klspec.report.plots import BLUE, ORANGE, canvas

@@ -11,9 +11,9 @@ import pandas as pd
 
 from klspec.calibration.estimate import estimate
 from klspec.calibration.result import Estimate
-from klspec.experiments.accuracy.scores import geometric_mean, percent, scores
 from klspec.experiments.ct.simulation import simulate_scan
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import geometric_mean, percent, scores
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.physics import Spectrum
 from klspec.projections.rods import Geometry, Rod
