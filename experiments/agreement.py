@@ -41,7 +41,7 @@ def run(study: Study) -> str:
         for number, (kind, photons, equation) in enumerate(grid)
     ]
     cases = [cases[number] for number in (12, 113, 146, 19, 238)] if study.quick else cases
-    frame = pd.DataFrame([row for rows in study.in_parallel(_solve, cases, "Agreement") for row in rows])
+    frame = study.rows(_solve, cases, "Agreement")
     study.table("agreement", frame.drop(columns="seconds"))
     em, frame = frame[frame["solver"] == "em"], frame[frame["solver"] != "em"]
     frame = frame.assign(close=frame["distance"] <= _CLOSE, misjudged=frame["converged"] & (frame["distance"] > _WRONG))
@@ -51,60 +51,85 @@ def run(study: Study) -> str:
         "problems": ("close", "size"),
         "within 1e-4": ("close", "sum"),
         "converged": ("converged", "sum"),
-        "median L1": ("distance", "median"),
-        "worst L1": ("distance", "max"),
-        "converged, yet off by 1e-3": ("misjudged", "sum"),
+        "median distance": ("distance", "median"),
+        "largest distance": ("distance", "max"),
+        "converged, yet over 1e-3 away": ("misjudged", "sum"),
     }
     summary = others.groupby(["solver", "encoding"], sort=False).agg(**columns).reset_index()
     study.table("agreement-summary", summary)
-    study.page("agreement", _page(len(cases), summary, others))
-    return f"""## Solver agreement
+    question = "Do different solvers find the same spectrum, and does klspec notice when one of them fails?"
+    terms = "prior (7) forms (11) solvers EM certified L1 nuisance"
+    sections = [_method(len(cases)), _results(summary, others), _other_checks(frame, em)]
+    return study.report("agreement", "Solver agreement", question, _answer(len(cases), frame), terms, sections)
 
-{_findings(len(cases), frame, em)} [Method, tables and failures](agreement.md)."""
 
-
-def _findings(problems: int, frame: pd.DataFrame, em: pd.DataFrame) -> str:
-    shares = frame[frame["encoding"] == "quadrature"].groupby("solver", sort=False)["close"].mean()
-    close = ", ".join(f"{name} on {share:.1%}" for name, share in shares.items())
+def _answer(problems: int, frame: pd.DataFrame) -> str:
+    counts = frame[frame["encoding"] == "quadrature"].groupby("solver", sort=False)["close"].sum()
+    close = ", ".join(f"{name} {count:,}" for name, count in counts.items())
     certified = frame[frame["solver"] == "newton"]["converged"].sum()
-    with_terms = frame[(frame["kind"] == _WITH_TERMS) & (frame["encoding"] != "textbook")]
-    worst = ", ".join(
-        f"{name} {distance:.0e}" for name, distance in with_terms.groupby("solver")["distance"].max().items()
-    )
-    return f"""Newton is certified to 1e-6 on {certified:,} of {problems:,} problems. With our encoding, the conic
-solvers come within 1e-4 (L1) of it: {close}.
-Of all {len(frame):,} answers, {frame["misjudged"].sum():,} are marked converged while off by over 1e-3.
-With nuisance terms, the worst distances are: {worst}. Of the {frame["fault"].notna().sum():,} answers whose fitted
-counts, sizes, misfit and objective were computed again, {frame["misreported"].sum():,} are converged yet misreported.
-EM never rises, and approaches CVXPY's maximum likelihood, on {em["agrees"].sum():,} of {len(em):,} problems."""
+    return f"""Of {problems:,} simulated problems, klspec's Newton solver solves {certified:,} to a proven error of at
+most 1e-6, summed over the spectrum's bins. General convex solvers, called through CVXPY, come within 1e-4 of its
+spectrum on this many of the problems: {close}.
+Of all {len(frame):,} answers, {frame["misjudged"].sum():,} are reported as converged while more than 1e-3 away."""
 
 
-def _page(problems: int, summary: pd.DataFrame, others: pd.DataFrame) -> str:
-    breakdowns = "\n\n".join(
-        f"## Share within 1e-4, by {by}\n\n{_breakdown(others, by)}" for by in ("photons", "kind", "form")
-    )
+def _method(problems: int) -> str:
+    return f"""## The problems
+
+The {problems} problems are simulated. They take the forms (5), (6), (7) and (11), with 1e2 to 1e8 photons a ray and λ
+from 10 to 3000. They are of four kinds:
+
+- **Fits** (four in nine): the counts follow the model, with Poisson noise.
+- **Zero counts** (two in nine): lead is added to three rays, so that they count little or nothing.
+- **Does not fit** (two in nine): the counts have a 2% background and 1% errors of gain, which the model lacks.
+- **Nuisance terms** (one in nine): the counts have those errors, and the model has terms for a background (not
+  negative), the gain (penalised) and the density (bounded).
+
+A conic solver is given each problem in two **encodings**. The textbook encoding writes the misfit with CVXPY's
+`kl_div`. The quadrature encoding, klspec's default, writes it with second-order cones, to stay accurate at high
+counts."""
+
+
+def _results(summary: pd.DataFrame, others: pd.DataFrame) -> str:
+    breakdowns = "\n\n".join(f"### By {by}\n\n{_breakdown(others, by)}" for by in ("photons", "kind", "form"))
     columns = ["problem", "form", "photons", "kind", "solver", "status", "converged", "distance"]
     misses = others[(others["encoding"] != "textbook") & ~others["close"]][columns]
-    return f"""# Solver agreement (simulated)
+    return f"""## Distances from the best answer
 
-{problems} seeded problems: forms (5), (6), (7) and (11); 1e2 to 1e8 photons; λ from 10 to 3000. Of every nine, four
-fit the model, and two have rays with zero counts. Two have a 2% floor and 1% errors of gain, which the model lacks. One
-has those errors, and nuisance terms for a floor (not negative), the gain (penalised) and the density (bounded).
-Distances are from the best-certified answer, which is Newton's or one proven closer still.
-[Every solve, as CSV](agreement.csv).
+A distance is the L1 distance from the answer with the best certificate, which is Newton's unless another is proven
+closer to the optimum. The table counts the problems on which a solver comes within 1e-4, and those on which klspec
+reports it as converged. The last column counts false reports of convergence, and should be 0. EG solves only (7) and
+(11). [Every solve, as CSV](agreement.csv).
 
 {markdown(summary)}
 
+## The share of problems solved to within 1e-4
+
 {breakdowns}
 
-## Every miss of our encoding and of EG
+## Every miss of the default encoding and of EG
 
-{markdown(misses) if len(misses) else "None."}"""
+These answers are more than 1e-4 from the best. “Status” is the solver's own verdict, and “converged” is klspec's.
+
+{markdown(misses) if len(misses) else "There are none."}"""
+
+
+def _other_checks(frame: pd.DataFrame, em: pd.DataFrame) -> str:
+    with_terms = frame[(frame["kind"] == _WITH_TERMS) & (frame["encoding"] != "textbook")]
+    worst = ", ".join(f"{name} {value:.1g}" for name, value in with_terms.groupby("solver")["distance"].max().items())
+    return f"""## Other checks
+
+- **Nuisance terms.** On these problems, without the textbook encoding, the largest distances are: {worst}.
+- **The numbers that come with a spectrum.** For {frame["fault"].notna().sum():,} answers, the fitted counts, the
+  nuisance terms, the misfit and the objective were computed again from their definitions.
+  Of those answers, {frame["misreported"].sum():,} are reported as converged with a wrong number.
+- **EM.** Its misfit should never rise, and should approach the least that CVXPY finds. It does so
+  on {em["agrees"].sum():,} of {len(em):,} problems."""
 
 
 def _breakdown(frame: pd.DataFrame, by: str) -> str:
     table = frame.pivot_table("close", ["solver", "encoding"], by, sort=False)
-    table.columns = [f"{name:.0e}" if isinstance(name, float) else name for name in table.columns]
+    table.columns = [f"{name:,.0f}" if isinstance(name, float) else name for name in table.columns]
     return markdown(table.reset_index(), ".0%")
 
 

@@ -45,8 +45,9 @@ _SCORES = ["RMSE", "mean_energy_error_keV", "seconds"]
 class Benchmark(pd.DataFrame):  # type: ignore[misc]
     """A row for each scenario, bench and method, with its means over the trials.
 
-    `RMSE` is metric (9). `failed` counts the trials without an answer, and `error` is the first one's reason. Such a
-    row has no scores, since a mean of the remaining trials would flatter the method.
+    `RMSE` is ‖estimate − truth‖ / ‖truth‖, the paper's (9). `mean_energy_error_keV` is the absolute error of the mean
+    energy, and `seconds` is the time of one call. `failed` counts the trials without an answer, and `error` is the
+    first one's reason. Such a row has no scores, since a mean of the remaining trials would flatter the method.
     """
 
     def plot(self) -> Figure:
@@ -82,16 +83,22 @@ def benchmark(
     built_in: str | Iterable[str] = tuple(BUILT_IN),
     seed: int = 0,
 ) -> Benchmark:
-    """Score `methods` on simulated measurements of the paper's wedge. Every method is given the same data.
+    """Compare your own estimation methods with klspec's, on the same simulated measurements of the paper's wedge.
 
     Args:
-        methods: by name, functions from a `Problem` to a spectrum on any scale, a `Solution` or an `Estimate`. One
-            with a parameter named `scenario` is given that too; `scenario.spectrum` is the truth.
-        scenarios: how many of the 14 held-out ones, evenly spread; or parts of their names, such as "80 kV"; or
-            `Scenario` objects of one's own. Default: all 14.
-        benches: "exact" follows model (1). "imperfect" has errors of density, thickness and gain, a background,
-            scatter, drift and dead time.
-        built_in: any of "prior", "automatic" (the slowest), "L-curve" ((7) by that rule) and "EM" (300 iterations).
+        methods: your methods, by name. Each takes a `Problem`, and returns a spectrum on any scale, a `Solution` or an
+            `Estimate`. One with a parameter named `scenario` is given that too; `scenario.spectrum` is the truth.
+        trials: how many measurements, with fresh noise, are simulated for each scenario and bench.
+        scenarios: which pairs of a true spectrum and a prior to use. Give a number, to take so many of klspec's 14;
+            or parts of their names, such as "80 kV"; or `Scenario` objects of your own. Default: all 14.
+        benches: "exact" has only Poisson noise. "imperfect" also has errors of density, thickness and gain, a
+            background, scatter, drift and dead time.
+        built_in: which of klspec's methods to include: "prior" (unchanged), "automatic" (`estimate`, the slowest),
+            "L-curve" (problem (7), with λ from that rule) and "EM" (300 iterations).
+        seed: seeds the noise and the faults.
+
+    Returns:
+        A pandas table with a row for each scenario, bench and method. Its method `plot` draws the errors.
     """
     entrants = _entrants(methods, built_in)
     trials, seed = checked_count("trials", trials), checked_count("seed", seed, smallest=0)

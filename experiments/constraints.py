@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 
 from klspec.base.continuum import continuum_bins
 from klspec.calibration.bench_terms import BenchTerms
 from klspec.calibration.rules import choose_lam
 from klspec.experiments.benchmark import Method, benchmark
 from klspec.experiments.harness.context import Study, markdown
-from klspec.experiments.harness.scores import geometric_mean
+from klspec.experiments.harness.scores import draw_ratios, geometric_mean
 from klspec.experiments.nuisance import TOLERANCES
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.forms import Lagrangian
@@ -32,47 +32,50 @@ from klspec.solvers.solve import solve
 _TRIALS = 2
 # The benchmark's bench, and whether (7) has its errors as nuisance terms.
 _SETUPS = {
-    "exact bench": ("exact", False),
-    "imperfect bench": ("imperfect", False),
-    "imperfect bench with terms": ("imperfect", True),
+    "no fault": ("exact", False),
+    "faults ignored": ("imperfect", False),
+    "faults fitted": ("imperfect", True),
 }
 _PLAIN, _RIGHT, _WRONG = "plain", "right", "slightly wrong"
 _NOTABLE = 0.1  # a change of the error by less than this share counts as none
 
 
 def _support(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """the range that holds all but 0.1% of the truth at each end; wrong, 3 keV narrower at each end"""
+    """The spectrum is zero outside the range that leaves out 0.1% of the truth at each end. Wrong: that range is
+    3 keV narrower at each end."""
     low, high = scenario.energies[np.searchsorted(scenario.spectrum.cumsum(), [0.001, 0.999])]
     return constraints.support(scenario.energies, low + 3 * wrong, high - 3 * wrong)
 
 
 def _bounds(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """no bin above the truth's highest; wrong, 10% lower"""
+    """No bin is above the truth's highest. Wrong: that limit is 10% lower."""
     return constraints.bounds(upper=scenario.spectrum.max() * (0.9 if wrong else 1))
 
 
 def _mean_energy(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """the truth's ± 0.1 keV; wrong, 1 keV higher"""
+    """It is within 0.1 keV of the truth's. Wrong: 1 keV higher."""
     mean = float(scenario.energies @ scenario.spectrum) + wrong
     return constraints.mean_energy(scenario.energies, mean - 0.1, mean + 0.1)
 
 
 def _half_value_layer(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """the truth's in aluminium ± 0.5%; wrong, 3% thicker"""
+    """The thickness of aluminium that halves the signal is within 0.5% of the truth's. Wrong: 3% thicker."""
     attenuation = material("Al").attenuation(scenario.energies)
     thickness = half_value_layer(scenario.spectrum, attenuation) * (1.03 if wrong else 1)
     return constraints.half_value_layer(attenuation, thickness, 0.005 * thickness)
 
 
 def _unimodal(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """about the peak of the truth's continuum, whether or not it has a second; wrong, 5 keV higher"""
+    """Apart from the tube's lines, there is one peak, at the energy of the truth's highest (the truth may have
+    two). Wrong: the peak is 5 keV higher."""
     continuum, _ = continuum_bins(scenario.prior, scenario.energies)
     peak = scenario.energies[continuum[np.argmax(scenario.spectrum[continuum])]]
     return constraints.unimodal(scenario.energies, peak + 5 * wrong, scenario.prior)
 
 
 def _smooth_ratio(scenario: Scenario, wrong: bool) -> constraints.Named:
-    """the largest curvature of truth / prior, where the prior is above 1e-4 of its peak; wrong, half of it"""
+    """The curvature of spectrum / prior is at most the largest of truth / prior, where the prior exceeds 1e-4 of its
+    peak. Wrong: that limit is halved."""
     prior = scenario.prior / scenario.prior.sum()
     used = prior > 1e-4 * prior.max()
     curvature = np.abs(np.diff(scenario.spectrum[used] / prior[used], 2)).max()  # the bins are 1 keV wide
@@ -99,12 +102,11 @@ def run(study: Study) -> str:
     study.table("constraints", table)
     ideas = table[table["idea"] != _PLAIN]
     _draw(study, ideas)
-    study.page("constraints", _page(ideas, len(scenarios), trials))
-    return f"""## Constraints and divergences
-
-{_findings(ideas)}
-
-[Method, figure and tables](constraints.md)."""
+    question = "Does extra knowledge, added to the paper's method as a constraint, make the spectrum more accurate?"
+    sections = [_method(len(scenarios), trials)]
+    sections += [f"## With {bench}\n\n{_summary(ideas[ideas['bench'] == bench])}" for bench in _SETUPS]
+    terms = "prior (7) bench wedge scenario RMSE nuisance certified"
+    return study.report("constraints", "Constraints and divergences", question, _answer(ideas), terms, sections)
 
 
 def _compared(trials: int, seed: int, job: tuple[Scenario, str]) -> pd.DataFrame:
@@ -142,17 +144,22 @@ def _l_curve(problem: Problem, terms: BenchTerms | None) -> float:
     return choose_lam(linearised.problem, "l-curve", nuisance=linearised.nuisance).lam
 
 
-def _findings(ideas: pd.DataFrame) -> str:
-    opening = (
-        "Each figure is the error of (7) with a constraint or divergence over its error without, as a geometric mean "
-        f"over the scenarios. Those not named change it by less than {_NOTABLE:.0%}. A mean can rest on few scenarios, "
-        "so the number that change by as much stands beside it.\n"
+def _answer(ideas: pd.DataFrame) -> str:
+    table = pd.DataFrame(
+        {"set-up": bench, "knowledge": knowledge, "helps": _named(rows, _helps), "harms": _named(rows, _harms)}
+        for (bench, knowledge), rows in ideas.groupby(["bench", "knowledge"], sort=False)
     )
-    lines = [opening]
-    for (bench, knowledge), rows in ideas.groupby(["bench", "knowledge"], sort=False):
-        helping, harming = _named(rows, _helps), _named(rows, _harms)
-        lines.append(f"- **On the {bench}, with {knowledge} knowledge.** Helps: {helping}. Harms: {harming}.")
-    return "\n".join(lines)
+    return f"""We tried {len(CONSTRAINTS)} constraints on {ideas["scenario"].nunique()} simulated spectra, each with
+right and with slightly wrong knowledge. They limit the range of energies (“support”), the height of the spectrum
+(“bounds”), its mean energy, its half-value layer, its number of peaks (“unimodal”) and the curvature of its ratio to
+the initial guess (“smooth ratio”). We also tried other measures of the distance from that guess
+({" and ".join(_DIVERGENCES)}). The set-up has no fault, or has faults such as scatter, which the method either ignores
+or fits.
+
+The table names whatever changes the spectrum's error by {_NOTABLE:.0%} or more on average. In brackets are the factor
+by which the error changes, and the number of spectra in which it changes that way by {_NOTABLE:.0%} or more.
+
+{markdown(table)}"""
 
 
 def _helps(ratios: pd.Series) -> pd.Series:
@@ -167,8 +174,8 @@ def _named(rows: pd.DataFrame, notable: Callable[[pd.Series], pd.Series]) -> str
     ratios = rows.groupby("idea")["ratio"]
     means = ratios.agg(geometric_mean).sort_values()
     counts = ratios.agg(lambda each: f"{notable(each).sum()} of {each.count()}")
-    named = [f"{idea} ({mean:.2f}; in {counts[idea]})" for idea, mean in means[notable(means)].items()]
-    return ", ".join(named) or "nothing"
+    named = [f"{idea} (×{mean:.2f}; in {counts[idea]})" for idea, mean in means[notable(means)].items()]
+    return ", ".join(named) or "none"
 
 
 def _summary(rows: pd.DataFrame) -> str:
@@ -184,29 +191,33 @@ def _summary(rows: pd.DataFrame) -> str:
         }
         return pd.Series(columns)
 
-    return markdown(rows.groupby(["idea", "knowledge"], sort=False).apply(described).reset_index())
+    return markdown(
+        rows.groupby(["idea", "knowledge"], sort=False).apply(described).reset_index().rename(columns={"idea": "added"})
+    )
 
 
-def _page(ideas: pd.DataFrame, scenarios: int, trials: int) -> str:
-    knowledge = "\n".join(f"- **{idea.capitalize()}:** {make.__doc__}." for idea, make in CONSTRAINTS.items())
-    tables = "\n\n".join(f"## The {bench}\n\n{_summary(ideas[ideas['bench'] == bench])}" for bench in _SETUPS)
-    return f"""# Which constraints and divergences help
+def _method(scenarios: int, trials: int) -> str:
+    knowledge = "\n".join(f"- **{idea.capitalize()}.** {inspect.getdoc(make)}" for idea, make in CONSTRAINTS.items())
+    return f"""## Method
 
-`klspec.benchmark` ran (7) on {scenarios} simulated scenarios, with {trials} trials on each bench. λ is the
-L-curve's for the plain problem, and is kept when a constraint is added or KL is replaced; another divergence might do
-better at a λ of its own. The imperfect bench has [all the faults together](accuracy.md#a-bench-with-faults), and (7)
-fits none of them, or has [the seven nuisance terms](nuisance.md). With terms, the plain problem has them too.
-Each constraint is made from the truth, which is more than a user knows:
+`klspec.benchmark` simulated the paper's wedge in {scenarios} held-out scenarios, with {trials} trials on each of three
+benches. The first has no fault. The second has [all of these faults](accuracy.md#a-bench-with-faults), and (7) ignores
+them. The third has them too, and (7) fits them as [nuisance terms](nuisance.md).
+
+Each measurement is solved by plain (7), and again with one thing changed: a constraint is added, or the KL divergence
+from the prior is replaced by χ² or by KL with its arguments reversed. λ is chosen once, for the plain problem, at the
+corner of its L-curve (the misfit against the divergence). Another divergence might do better at a λ of its own.
+
+Each constraint is made from the true spectrum, which is more than a user knows. It is then made slightly wrong:
 
 {knowledge}
 
 ![The error with each constraint and divergence](constraints.png)
 
-A ratio is of RMSE (9) to that of the plain problem on the same data. The tables give its geometric mean, and count the
-scenarios in which it is {_NOTABLE:.0%} or more from 1. A scenario in which a trial has no certified answer is left out
-of the mean. [Every scenario, as CSV](constraints.csv).
-
-{tables}"""
+In the tables, “ratio” is the RMSE with the change over that of plain (7) on the same data, as a geometric mean over the
+scenarios. Below 1, the change helps. The next columns count the scenarios in which it helps or harms
+by {_NOTABLE:.0%} or more, and those in which a trial had no certified answer, which are left out of the mean. The last
+column gives the scenario with the lowest ratio. [Every scenario, as CSV](constraints.csv)."""
 
 
 def _draw(study: Study, ideas: pd.DataFrame) -> None:
@@ -214,15 +225,8 @@ def _draw(study: Study, ideas: pd.DataFrame) -> None:
     with canvas(12, 5, title) as picture:
         panels = picture.subplots(1, len(_SETUPS), sharex=True, sharey=True)
         for axes, bench in zip(panels, _SETUPS, strict=True):
-            layout = {"data": ideas[ideas["bench"] == bench], "x": "ratio", "y": "idea", "hue": "knowledge", "ax": axes}
-            axes.set_xscale("log", base=2)
-            sns.stripplot(
-                **layout, palette=[BLUE, ORANGE], dodge=True, jitter=False, alpha=0.6, legend=axes is panels[0]
-            )
-            bars = {"marker": "|", "markersize": 13, "linestyle": "", "errorbar": None, "zorder": 5}
-            sns.pointplot(**layout, **bars, palette=["black"] * 2, dodge=0.4, legend=False)
-            axes.axvline(1, color="black", linewidth=0.8)
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.set(title=bench, xlabel="RMSE (9), relative to plain (7)", ylabel="")
-        panels[0].legend(title="the constraint is")
+            rows = ideas[ideas["bench"] == bench]
+            draw_ratios(axes, rows, [BLUE, ORANGE], axes is panels[-1], x="ratio", y="idea", hue="knowledge")
+            axes.set(title=bench, xlabel="RMSE, relative to plain (7)", ylabel="")
+        panels[-1].legend(title="the knowledge is", loc="upper left", bbox_to_anchor=(1, 1))
         study.figure("constraints", picture)

@@ -8,12 +8,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 
 from klspec.base.arrays import Array
 from klspec.calibration.estimate import estimate
 from klspec.experiments.harness.context import Study, markdown
-from klspec.experiments.harness.scores import geometric_mean, percent, scores
+from klspec.experiments.harness.scores import draw_ratios, geometric_mean, percent, scores
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.inference.stated import Within
 from klspec.physics import Phantom, Spectrum, paper_wedge
@@ -22,12 +21,12 @@ from klspec.planning.design import design, forecast
 from klspec.problem import Problem
 from klspec.report.plots import BLUE, GREEN, ORANGE, canvas
 
-_PHOTONS, _STEPS, _TRIALS = 2.5e6, 12, 4
+PHOTONS_IN_ALL, _STEPS, _TRIALS = 2.5e6, 12, 4
 _FOIL_ERROR, _THICKEST_FOIL_CM = 0.03, 0.1
 _PAPER, _EVEN = "the paper's wedge", "whole stock, even exposures"
 _DESIGNS = {"designed, single sheets": 1, "designed, stacks of two": 2}
 _EXACT, _ERRING = "exact foils", f"foils off by {_FOIL_ERROR:.0%}"
-_STATED = f"{_ERRING}, as stated"
+_STATED = f"{_ERRING}, tolerance given"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Wedge:
 
     @classmethod
     def evenly(cls, sheets: Phantom, stacks: Array) -> Wedge:
-        return cls(sheets, stacks, np.full(len(stacks), _PHOTONS / len(stacks)))
+        return cls(sheets, stacks, np.full(len(stacks), PHOTONS_IN_ALL / len(stacks)))
 
     def phantom(self, errors: Array | float = 0.0) -> Phantom:
         """With each sheet thicker than stated by its share in `errors`, in every step that it is part of."""
@@ -66,12 +65,17 @@ def run(study: Study) -> str:
     table = _relative(runs)
     study.table("design-plans", plans)
     _draw(study, table)
-    study.page("design", _page(table, plans, trials))
-    ratios = table[table["wedge"] == next(iter(_DESIGNS))].groupby("foils")["realised"].agg(geometric_mean)
-    return f"""## The design of a wedge
-
-Simulated, at equal photons: {_STEPS} chosen sheets leave {ratios[_EXACT]:.2f} of the error on the paper's wedge, or
-{ratios[_STATED]:.2f} with foils that are stated to err by {_FOIL_ERROR:.0%}. [Method, figure and tables](design.md)."""
+    errors = table.groupby(["wedge", "foils"])["RMSE"].agg(geometric_mean)
+    single = errors[next(iter(_DESIGNS))]
+    question = "Does a phantom chosen by `klspec design` give a better spectrum than the paper's, for the same photons?"
+    answer = f"""In simulation, the average error of the spectrum is {errors[_PAPER, _EXACT]:.1%} with the paper's wedge
+of aluminium and acrylic. It is {single[_EXACT]:.1%} with at most {_STEPS} sheets that klspec chooses from a stock of
+common materials, and {errors[_EVEN, _EXACT]:.1%} if the whole stock is simply measured sheet by sheet. If the thin
+sheets are about {_FOIL_ERROR:.0%} off their stated thickness, the chosen sheets give {single[_ERRING]:.1%},
+or {single[_STATED]:.1%} when klspec is told that tolerance. The whole stock then gives {errors[_EVEN, _ERRING]:.1%}
+and {errors[_EVEN, _STATED]:.1%}."""
+    terms = "prior automatic bench wedge scenario RMSE coverage"
+    return study.report("design", "The design of a wedge", question, answer, terms, [_results(table, plans, trials)])
 
 
 def _compared(trials: int, seed: int, numbered: tuple[int, Scenario]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -86,7 +90,7 @@ def _compared(trials: int, seed: int, numbered: tuple[int, Scenario]) -> tuple[p
     plans, runs = [], []
     for name, stack in _DESIGNS.items():
         started = time.perf_counter()
-        plan = design(stock, prior, _PHOTONS, _STEPS, stack=stack)
+        plan = design(stock, prior, PHOTONS_IN_ALL, _STEPS, stack=stack)
         facts = {"seconds": time.perf_counter() - started, "cost of the limit": plan.cost_of_limit}
         steps = "; ".join(f"{plan.describe(step)}: {photons:.3g}" for step, photons in enumerate(plan.exposures))
         plans.append({"scenario": scenario.name, "wedge": name, **facts, "steps and photons": steps})
@@ -118,16 +122,10 @@ def _draw(study: Study, table: pd.DataFrame) -> None:
     shown = table[table["wedge"] != _PAPER]
     with canvas(9, 4, "A dot for each scenario, and a bar at their geometric mean (simulated)") as picture:
         axes = picture.subplots()
-        axes.set_xscale("log", base=2)
-        layout = {"data": shown, "x": "realised", "y": "wedge", "hue": "foils", "ax": axes}
-        sns.stripplot(**layout, palette=[BLUE, ORANGE, GREEN], dodge=True, jitter=False, alpha=0.6, size=6)
-        bars = {"marker": "|", "markersize": 18, "linestyle": "", "errorbar": None, "zorder": 5}
-        sns.pointplot(**layout, **bars, palette=["black"] * 3, dodge=0.533, legend=False)
+        draw_ratios(axes, shown, [BLUE, ORANGE, GREEN], x="realised", y="wedge", hue="foils")
         predicted = shown.groupby("wedge", sort=False)["predicted"].agg(geometric_mean)
         axes.plot(predicted, range(predicted.size), "D", color="black", fillstyle="none", label="predicted")
-        axes.axvline(1, color="black", linewidth=0.8)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(xlabel="RMSE (9), relative to the paper's wedge at equal photons", ylabel="")
+        axes.set(xlabel="RMSE, relative to the paper's wedge at equal photons", ylabel="")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
         study.figure("design", picture, table)
 
@@ -139,10 +137,10 @@ def _summary(table: pd.DataFrame) -> pd.DataFrame:
     groups = table.groupby(["wedge", "foils"], sort=False)
     columns = {
         "RMSE": groups["RMSE"].agg(geometric_mean),
-        "over the paper's": groups["realised"].agg(_with_error),
-        "predicted": groups["predicted"].agg(geometric_mean),
-        "over even exposures'": groups["to_even"].agg(_with_error),
-        "truth in the 90% band": percent(groups["band"].mean()),
+        "ratio to the paper's wedge": groups["realised"].agg(_with_error),
+        "predicted ratio": groups["predicted"].agg(geometric_mean),
+        "ratio to the whole stock": groups["to_even"].agg(_with_error),
+        "coverage of the band": percent(groups["band"].mean()),
     }
     return pd.DataFrame(columns).reset_index()
 
@@ -155,45 +153,50 @@ def _with_error(ratios: pd.Series) -> str:
 def _costs(plans: pd.DataFrame) -> pd.DataFrame:
     groups = plans.groupby("wedge", sort=False)
     columns = {
-        "cost of the limit, median": groups["cost of the limit"].median().map("{:.1%}".format),
-        "largest": groups["cost of the limit"].max().map("{:.1%}".format),
-        "seconds to design, median": groups["seconds"].median(),
-        "longest": groups["seconds"].max(),
+        "median cost of the limit": groups["cost of the limit"].median().map("{:.1%}".format),
+        "largest cost": groups["cost of the limit"].max().map("{:.1%}".format),
+        "median time to design (s)": groups["seconds"].median(),
+        "longest time (s)": groups["seconds"].max(),
     }
     return pd.DataFrame(columns).reset_index()
 
 
-def _page(table: pd.DataFrame, plans: pd.DataFrame, trials: int) -> str:
+def _results(table: pd.DataFrame, plans: pd.DataFrame, trials: int) -> str:
     stock = common_sheets()
     materials = ", ".join(each.name for each in stock.materials)
-    return f"""# The design of a wedge
+    return f"""## Method
 
-All data are simulated. Every wedge gets {_PHOTONS:,.0f} open-beam photons in all. The paper's shares them evenly among
-its {paper_wedge().rays} steps. The stock is {stock.rays} common sheets ({materials}),
-each measured alone, and the open beam.
-A design picks at most {_STEPS} steps from that stock, and their exposures, knowing only the scenario's prior.
+All data are simulated, and every wedge gets {PHOTONS_IN_ALL:,.0f} photons in all. The stock is {stock.rays} common
+sheets ({materials}). The wedges are:
 
-Each of {table["scenario"].nunique()} held-out scenarios is measured {trials} times with Poisson noise,
-and estimated automatically. The estimate knows the stated thicknesses and each step's exposure, and is given no
-standard deviations.
-Where foils are off, each sheet of up to {10 * _THICKEST_FOIL_CM:g} mm has a normal error with that standard
-deviation, drawn for each trial and the same in every step that holds the sheet. "As stated", the estimate is given
-that tolerance. The paper's wedge has no foil, and stays exact.
+- **The paper's wedge,** with the photons shared evenly among its {paper_wedge().rays} steps.
+- **The whole stock:** each sheet alone and the open beam, with the photons shared evenly.
+- **Designed wedges:** `klspec.design` picks at most {_STEPS} steps and the photons for each, knowing only the
+  scenario's prior. A step is a single sheet, or a stack of up to two.
+
+Each of {table["scenario"].nunique()} held-out scenarios is measured in {trials} trials with Poisson noise. The
+automatic estimate is given the stated thicknesses and each step's photons, but no standard deviations.
+
+A **foil** is a sheet of up to {10 * _THICKEST_FOIL_CM:g} mm. Where foils are off, each has a normal error of thickness
+with a standard deviation of {_FOIL_ERROR:.0%}, drawn for each trial and the same in every step that holds the foil.
+“Tolerance given” means that the estimate is told this standard deviation. The paper's wedge has no foil.
 
 ## The error of the spectrum
 
 ![The error on each wedge, relative to the paper's](design.png)
 
-RMSE (9) is averaged over the trials; the table has geometric means over the scenarios, ± their standard error
-([CSV](design.csv)). The predicted ratio is the design's own criterion. It allows for errors of the foils and of the
-bench whether or not the simulation has them, and takes the prior to be fair, which some scenarios' are not. The band
-is judged in the bins above 5% of the peak.
+The RMSE is averaged over the trials. The table gives geometric means over the scenarios, ± their standard error
+([CSV](design.csv)). A ratio below 1 means a smaller RMSE than on the paper's wedge, or on the whole stock with the same
+foils. The predicted ratio is what `design` expects before any measurement, relative to the paper's wedge. It allows for
+errors of the foils and of the bench whether or not the simulation has them. It also assumes that the prior is roughly
+right, which in some scenarios it is not.
 
 {markdown(_summary(table), ".2g")}
 
 ## The limit on steps, and the time
 
-The cost of the limit is certified: the predicted error is at most that much above the best plan's with any number of
-the same candidates. [Every plan](design-plans.csv).
+The cost of the limit is what is lost by allowing only {_STEPS} steps. It is a proven bound: the design's predicted
+error is at most that much above the best possible with any number of the same candidate steps. The table gives the
+median and the worst case over the scenarios. [Every plan, as CSV](design-plans.csv).
 
 {markdown(_costs(plans), ".2g")}"""

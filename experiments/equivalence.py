@@ -1,4 +1,4 @@
-"""radius, misfit and λ along the path, and how well each can be recovered from another."""
+"""Whether the paper's problems (5), (6) and (7) give one spectrum, and how exactly their parameters convert."""
 
 from __future__ import annotations
 
@@ -51,47 +51,64 @@ def run(study: Study) -> str:
     _draw(study, along, marked)
     worst = trips.drop(columns=list(_PARAMETERS)).groupby("solver", sort=False).max()
     errors = worst[["radius to lam", "misfit to lam"]].max(axis=1)
-    conic = ", ".join(f"{errors[name]:.0e} ({name})" for name in _CONIC)
     many = _many_problems(study)
     solved = many[many["solved"]]
-    page = f"""# Radius, misfit and λ (simulated)
+    question = "The paper states its method as three equivalent problems. Can klspec convert exactly between them?"
+    answer = f"""Each problem has one parameter: a radius, a misfit or a weight λ. On a simulated measurement,
+klspec's Newton solver recovers λ from either of the others with a relative error of at most {errors["newton"]:.0e}, and
+three general convex solvers with at most {errors[list(_CONIC)].max():.0e}. In {len(many)} further cases, most with
+added constraints, penalties or unknowns, {len(solved)} are solved in all three forms. Their three spectra differ by at
+most {solved["between forms"].max():.0e}, summed over the bins."""
+    sections = [_conversions(problem, worst, marked), _with_extras(many)]
+    terms = "prior (7) forms solvers wedge L1 nuisance"
+    return study.report("equivalence", "Radius, misfit and λ", question, answer, terms, sections)
 
-The paper's wedge at 1e5 photons: a low counting window, from a bare tube prior. At each marked point, each parameter
-is converted to the other two. A conic solver gives λ as the multiplier of (5), or the inverse of that of (6).
-[The round trips](equivalence.csv) and [the path](equivalence-path.csv), as CSV.
 
-![The three parameters along the path](equivalence.png)
+def _conversions(problem: Problem, worst: pd.DataFrame, marked: pd.DataFrame) -> str:
+    return f"""## One measurement, three parameters
 
-## The largest relative error in each direction
+The data are one simulated measurement of the paper's wedge, with {problem.open_beam.max():,.0f} photons a ray. The true
+spectrum is that of a photon-counting detector's low-energy window, and the prior is the tube's spectrum alone. Solving
+(7) at each λ gives a radius and a misfit, which trace the curves below ([CSV](equivalence-path.csv)).
 
-{markdown(worst.reset_index(), ".0e")}
+![The radius and the misfit at each λ](equivalence.png)
 
-## The marked points
+The conversions are tested at the circled points (`lam` is λ):
 
 {markdown(marked, ".6g")}
 
+## The largest relative error in each direction
+
+At each point, a solver is given one parameter and must return the other two. A conic solver gives λ as the Lagrange
+multiplier of (5), or the inverse of that of (6). An error of “inf” means that the solver failed.
+[Every conversion, as CSV](equivalence.csv).
+
+{markdown(worst.reset_index(), ".0e")}
+
 ## The ends
 
-{markdown(_ends(problem), ".6g")}
+These are the conversions at the ends of the curves. An infinite λ returns the prior, and λ = 0 ignores it.
 
-## Many problems, with extras
+{markdown(_ends(problem), ".6g")}"""
 
-Each row is a kind of extra on several simulated scenarios, at {many["photons"].min():.0e} to
-{many["photons"].max():.0e} photons and λ from {many["lam"].min():g} to {many["lam"].max():g}. A solver takes (7), and
-then (5) and (6) at that answer's radius and misfit, with a penalty in (6) divided by λ. The table has the largest L1
-distance of those two spectra from that of (7), the largest distance of (7)'s from the first solver's, and the largest
-relative error of the λ that (5) and (6) give back. The constraints are set to bind, and the nuisance terms are a
-build-up and a floor. [Every case](equivalence-extras.csv), as CSV.
+
+def _with_extras(many: pd.DataFrame) -> str:
+    return f"""## Many problems, with extras
+
+An extra is something added to the paper's problem: a constraint (on the mean energy, or a norm ball about the prior),
+a penalty (total variation, or smoothness), a least-squares misfit, or nuisance terms (“terms”, for scatter and a
+background). The constraints are set so that they bind. Each extra is tried on {many["scenario"].nunique()} simulated
+spectra, with {many["photons"].min():,.0f} to {many["photons"].max():,.0f} photons a ray and λ
+from {many["lam"].min():g} to {many["lam"].max():g}.
+
+A solver first solves (7). It then solves (5) and (6) at that answer's radius and misfit, with any penalty in (6)
+divided by λ. The table gives the worst case of each row ([every case, as CSV](equivalence-extras.csv)):
+
+- **Between forms:** the L1 distance of the spectra of (5) and (6) from that of (7).
+- **Between solvers:** the L1 distance of the spectrum of (7) from that of the solver in the row above.
+- **Error of λ:** the relative error of the λ that (5) and (6) give back.
 
 {markdown(_summary(many), ".0e")}"""
-    study.page("equivalence", page)
-    return f"""## Radius, misfit and λ
-
-From the radius or the misfit, Newton returns λ to a relative error of at most {errors["newton"]:.0e}.
-The conic solvers' multipliers give it to {conic}.
-With constraints, penalties and nuisance terms, {len(solved)} of {len(many)} cases are solved in all three forms, whose
-spectra are within {solved["between forms"].max():.0e} (L1) of each other.
-[The path, all six directions, the ends and the extras](equivalence.md)."""
 
 
 def _many_problems(study: Study) -> pd.DataFrame:
@@ -183,12 +200,12 @@ def _ends(problem: Problem) -> pd.DataFrame:
 
 def _draw(study: Study, path: pd.DataFrame, marked: pd.DataFrame) -> None:
     names = {"lam": "λ of (7)", "radius": "radius of (5)", "misfit": "misfit of (6)"}
-    with canvas(11, 3.4, "One path, three parameters (simulated)") as picture:
+    with canvas(11, 3.4, "The parameters at which the three problems give the same spectrum (simulated)") as picture:
         for axes, (x, y) in zip(
             picture.subplots(1, 3), (("lam", "radius"), ("lam", "misfit"), ("misfit", "radius")), strict=True
         ):
             axes.loglog(path[x], path[y], color=BLUE)
-            axes.plot(marked[x], marked[y], "o", color=RED, fillstyle="none", label="round trips")
+            axes.plot(marked[x], marked[y], "o", color=RED, fillstyle="none", label="conversions tested")
             axes.set(xlabel=names[x], ylabel=names[y])
         axes.legend()
         study.figure("equivalence", picture)

@@ -145,7 +145,7 @@ class Background(Fault):
     share: float = 0.01
 
     def __str__(self) -> str:
-        return f"{self.share:.0%} of the beam reaches the pixel around the phantom"
+        return f"{self.share:.0%} of the beam bypasses the phantom and reaches the pixel"
 
     def stray(self, phantom: Phantom, energies: Array, spectrum: Array, rng: Generator) -> float:
         return self.share
@@ -216,7 +216,7 @@ class Afterglow(Fault):
     lingering: float = 0.3
 
     def __str__(self) -> str:
-        return f"{self.share:.0%} of each reading is stored light, of which {self.lingering:.0%} outlasts each row"
+        return f"{self.share:.0%} of a reading is light from earlier rows, fading to {self.lingering:.0%} per row"
 
     def read(self, signal: Array, rng: Generator) -> Array:
         stored = [signal[0]]
@@ -241,7 +241,7 @@ class WarmUp(Fault):
     change: float = 0.01
 
     def __str__(self) -> str:
-        return f"the output drifts by ±{self.change:.0%} over the rows, settling exponentially"
+        return f"the tube's output drifts by ±{self.change:.0%} over the rows, settling exponentially"
 
     def read(self, signal: Array, rng: Generator) -> Array:
         settled = np.expm1(-2 * _times(signal)) / np.expm1(-2)
@@ -253,7 +253,7 @@ class Oscillation(Fault):
     amplitude: float = 0.005
 
     def __str__(self) -> str:
-        return f"the output swings by {self.amplitude:.1%}, through 1.5 to 3 periods over the rows"
+        return f"the tube's output swings by {self.amplitude:.1%}, through 1.5 to 3 periods over the rows"
 
     def read(self, signal: Array, rng: Generator) -> Array:
         turns = rng.uniform(1.5, 3) * _times(signal) + rng.uniform()
@@ -273,6 +273,12 @@ FITTED_KINDS: dict[str, Fault] = {
     "dead time": DeadTime(),
 }
 IMPERFECT: Bench = tuple(FITTED_KINDS.values())
+NO_FAULT, ALL_FAULTS = "no fault", "all faults together"
+BENCHES: dict[str, Bench] = {
+    NO_FAULT: FAULTLESS,
+    **{name: (fault,) for name, fault in FITTED_KINDS.items()},
+    ALL_FAULTS: IMPERFECT,
+}
 
 OTHER_FORMS: dict[str, Fault] = {
     "paralysable dead time": Paralysis(),

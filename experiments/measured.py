@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 
-from klspec.base.arrays import Array, Mask
+from klspec.base.arrays import Mask
 from klspec.calibration.estimate import estimate
 from klspec.calibration.measurement import Measurement
 from klspec.calibration.result import Estimate
 from klspec.calibration.rules import choose_lam
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.scores import ERROR, HALF_WIDTH, INSIDE, log_error, prediction_scores
+from klspec.experiments.harness.wording import BAUR
 from klspec.experiments.paper.bench_study import EM_ITERATIONS
 from klspec.files.tables.reader import read_table
 from klspec.forms import Lagrangian, Weighted
@@ -27,13 +29,14 @@ from klspec.solution import Solution
 from klspec.solvers.em import em
 from klspec.solvers.solve import solve
 
-_ERROR, _INSIDE, _WIDTH = "error (%)", "rows inside", "half-width (%)"
-_AUTOMATIC, _ALTERNATE = "automatic", "alternate rows"
-_SPLITS = (_ALTERNATE, "PMMA", "Al", "Cu")
+_AUTOMATIC, ALTERNATE = "automatic", "alternate rows"
+_SPLITS = (ALTERNATE, "PMMA", "Al", "Cu")
 
 
 @dataclass(frozen=True)
 class Wedge:
+    """One of Baur et al.'s measured tables, with the prior that is used for it."""
+
     name: str
     table: Measurement
     prior: Spectrum
@@ -45,12 +48,12 @@ class Wedge:
 
     @property
     def materials(self) -> list[str]:
-        """Each row's; it has only one."""
+        """The name of each row's one material."""
         phantom = self.table.phantom
         return [phantom.materials[column].name for column in phantom.thicknesses.argmax(axis=1)]
 
     def held_out(self, split: str) -> Mask:
-        if split == _ALTERNATE:
+        if split == ALTERNATE:
             return np.arange(self.table.phantom.rays) % 2 == 1
         return np.array([name == split for name in self.materials])
 
@@ -73,60 +76,52 @@ def run(study: Study) -> str:
         for row in _judged(wedge, split)
     )
     study.table("measured", frame)
-    errors = frame.pivot_table(_ERROR, "method", ["held out", "wedge"], sort=False)
+    errors = frame.pivot_table(ERROR, "method", ["held out", "wedge"], sort=False)
     errors.columns = [", ".join(column) for column in errors.columns]
     results = [estimate(wedge.table.problem(wedge.prior)) for wedge in wedges]
     _draw_residuals(study, wedges, results)
-    page = f"""# Measured wedges
+    question = "On real measurements, how well does an estimated spectrum predict readings that it was not fitted to?"
+    method = f"""## Predicting rows that were held out
 
-Transmission through Al, PMMA and Cu, **measured by Baur et al.** (Rev. Sci. Instrum., 2019; repository
-ManuelBaur/PhD_defense). The prior is SpekPy's tube behind 1 mm Al, on 0.3 mm CsI. The true spectra are unknown, so each
-method predicts rows that it did not see: alternate ones, or all of one material. KL and weighted KL take λ from the
-L-curve, and EM runs {EM_ITERATIONS} iterations. The table is the RMS of the log error on the held-out rows, in percent
+The data are transmissions through steps of Al, PMMA (acrylic) and Cu, {BAUR}. Each table has one tube voltage, and a
+row for each step. The prior is SpekPy's model of the tube behind 1 mm Al, detected by 0.3 mm CsI.
+
+The true spectra are unknown, so each method is fitted to some rows and predicts the others. The rows held out are
+either every other one, or all those of one material. “KL” is problem (7). It and weighted KL take λ from the corner of
+the L-curve, which plots the misfit against the divergence from the prior. EM runs {EM_ITERATIONS} iterations. “With a
+background” also fits a constant signal that the steps do not attenuate.
+
+The table gives the error of each prediction in percent, with a column for each set of held-out rows
 ([CSV](measured.csv)).
 
-{markdown(errors.reset_index(), ".1f")}
-
-{_intervals(frame[frame["method"] == _AUTOMATIC])}
-
-## What the whole tables say of the bench
-
-{_terms(wedges, results)}
-
-![Residuals against thickness, by material](measured.png)"""
-    study.page("measured", page)
-    return _finding(frame)
+{markdown(errors.reset_index(), ".1f")}"""
+    sections = [method, _intervals(frame[frame["method"] == _AUTOMATIC]), _bench_errors(wedges, results)]
+    terms = "prior automatic (7) (11) EM bench prediction"
+    return study.report("measured", "Measured wedges", question, _answer(frame), terms, sections)
 
 
-def _finding(frame: pd.DataFrame) -> str:
-    worst = frame.pivot_table(_ERROR, "method", "held out", aggfunc="max", sort=False)
-    automatic, papers = worst.loc[_AUTOMATIC], worst.drop(index=_AUTOMATIC).min()
-    errors = ", ".join(f"{split} within {automatic[split]:.1f}% ({papers[split]:.1f}%)" for split in worst.columns)
-    return f"""## Measured wedges
+def _answer(frame: pd.DataFrame) -> str:
+    worst = frame.pivot_table(ERROR, "held out", "method", aggfunc="max", sort=False)
+    best = {
+        "klspec's automatic estimate": worst[_AUTOMATIC],
+        "the best of the paper's methods": worst.drop(columns=_AUTOMATIC).min(axis=1),
+    }
+    table = pd.DataFrame(best).rename_axis("readings held out").reset_index()
+    return f"""The data are transmissions through steps of three materials, measured by Baur et al. The table gives the
+RMS error of the predicted transmission in percent, at the tube voltage where it is larger. The paper's methods were
+tried with and without a fitted background. These data also guided klspec's model of measurement errors, so they are not
+an independent test of it.
 
-On wedges measured by Baur et al., the automatic estimate predicts held-out {errors}.
-In brackets is the best of the paper's methods, with or without a background. These wedges also guided the model of
-the bench. [Method, tables and residuals](measured.md)."""
+{markdown(table, ".1f")}"""
 
 
 def _judged(wedge: Wedge, split: str) -> Iterator[dict[str, object]]:
     held = wedge.held_out(split)
     train, test = wedge.part(~held).problem(wedge.prior), wedge.part(held)
-    predicted, lower, upper = estimate(train).predict(test.phantom)[["predicted", "lower", "upper"]].to_numpy().T
-    yield {
-        "method": _AUTOMATIC,
-        _ERROR: log_error(predicted, test.transmission),
-        "rows": held.sum(),
-        _INSIDE: ((lower <= test.transmission) & (test.transmission <= upper)).sum(),
-        _WIDTH: 100 * np.mean((upper - lower) / 2 / predicted),
-    }
+    yield {"method": _AUTOMATIC, **prediction_scores(estimate(train).predict(test.phantom), test.transmission)}
     unseen = test.problem(wedge.prior)
     for method, solution in _papers_methods(train):
-        yield {"method": method, _ERROR: log_error(solution.predict(unseen), unseen.counts)}
-
-
-def log_error(predicted: Array, measured: Array) -> float:
-    return 100 * float(np.sqrt(np.mean(np.log(predicted / measured) ** 2)))
+        yield {"method": method, ERROR: log_error(solution.predict(unseen), unseen.counts)}
 
 
 def _papers_methods(train: Problem) -> Iterator[tuple[str, Solution]]:
@@ -138,24 +133,34 @@ def _papers_methods(train: Problem) -> Iterator[tuple[str, Solution]]:
 
 
 def _intervals(automatic: pd.DataFrame) -> str:
-    table = automatic[["held out", "wedge", "rows", _INSIDE, _WIDTH]].astype({"rows": int, _INSIDE: int})
-    materials = table[table["held out"] != _ALTERNATE]
-    share = materials[_INSIDE].sum() / materials["rows"].sum()
-    return f"""The automatic estimate's 90% intervals hold {share:.0%} of the rows of held-out materials. They do not
-include the noise of those rows.
+    table = automatic[["held out", "wedge", "rows", INSIDE, HALF_WIDTH]].astype({"rows": int, INSIDE: int})
+    materials = table[table["held out"] != ALTERNATE]
+    share = materials[INSIDE].sum() / materials["rows"].sum()
+    return f"""## How often the intervals contain the measurement
+
+The automatic estimate gives each prediction a 90% interval. When a whole material is held out, {share:.0%} of its rows
+lie inside their intervals. The intervals do not include the noise of the rows that they predict.
 
 {markdown(table, ".1f")}"""
 
 
-def _terms(wedges: list[Wedge], results: list[Estimate]) -> str:
-    rows = [
-        (wedge.name, str(term), term.probability)
+def _bench_errors(wedges: list[Wedge], results: list[Estimate]) -> str:
+    found = [
+        f"- **{wedge.name}:** {term}."
         for wedge, result in zip(wedges, results, strict=True)
         for term in result.bench.terms
     ]
-    if not rows:
-        return "They call for no error of the bench."
-    return markdown(pd.DataFrame(rows, columns=["wedge", "term", "probability"]), ".0%")
+    listed = "\n".join(found) or "It finds none."
+    return f"""## What the whole tables say of the bench
+
+Fitted to all the rows, the automatic estimate looks for errors of the bench. In brackets are the 90% interval of an
+error's size and, where it is in doubt, the probability that the error is there at all.
+
+{listed}
+
+The figure shows what each fit leaves unexplained. On the left, a background is the only error that is fitted.
+
+![Residuals against thickness, by material](measured.png)"""
 
 
 def _draw_residuals(study: Study, wedges: list[Wedge], results: list[Estimate]) -> None:

@@ -24,6 +24,8 @@ BENCH_PHOTONS = 1e7
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """A true spectrum and a prior, on 1 keV bins from 10 keV and on any scale, and the open beam's photons a ray."""
+
     name: str
     photons: float
     truth: Array

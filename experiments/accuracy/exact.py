@@ -12,7 +12,7 @@ from klspec.errors import InfeasibleError
 from klspec.experiments import scenarios
 from klspec.experiments.accuracy.baselines import Hardware, thickness_fit, truncated_svd
 from klspec.experiments.harness.context import Study, markdown, seconds_of
-from klspec.experiments.harness.scores import SIGNAL, geometric_mean, percent, scores
+from klspec.experiments.harness.scores import geometric_mean, percent, scores
 from klspec.forms import Lagrangian
 from klspec.physics import Phantom, material
 from klspec.physics.hardening import half_value_layer
@@ -32,16 +32,17 @@ _WRONG_HARDWARE = {
     "110 kV, CsI taken for GOS": Hardware(2.5, "GOS", 0.3),
 }
 _COVERAGES = {
-    "band": "spectrum",
+    "band": "spectrum (the band)",
     "mean energy": "mean energy",
     "HVL": "half-value layer",
     "water": "transmission through water",
 }
 
 
-def run(study: Study) -> str:
+def run(study: Study) -> tuple[str, str]:
+    """Return the section and its finding."""
     pairs = scenarios.held_out() + (scenarios.from_czt_response(study.samples) if study.samples else [])
-    pairs = pairs[::7] if study.quick else pairs
+    pairs = pairs[7:8] if study.quick else pairs
     repeats = 1 if study.quick else _TRIALS
     jobs = [
         (scenario, [study.seed, number, trial, 2], trial == 0)
@@ -66,7 +67,12 @@ def run(study: Study) -> str:
     study.table("accuracy", means.reset_index())
     study.table("accuracy-summary", overall.reset_index())
     _draw(study, ratios[overall.index], overall["geometric mean"])
-    return _section(means, overall, repeats, _seconds(study))
+    finding = f"""On {len(means)} simulated spectra that were not used to tune it, and with no fault in the set-up, its
+average error is {geometric_mean(means["automatic"]):.1%}. That is {overall["geometric mean"]["automatic"]:.2f} times
+the error of the paper's method at its best, with the weight λ chosen by comparing with the true spectrum. In the worst
+case, the ratio is {overall["worst scenario"]["automatic"]:.2f}. The spectrum's 90% intervals contain the truth at
+{means["band"].mean():.0%} of the energies, and at {means["band"].min():.0%} for the spectrum where they do worst."""
+    return _section(means, overall, repeats, _seconds(study)), finding
 
 
 def _section(means: pd.DataFrame, overall: pd.DataFrame, repeats: int, seconds: list[float]) -> str:
@@ -76,43 +82,61 @@ def _section(means: pd.DataFrame, overall: pd.DataFrame, repeats: int, seconds: 
     )
     columns = {
         "RMSE at the best λ": means[_BEST],
-        "automatic, relative": means["automatic"] / means[_BEST],
+        "ratio of the automatic estimate": means["automatic"] / means[_BEST],
         _SEEDS: means[_SEEDS],
-        "band holds": percent(means["band"]),
+        "coverage of the band": percent(means["band"]),
         "degrees of freedom": means["degrees of freedom"].round(1),
     }
     hardware = means[["automatic", _THICKNESS_FIT, _BEST]].dropna()
     return f"""## Exact data
 
-{len(means)} scenarios of {repeats} trials, on the paper's wedge. The method's settings were chosen on
-{len(scenarios.design())} other scenarios. Scenarios named XCIST take their truth from that project's model of a CZT
-pixel. Errors are RMSE (9), averaged over the trials, relative to that of (7) at each trial's best λ. Methods marked *
-are tuned with the truth in hand, which no user has. [Every mean, as CSV](accuracy.csv).
+The paper's wedge was simulated with Poisson noise and no other error, in {len(means)} held-out scenarios
+with {repeats} trials each. The automatic estimate's settings were chosen on {len(scenarios.design())} other scenarios.
+In a scenario's name, GOS, CsI, CdWO4 and CZT are sensor materials. A “bare tube prior” leaves out the detector, and a
+“nominal prior” has klspec's default model of it. Those named XCIST take their truth from that simulator's CZT pixel.
 
-One automatic estimate takes {np.median(seconds):.2f} s (median), and the slowest {max(seconds):.2f} s.
-Each scenario's first trial was repeated with another seed. The two spectra differ in RMSE (9) by at most
-{means[_SEEDS].max():.2g}.
+Each method's RMSE is averaged over the trials, and divided by that of (7) at each trial's best λ. So a ratio below 1
+beats the best that the paper's method can do. The table gives the geometric mean of the ratios, and the largest.
+Methods marked with a star are tuned against the true spectrum, which no user has. [Every mean, as CSV](accuracy.csv).
 
 ![Error of each method in each scenario](accuracy.png)
 
 {markdown(overall.reset_index())}
 
-The unimodality rule has no answer when no λ passes its test; those trials are left out of its mean.
+Four of the methods are (7) with a rule for λ:
 
-### How often the 90% intervals hold the truth
+- **l-curve** takes the corner of the curve of the misfit against the divergence from the prior.
+- **discrepancy** takes the largest λ that fits the data within their noise.
+- **validation** takes the λ that best predicts rays that were held out.
+- **unimodal** takes the smallest λ whose spectrum has one peak, apart from the tube's lines. If there is none, the
+  trial has no answer, and is left out of the mean.
+
+Truncated SVD is least squares in the directions that the data determine best. The other directions are zero, or are
+taken from the prior.
+
+One automatic estimate takes {np.median(seconds):.2f} s (median), and the slowest takes {max(seconds):.2f} s. It uses
+random numbers, so each scenario's first trial was fitted again with another seed. The RMSE between the two spectra is
+at most {means[_SEEDS].max():.2g}.
+
+### How often the 90% intervals contain the truth
 
 {markdown(coverages, ".0%")}
 
-The band is judged in the bins above {SIGNAL:.0%} of the peak. It is calibrated over scenarios, not within each: what
-the data cannot see is the same in every trial of a scenario.
+The half-value layer is the thickness of aluminium that halves the signal. The band aims at 90% over many scenarios, not
+within each, because what the data cannot determine is wrong in the same way in every trial of a scenario.
 
 ### A wrong filter metal or sensor
 
-RMSE (9), beside that of a plain least-squares fit of two thicknesses: the prior's aluminium filter and its sensor.
+Would a simple physical fit do as well? In these scenarios the prior has the wrong hardware. The table gives the RMSE,
+beside that of a least-squares fit of just two thicknesses: those of the prior's aluminium filter and of its sensor.
 
 {markdown(hardware.reset_index())}
 
 ### By scenario
+
+The ratio is to the RMSE at the best λ. “Between two seeds” is the RMSE between two automatic estimates from the same
+data. The degrees of freedom are the number of features of the spectrum that the data determine; the rest is the
+prior's.
 
 {markdown(pd.DataFrame(columns).reset_index())}"""
 
@@ -176,7 +200,7 @@ def _draw(study: Study, ratios: pd.DataFrame, means: pd.Series) -> None:
             zorder=5,
         )
         axes.axvline(1, color="black", linewidth=0.8)
-        axes.set(xlabel="RMSE (9), relative to (7) at its best λ     (* tuned with the truth)", ylabel="")
+        axes.set(xlabel="RMSE, relative to the paper's (7) at its best λ     (* tuned with the truth)", ylabel="")
         axes.set_xticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
         axes.legend(loc="upper right")
         study.figure("accuracy", picture)

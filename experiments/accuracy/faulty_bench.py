@@ -10,19 +10,14 @@ from matplotlib.ticker import LogLocator
 
 from klspec.calibration.estimate import estimate
 from klspec.experiments import faults, scenarios
+from klspec.experiments.faults import ALL_FAULTS, NO_FAULT
 from klspec.experiments.harness.context import Study, markdown
-from klspec.experiments.harness.scores import geometric_mean, percent, scores
+from klspec.experiments.harness.scores import HEADINGS, geometric_mean, percent, scores
 from klspec.report.plots import BLUE, ORANGE, canvas
 
-_FAULTLESS, _TOGETHER = "faultless", "all together"
-_FITTED_KINDS = {
-    _FAULTLESS: faults.FAULTLESS,
-    **{name: (fault,) for name, fault in faults.FITTED_KINDS.items()},
-    _TOGETHER: faults.IMPERFECT,
-}
 _OTHER_FORMS = {name: (fault,) for name, fault in faults.OTHER_FORMS.items()}
-_BENCHES = _FITTED_KINDS | _OTHER_FORMS
-_MODE, _FITTED, _OFF = "bench's errors", "fitted", "off"
+_BENCHES = faults.BENCHES | _OTHER_FORMS
+_MODE, _FITTED, _OFF = "bench's errors", "fitted", "ignored"
 _TRIALS, _OTHER_FORMS_TRIALS, _OFF_TRIALS = 6, 3, 2
 
 
@@ -35,9 +30,10 @@ class _Job:
     seed: list[int]
 
 
-def run(study: Study) -> str:
+def run(study: Study) -> tuple[str, str]:
+    """Return the section and its finding."""
     pairs = scenarios.for_the_bench()[-1:] if study.quick else scenarios.for_the_bench()
-    benches = [_FAULTLESS, _TOGETHER, "afterglow"] if study.quick else list(_BENCHES)
+    benches = [NO_FAULT, ALL_FAULTS, "afterglow"] if study.quick else list(_BENCHES)
     jobs = [
         _Job(scenario, bench, mode, trial, [study.seed, number, trial, 3])
         for mode in (_FITTED, _OFF)
@@ -47,12 +43,17 @@ def run(study: Study) -> str:
     ]
     trials = pd.DataFrame(study.in_parallel(_trial, jobs, "Benches with faults"))
     pairing = [_MODE, "scenario", "trial"]
-    faultless = trials[trials["bench"] == _FAULTLESS].set_index(pairing)["RMSE"].rename("faultless RMSE")
+    faultless = trials[trials["bench"] == NO_FAULT].set_index(pairing)["RMSE"].rename("faultless RMSE")
     paired = trials.join(faultless, on=pairing).drop(columns="trial")
     means = paired.groupby([_MODE, "bench", "scenario"], sort=False).mean().reset_index()
     means["ratio"] = means["RMSE"] / means["faultless RMSE"]
     _draw(study, means)
-    return _section(means)
+    errors = means.groupby([_MODE, "bench"])["RMSE"].agg(geometric_mean)
+    finding = f"""A second test, on {len(pairs)} spectra with little noise, gives the set-up
+{len(faults.FITTED_KINDS)} faults at once, such as scatter and wrong densities. The error is
+then {errors[_FITTED, ALL_FAULTS]:.1%}, against {errors[_FITTED, NO_FAULT]:.1%} with no fault. If the estimate is told
+to ignore such faults, its error is {errors[_OFF, ALL_FAULTS]:.0%}."""
+    return _section(means), finding
 
 
 def _trials(bench: str, mode: str) -> int:
@@ -71,17 +72,21 @@ def _trial(job: _Job) -> dict[str, object]:
 def _section(means: pd.DataFrame) -> str:
     other = means["bench"].isin(_OTHER_FORMS)
     fitted = means[means[_MODE] == _FITTED]
-    by_scenario = fitted.pivot_table("RMSE", "scenario", "bench", sort=False)[[_FAULTLESS, _TOGETHER]]
+    by_scenario = fitted.pivot_table("RMSE", "scenario", "bench", sort=False)[[NO_FAULT, ALL_FAULTS]]
     return f"""## A bench with faults
 
-{len(by_scenario)} scenarios with nominal priors, on the paper's wedge at {scenarios.BENCH_PHOTONS:,.0f} photons a ray.
-The simulated bench shares no code with the estimator's model of a bench, and reads its open beam through the same
-faults. Each trial draws the faults' signs and random sizes afresh. A full run has {_TRIALS} trials of a scenario and
-fault ({_OTHER_FORMS_TRIALS} for the other forms), and {_OFF_TRIALS} with the bench's errors off (`bench=False`).
+A real bench departs from the paper's model. Here the paper's wedge is simulated with such faults,
+in {len(by_scenario)} held-out scenarios. There are {scenarios.BENCH_PHOTONS:,.0f} photons a ray, so that noise does not
+hide the faults. The simulation shares no code with klspec's model of a bench, and reads the open beam through the same
+faults. Each trial draws the faults' signs and random sizes afresh.
 
-RMSE (9) is averaged over the trials. A ratio is to the same trials and setting on the faultless bench. Both are
-geometric means over the scenarios. "Holds" is how often a 90% interval holds the truth, and the width is that of the
-mean energy's. [Every mean, as CSV](accuracy-bench.csv).
+The data are estimated in two ways: with the bench's errors **fitted**, which is the default, and with them **ignored**
+(`bench=False`). In a full run, each scenario and fault has {_TRIALS} trials fitted ({_OTHER_FORMS_TRIALS} for faults of
+other forms) and {_OFF_TRIALS} ignored.
+
+In the tables, the RMSE is averaged over the trials. “Ratio” divides it by the RMSE of the same trials with no fault,
+estimated in the same way, so 1 means that the fault costs nothing. It and the RMSE are geometric means over the
+scenarios. [Every mean, as CSV](accuracy-bench.csv).
 
 ![Error and coverage under each fault](accuracy-bench.png)
 
@@ -89,7 +94,7 @@ mean energy's. [Every mean, as CSV](accuracy-bench.csv).
 
 {_described(faults.FITTED_KINDS)}
 
-{_table(means[~other])}
+{_tables(means[~other])}
 
 Each scenario's RMSE, with the bench's errors fitted:
 
@@ -97,30 +102,32 @@ Each scenario's RMSE, with the bench's errors fitted:
 
 ### Faults of other forms
 
+These test the estimate on faults that do not follow the laws above.
+
 {_described(faults.OTHER_FORMS)}
 
-{_table(means[other])}"""
+{_tables(means[other])}"""
 
 
 def _described(named: dict[str, faults.Fault]) -> str:
     return "\n".join(f"- **{name.capitalize()}:** {fault}." for name, fault in named.items())
 
 
-def _table(means: pd.DataFrame) -> str:
-    fitted, off = (means[means[_MODE] == mode].groupby("bench", sort=False) for mode in (_FITTED, _OFF))
-    columns = {
-        "RMSE": fitted["RMSE"].agg(geometric_mean),
-        "ratio": fitted["ratio"].agg(geometric_mean),
-        "worst scenario's ratio": fitted["ratio"].max(),
-        "band holds": percent(fitted["band"].mean()),
-        "mean energy holds": percent(fitted["mean energy"].mean()),
-        "width (keV)": fitted["width (keV)"].mean(),
-        "off: RMSE": off["RMSE"].agg(geometric_mean),
-        "off: ratio": off["ratio"].agg(geometric_mean),
-        "off: band holds": percent(off["band"].mean()),
-        "off: mean energy holds": percent(off["mean energy"].mean()),
-    }
-    return markdown(pd.DataFrame(columns).reset_index())
+def _tables(means: pd.DataFrame) -> str:
+    parts = []
+    for mode, rows in means.groupby(_MODE, sort=False):
+        groups = rows.groupby("bench", sort=False)
+        columns = {
+            "RMSE": groups["RMSE"].agg(geometric_mean),
+            "ratio": groups["ratio"].agg(geometric_mean),
+            "worst scenario's ratio": groups["ratio"].max(),
+            "band": percent(groups["band"].mean()),
+            "mean energy": percent(groups["mean energy"].mean()),
+            "width (keV)": groups["width (keV)"].mean(),
+        }
+        table = pd.DataFrame(columns).rename(columns=HEADINGS).rename_axis("fault").reset_index()
+        parts.append(f"With the bench's errors {mode}:\n\n{markdown(table)}")
+    return "\n\n".join(parts)
 
 
 def _draw(study: Study, means: pd.DataFrame) -> None:
@@ -130,13 +137,13 @@ def _draw(study: Study, means: pd.DataFrame) -> None:
         errors, coverage = picture.subplots(1, 2, sharey=True, width_ratios=[2, 1])
         sns.stripplot(means, x="ratio", dodge=True, jitter=False, alpha=0.7, log_scale=True, ax=errors, **style)
         errors.axvline(1, color="black", linewidth=0.8)
-        errors.set(xlabel="RMSE (9) over the faultless bench's; a dot is a scenario", ylabel="")
+        errors.set(xlabel="RMSE, relative to no fault; a dot is a scenario", ylabel="")
         errors.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         errors.xaxis.set_major_formatter("{x:g}")
         errors.minorticks_off()
         sns.barplot(means, x="mean energy", errorbar=None, saturation=1, legend=False, ax=coverage, **style)
         coverage.axvline(0.9, color="black", linewidth=0.8)
-        coverage.set(xlabel="Mean energy's interval holds", xlim=(0, 1))
+        coverage.set(xlabel="Coverage of the mean energy", xlim=(0, 1))
         coverage.xaxis.set_major_formatter("{x:.0%}")
         for axes in (errors, coverage):
             axes.axhline(first_other - 0.5, color="0.4", linestyle="--", linewidth=0.8)

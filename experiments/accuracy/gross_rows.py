@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from klspec.calibration.estimate import estimate
@@ -28,20 +27,24 @@ def run(study: Study) -> str:
         for number, scenario in enumerate(pairs)
         for trial in range(1 if study.quick else _TRIALS)
     ]
-    trials = pd.DataFrame([row for rows in study.in_parallel(_trial, jobs, "Mislabelled rows") for row in rows])
+    trials = study.rows(_trial, jobs, "Mislabelled rows")
     errors = trials.pivot_table("RMSE", "scenario", "mislabelled", sort=False)
     ratios = errors.div(errors[_CLEAN], axis=0)
-    summary = trials.groupby("mislabelled", sort=False)[["wrong rows", "of them named", "sound rows named"]].sum()
+    summary = trials.groupby("mislabelled", sort=False).sum(numeric_only=True)
     summary["RMSE"] = errors.apply(geometric_mean)
-    summary["ratio to the clean run"] = ratios.apply(geometric_mean)
+    summary["ratio"] = ratios.apply(geometric_mean)
     summary["worst scenario's ratio"] = ratios.max()
     study.table("accuracy-rows", trials)
     steps = ", ".join(f"{steps.size} of {name}" for name, steps in _STEPS_CM.items())
     return f"""## Mislabelled rows
 
-The same scenarios on an otherwise faultless bench, with {_PHANTOM.rays} steps ({steps}). Here {Mislabelled(())}.
-Rows are counted over {len(jobs)} trials, and are named if any warning mentions them.
-[Every trial, as CSV](accuracy-rows.csv).
+Does a wrong thickness in the table spoil the estimate, and is the user told? The same scenarios are simulated on
+{_PHANTOM.rays} steps ({steps}), with no other fault. Here {Mislabelled(())}.
+
+The rows are counted over {len(jobs)} trials. A row is **left out** if the estimate takes it for an outlier, and
+**named** if any warning mentions it. That includes the warning that the data contradict the prior, which lists the rows
+that the prior misses most, right or wrong. “Ratio” is the RMSE over that with no row mislabelled. It and the RMSE are
+geometric means over the scenarios. [Every trial, as CSV](accuracy-rows.csv).
 
 {markdown(summary.reset_index())}"""
 
@@ -57,10 +60,13 @@ def _outcome(scenario: scenarios.Scenario, seed: list[int], wrong: tuple[int, ..
     labels = [f"<ray {ray}>" for ray in range(_PHANTOM.rays)]  # none is part of another
     result = estimate(scenario.problem(seed, (Mislabelled(wrong),), _PHANTOM), labels=labels)
     named = {ray for ray, label in enumerate(labels) if any(label in warning for warning in result.warnings)}
+    left_out = set(result.fit.left_out)
     return {
         "scenario": scenario.name,
         "wrong rows": len(wrong),
-        "of them named": len(named & set(wrong)),
-        "sound rows named": len(named - set(wrong)),
+        "wrong rows left out": len(left_out & set(wrong)),
+        "wrong rows named": len(named & set(wrong)),
+        "right rows left out": len(left_out - set(wrong)),
+        "right rows named": len(named - set(wrong)),
         "RMSE": float(rmse(result.spectrum, scenario.spectrum)),
     }

@@ -7,11 +7,11 @@ from klspec.experiments.harness.context import Study
 
 
 def run(study: Study) -> str:
-    sections = [part.run(study) for part in (exact, faulty_bench, gross_rows, short_tables)]
-    study.page("accuracy", "\n\n".join(["# Accuracy of the automatic estimate (simulated)", *sections]))
-    automatic = study.written("accuracy-summary").set_index("method").loc["automatic"]
-    return f"""## The automatic estimate
-
-On simulated scenarios that it was not designed on, its error is {automatic["geometric mean"]:.2f} times that of (7)
-at the best λ, which needs the truth, and {automatic["worst scenario"]:.2f} times in the worst scenario.
-[Every rule for λ, a bench with faults, mislabelled rows and short tables](accuracy.md)."""
+    on_exact_data, first = exact.run(study)
+    with_faults, second = faulty_bench.run(study)
+    sections = [on_exact_data, with_faults, gross_rows.run(study), short_tables.run(study)]
+    question = "How close does klspec's automatic estimate come to the true spectrum, and can its intervals be trusted?"
+    terms = "prior automatic (7) EM bench wedge scenario window RMSE coverage"
+    return study.report(
+        "accuracy", "Accuracy of the automatic estimate", question, f"{first}\n\n{second}", terms, sections
+    )

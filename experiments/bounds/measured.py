@@ -7,26 +7,24 @@ from pathlib import Path
 from klspec.bounds.result import NoSpectrumFitsError, outward_range
 from klspec.bounds.strict import strict_bounds
 from klspec.experiments.bounds.simulated import LEVEL, Rows, usual_quantities
+from klspec.experiments.measured import Wedge
 from klspec.experiments.nuisance import TOLERANCES
-from klspec.files.tables.reader import read_table
 from klspec.inference.stated import Within
-from klspec.physics import Detector, tube_spectrum
 
 STATED_NOISE = 0.005
 BENCHES = {
     "none": {},
     "background 3%": {"background": Within(0.03)},
     "background 3%, gain 2%": {"background": Within(0.03), "gain": Within(0.02)},
-    "the seven typical": TOLERANCES,
-    "the seven, with background 3%": TOLERANCES | {"background": Within(0.03)},
-    "the seven, each tripled": {name: Within(3 * each.tolerance) for name, each in TOLERANCES.items()},
+    "typical": TOLERANCES,
+    "typical, but background 3%": TOLERANCES | {"background": Within(0.03)},
+    "three times typical": {name: Within(3 * each.tolerance) for name, each in TOLERANCES.items()},
 }
 
 
 def measured_bounds(samples: Path) -> Rows:
-    prior = Detector("CsI:0.3mm").detect(tube_spectrum(140, ["Al:1mm"])).for_fitting(1.0)
-    problem = read_table(samples / "measured" / "wedge_140kV.csv").problem(prior)
-    named = usual_quantities(prior.energies)
+    wedge = Wedge.read(samples, 140)
+    problem, named = wedge.table.problem(wedge.prior), usual_quantities(wedge.prior.energies)
     noises = {f"{STATED_NOISE:.1%}": problem.replace(sigma=STATED_NOISE * problem.counts), "estimated": problem}
     for noise, posed in noises.items():
         for label, bench in BENCHES.items():
@@ -34,7 +32,16 @@ def measured_bounds(samples: Path) -> Rows:
             try:
                 found = strict_bounds(posed, named, LEVEL, bench=bench or False)
             except NoSpectrumFitsError as error:
-                yield case | {"least misfit": error.least, "allowed": error.limit} | dict.fromkeys(named, "none fits")
+                yield (
+                    case
+                    | {"least misfit": error.least, "misfit allowed": error.limit}
+                    | dict.fromkeys(named, "none fits")
+                )
                 continue
             ranges = {name: outward_range(*found[name]) for name in named}
-            yield case | {"least misfit": found.least_misfit, "allowed": found.misfit, **ranges, "note": found.notes[0]}
+            yield case | {
+                "least misfit": found.least_misfit,
+                "misfit allowed": found.misfit,
+                **ranges,
+                "note": found.notes[0],
+            }

@@ -16,7 +16,7 @@ from klspec.calibration.estimate import estimate
 from klspec.errors import InfeasibleError
 from klspec.experiments.bounds.reference import least_value
 from klspec.experiments.constraints import CONSTRAINTS
-from klspec.experiments.design import Wedge
+from klspec.experiments.design import PHOTONS_IN_ALL, Wedge
 from klspec.experiments.faults import FAULTLESS, IMPERFECT
 from klspec.experiments.nuisance import TOLERANCES
 from klspec.experiments.scenarios import Scenario
@@ -27,7 +27,6 @@ from klspec.problem import Problem
 
 Rows = Iterator[dict[str, Any]]
 LEVEL = 0.9
-PHOTONS_IN_ALL = 2.5e6
 
 
 def usual_quantities(energies: Array) -> dict[str, Array]:
@@ -69,7 +68,7 @@ def widths(scenario: Scenario, seed: list[int]) -> Rows:
     paper = paper_wedge()
     plan = design(common_sheets(), Spectrum(scenario.energies, scenario.prior), PHOTONS_IN_ALL)
     wedges = {
-        "paper's": Wedge(paper, np.eye(paper.rays), np.full(paper.rays, PHOTONS_IN_ALL / paper.rays)),
+        "paper's": Wedge.evenly(paper, np.eye(paper.rays)),
         "designed": Wedge(plan.sheets, plan.stacks, plan.exposures),
     }
     for label, wedge in wedges.items():

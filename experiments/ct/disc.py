@@ -14,6 +14,7 @@ from scipy.ndimage import map_coordinates
 from klspec.base.arrays import Array
 from klspec.calibration.estimate import estimate
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.wording import NOT_RUN
 from klspec.physics import tube_spectrum
 from klspec.projections.correction.run import correct
 from klspec.projections.tabulation.groups import Groups
@@ -25,7 +26,7 @@ _HEADING = "## An acrylic disc (measured)"
 def section(study: Study) -> tuple[str, str]:
     """Return the section and its finding."""
     if study.samples is None:
-        return f"{_HEADING}\n\nNot run: `KLSPEC_SAMPLES` was not set.", ""
+        return f"{_HEADING}\n\n{NOT_RUN}", ""
     sinogram, lengths = _read(study.samples / "measured", every=6 if study.quick else 1)
     half = len(sinogram) // 2
     table = tabulate(sinogram[:half], paths={"PMMA": lengths[:half]}, readings="log")
@@ -42,29 +43,33 @@ def section(study: Study) -> tuple[str, str]:
         means = groups.mean(values)
         line = thicknesses * (thicknesses @ means) / (thicknesses @ thicknesses)
         departure = 100 * (means - line) / line.max()
-        rows.append({"correction": name, "RMS (%)": np.sqrt(np.mean(departure**2)), "most (%)": abs(departure).max()})
+        rows.append(
+            {"correction": name, "RMS (%)": np.sqrt(np.mean(departure**2)), "largest (%)": abs(departure).max()}
+        )
     before, after = rows
     text = f"""{_HEADING}
 
-A fan-beam sinogram of an acrylic disc with holes, from the Helsinki Tomography Challenge 2022, measured by A. Meaney
-and T. Heikkilä (repository TomographicImaging/CIL-HTC2022-Algo1 at f651b1a). The tube has a molybdenum anode at 45 kV,
-behind 0.5 mm Al. The path lengths were traced through the challenge's mask, which is a segmented full scan. Of its
-16 possible orientations and senses of rotation, the one that fits the sinogram best is used.
+This is a fan-beam scan of an acrylic disc with holes, from the Helsinki Tomography Challenge 2022, measured by A.
+Meaney and T. Heikkilä (repository TomographicImaging/CIL-HTC2022-Algo1 at f651b1a). The tube has a molybdenum anode at
+45 kV, behind 0.5 mm Al. Each ray's path length was traced through the challenge's mask of the disc, which is a
+segmented full scan. Of the mask's 16 possible orientations and directions of rotation, the one that fits the scan best
+is used.
 
-The first {half} views gave a table of {table.measurement.phantom.rays} rows, which the estimate fits to
-{100 * result.fit.residual:.2f}%. The other {len(sinogram) - half} were corrected by it.
-Their rays that are clear of edges
-were averaged in {thicknesses.size} groups, from {thicknesses.min():.1f} to {thicknesses.max():.1f} cm.
-This is how far those depart from the best straight line through zero, as a share of its largest value:
+The first {half} views were reduced to a table of {table.measurement.phantom.rays} rows, which the automatic estimate
+fits with an RMS residual of {100 * result.fit.residual:.2f}%. That spectrum then corrected the
+other {len(sinogram) - half} views. Their rays, apart from those near an edge, were averaged in {thicknesses.size}
+groups by path length, from {thicknesses.min():.1f} to {thicknesses.max():.1f} cm.
+
+Without beam hardening, the log attenuation would be proportional to the path length. The table gives how far the groups
+depart from the best straight line through zero, in percent of that line's largest value.
 
 {markdown(pd.DataFrame(rows), ".2f")}
 
-Both halves show one object through one mask. So this tests the correction, and not the spectrum, of which one material
-says little."""
-    finding = (
-        f"The held-out views of a measured acrylic disc depart from a straight line by {before['RMS (%)']:.1f}% "
-        f"before correction and {after['RMS (%)']:.2f}% after (RMS)."
-    )
+Both halves show the same object through the same mask. So this tests the correction and not the spectrum, about which
+one material says little."""
+    finding = f"""In a measured scan of an acrylic disc, the log attenuation departs from proportionality to the
+thickness by {before["RMS (%)"]:.1f}% (RMS) before correction and {after["RMS (%)"]:.2f}% after, in views that were not
+fitted."""
     return text, finding
 
 

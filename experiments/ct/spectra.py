@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from klspec.calibration.estimate import estimate
 from klspec.calibration.result import Estimate
 from klspec.experiments.ct.simulation import simulate_scan
 from klspec.experiments.harness.context import Study, markdown
-from klspec.experiments.harness.scores import geometric_mean, percent, scores
+from klspec.experiments.harness.scores import HEADINGS, geometric_mean, percent, scores
+from klspec.experiments.harness.wording import met
 from klspec.experiments.scenarios import Scenario, held_out
 from klspec.physics import Spectrum
 from klspec.projections.rods import Geometry, Rod
@@ -22,7 +22,7 @@ from klspec.projections.tabulation.run import tabulate
 
 RODS = (Rod("Al", 2.0), Rod("PMMA", 3.2), Rod("Ti", 0.8))
 FAN = Geometry(0.04, 50, 100)
-VIEWS, PIXELS, OPEN_BEAM = 180, 400, 30_000
+PIXELS, OPEN_BEAM = 400, 30_000
 _CENTRES = np.array([[2.0, 1.0], [-1.6, 0.6], [0.6, -2.2]])
 _RODS, _WEDGE = "three rods", "the paper's wedge"
 
@@ -47,8 +47,12 @@ def rod_scan(scenario: Scenario, seed: list[int], views: int, pixels: int) -> Ca
     return partial(tabulate, scan.counts, rods=RODS, geometry=geometry, open_beam=OPEN_BEAM)
 
 
+def _views_and_pixels(quick: bool) -> tuple[int, int]:
+    return (40, 160) if quick else (180, PIXELS)
+
+
 def rod_estimate(scenario: Scenario, seed: list[int], quick: bool) -> Estimate:
-    table = rod_scan(scenario, seed, *((40, 160) if quick else (VIEWS, PIXELS)))()
+    table = rod_scan(scenario, seed, *_views_and_pixels(quick))()
     return estimate(table.measurement.problem(Spectrum(scenario.energies, scenario.prior)))
 
 
@@ -56,31 +60,35 @@ def section(study: Study) -> tuple[str, str]:
     """Return the section and its finding."""
     scenarios = held_out()[-1:] if study.quick else held_out()
     jobs = [(scenario, [study.seed, number], study.quick) for number, scenario in enumerate(scenarios)]
-    trials = pd.DataFrame(row for rows in study.in_parallel(_trial, jobs, "Rods and wedge") for row in rows)
+    trials = study.rows(_trial, jobs, "Rods and wedge")
     study.table("ct-spectra", trials)
     how = {"RMSE": geometric_mean, "band": "mean", "mean energy": "mean", "width (keV)": geometric_mean}
     means = trials.groupby("phantom", sort=False).agg(how)
     ratio, held = means["RMSE"][_RODS] / means["RMSE"][_WEDGE], means["mean energy"][_RODS]
     shown = means.assign(**{name: percent(means[name]) for name in ("band", "mean energy")}).reset_index()
+    views, pixels = _views_and_pixels(study.quick)
+    covered = f"{round(held * len(scenarios))} of {len(scenarios)} scans"
     text = f"""## The spectrum from three rods (simulated)
 
-Rods of {", ".join(map(str, RODS))} were scanned in a fan beam: {VIEWS} views of {PIXELS} pixels, with
-{OPEN_BEAM:,} photons a ray.
-Each scan has its own places of the rods, sense of rotation, offset of the axis (up to 5 pixels) and Gaussian
-blur (0.5 to 1.2 pixels), none of which `tabulate` is told. The simulation traces eight rays a pixel, and shares no
-code with it. There is one scan for each of the {len(scenarios)} [held-out scenarios](accuracy.md).
-The wedge has the paper's 1e5 photons a ray, so the scan has far more in all, as scans do.
+A CT scan of known rods can take the place of a step wedge. `klspec tabulate` finds the rods in the scan, and makes a
+table of path lengths and transmissions for the automatic estimate.
 
-{markdown(shown)}
+Rods of {", ".join(map(str, RODS))} in diameter were scanned in a fan beam, once for each of {len(scenarios)} held-out
+scenarios. A scan has {views} views of {pixels} pixels, with {OPEN_BEAM:,} photons a ray. Each has its own positions of
+the rods, direction of rotation, offset of the axis (up to 5 pixels) and Gaussian blur (0.5 to 1.2 pixels), none of
+which `tabulate` is told. The simulation traces eight rays a pixel, and shares no code with `tabulate`. For comparison,
+the paper's wedge is measured with its 100,000 photons a ray. So the scan has far more photons in all, as real scans do.
 
-RMSE (9) and the width of the mean energy's 90% interval are geometric means. "Band" and "mean energy" say how often
-the 90% intervals hold the truth. The rods' error is {ratio:.2f} of the wedge's, where the aim is at most 1.5. Their
-interval holds the mean energy in {round(held * len(scenarios))} of {len(scenarios)} scans,
-where the aim is 85%; so few scans tell that share only to about a tenth. [Every scan, as CSV](ct-spectra.csv)."""
-    finding = (
-        f"From a simulated scan of three rods, the spectrum's error is {ratio:.2f} of that from the paper's wedge, "
-        f"and the mean energy's interval holds in {held:.0%} of {len(scenarios)} scans."
-    )
+The RMSE and the width are geometric means over the scenarios. [Every scan, as CSV](ct-spectra.csv).
+
+{markdown(shown.rename(columns=HEADINGS))}
+
+The RMSE from the rods is {ratio:.2f} times that from the wedge; the target of at most 1.5 is {met(ratio <= 1.5)}. The
+interval of the mean energy contains the truth in {covered}; the target of 85% is {met(held >= 0.85)}. So few scans give
+that share only roughly."""
+    finding = f"""From simulated scans of three rods, the error of the spectrum is {means["RMSE"][_RODS]:.1%}, against
+{means["RMSE"][_WEDGE]:.1%} from the paper's step wedge, which gets far fewer photons. The 90% interval of the mean
+energy contains the truth in {covered}."""
     return text, finding
 
 

@@ -1,9 +1,10 @@
-"""How long the correction of a large scan takes, beside the time of reading and writing it."""
+"""How long it takes to tabulate a scan of rods, and to correct a large scan."""
 
 from __future__ import annotations
 
 import os
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,10 @@ import numpy as np
 import pandas as pd
 
 from klspec.calibration.estimate import estimate
+from klspec.experiments.ct.spectra import rod_scan
 from klspec.experiments.harness.context import Study, markdown, seconds_of
+from klspec.experiments.harness.wording import met
+from klspec.experiments.scenarios import held_out
 from klspec.experiments.speed.commands import measure_command
 from klspec.files.results.folder import save_result
 from klspec.forms import Lagrangian
@@ -23,7 +27,19 @@ _OPEN_BEAM, _COLUMNS, _VIEWS, _REPEATS = 30_000, 1000, 1000, 3
 _VIEWS_AT_ONCE = 40
 
 
-def section(study: Study) -> str:
+def tabulating(study: Study) -> str:
+    """Return the report's section on the speed of `klspec tabulate`."""
+    views, pixels = (40, 160) if study.quick else (1000, 1000)
+    tabulate = rod_scan(held_out()[0], [study.seed], views, pixels)
+    seconds = seconds_of(tabulate, clock=time.process_time)
+    return f"""## The time to tabulate
+
+From the counts of a simulated scan of the three rods, with {views * pixels:,} rays, `tabulate` takes {seconds:.1f} s of
+processor time to find the rods and make the table. The target of 20 s for a million rays
+is {"not tested" if study.quick else met(seconds <= 20)}."""
+
+
+def correcting(study: Study) -> str:
     """Return the report's section on the speed and memory of `klspec correct`."""
     rows, times = 1 if study.quick else 100, []
     with tempfile.TemporaryDirectory() as name:
@@ -32,24 +48,26 @@ def section(study: Study) -> str:
         for kind in study.each(["uint16", "float32"], "Timing corrections"):
             np.save(scan, np.broadcast_to(view.astype(kind), (_VIEWS, *view.shape)))
             copying = partial(_copy, scan, Path(name) / "copy.bin")
-            correcting = partial(correct, result, scan, "water", out, open_beam=_OPEN_BEAM, overwrite=True)
-            copied, corrected = np.min([[seconds_of(copying), seconds_of(correcting)] for _ in range(_REPEATS)], axis=0)
+            correction = partial(correct, result, scan, "water", out, open_beam=_OPEN_BEAM, overwrite=True)
+            copied, corrected = np.min([[seconds_of(copying), seconds_of(correction)] for _ in range(_REPEATS)], axis=0)
             times.append((kind, copied, corrected, corrected / copied))
         whole, memory = measure_command(
             "correct", result, scan, "--open-beam", str(_OPEN_BEAM), "--out", out, "--force"
         )
-    frame = pd.DataFrame(times, columns=["counts", "reading and writing, s", "correcting, s", "ratio"])
+    frame = pd.DataFrame(times, columns=["type of the counts", "copying (s)", "correcting (s)", "ratio"])
     study.table("ct_speed", frame)
     return f"""## The speed of a correction
 
-A simulated scan of a water cylinder, {_VIEWS * view.size:,} readings in a .npy file, is corrected by a result folder
-into another. Beside it, the same file is only read, and written to the disk as float32. Each time is the least of
-{_REPEATS}, by the clock, in a Python that has started. The correction has a thread for each core, up to four.
-The target is a ratio of 3 for 1e8 readings.
+`correct` reads a simulated scan of a water cylinder, {_VIEWS * view.size:,} readings in a .npy file, and writes the
+corrected scan to another. For comparison, “copying” only reads the file and writes it to the disk as float32. Each time
+is the least of {_REPEATS} wall-clock times, without Python's start. The correction uses a thread for each core, up to
+four ([CSV](ct_speed.csv)).
 
 {markdown(frame)}
 
-The whole command, with Python's start, takes {whole:.1f} s and {memory / 1e9:.2f} GB. The target is under 1 GB."""
+The target, a ratio of at most 3 for 100 million readings,
+is {"not tested" if study.quick else met(frame["ratio"].max() <= 3)}. The whole command, with Python's start,
+takes {whole:.1f} s and {memory / 1e9:.2f} GB of memory. The target of under 1 GB is {met(memory < 1e9)}."""
 
 
 def _prepare(result: Path, rows: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,14 @@ from klspec.base.arrays import Array
 from klspec.experiments.ct.simulation import simulate_scan
 from klspec.experiments.ct.spectra import rod_estimate
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.wording import met
 from klspec.experiments.scenarios import held_out
 from klspec.physics import Spectrum
 from klspec.projections.correction.run import correct
 from klspec.projections.rods import Geometry, Rod
 from klspec.report.plots import Picture, canvas
 
+_HEADING, _ERROR, _CUPPING = "## A water cylinder (simulated)", "error of the projections (%)", "cupping (%)"
 _SCENARIO = "110 kV, CsI, anode 8° and 1 mm Al off"
 _CYLINDER, _PARALLEL = Rod("water", 12.0), Geometry(0.1)
 _PIXELS, _VIEWS, _OPEN_BEAM, _REFERENCE_KEV = 140, 180, 1e6, 60.0
@@ -26,6 +28,8 @@ _COMPARED, _CENTRE, _RING = 0.9, 0.2, (0.8, 0.9)
 
 def section(study: Study) -> tuple[str, str]:
     """Return the section and its finding."""
+    if importlib.util.find_spec("skimage") is None:
+        return f"{_HEADING}\n\nNot run: this needs scikit-image. Install it with `pip install scikit-image`.", ""
     scenario = next(each for each in held_out() if each.name == _SCENARIO)
     result = rod_estimate(scenario, [study.seed, len(held_out())], study.quick)
     beam, angles = Spectrum(scenario.energies, scenario.spectrum), np.linspace(0, np.pi, _VIEWS, endpoint=False)
@@ -45,27 +49,27 @@ def section(study: Study) -> tuple[str, str]:
         images[name] = image = _reconstructed(sinogram, angles)
         centre, ring = image[radii < _CENTRE].mean(), image[(radii > _RING[0]) & (radii < _RING[1])].mean()
         error = np.abs(sinogram.mean(axis=0)[compared] / truth[compared] - 1).max()
-        rows.append({"correction": name, "line integrals (%)": 100 * error, "cupping (%)": 100 * (1 - centre / ring)})
+        rows.append({"correction": name, _ERROR: 100 * error, _CUPPING: 100 * (1 - centre / ring)})
     study.figure("ct-water", _picture(images, attenuation))
     before, after = rows
-    text = f"""## A water cylinder (simulated)
+    text = f"""{_HEADING}
 
-One such scan of rods ({_SCENARIO}) gave a spectrum. With it, `correct` turned the scan of a
-{_CYLINDER.diameter_cm:g} cm water cylinder into log attenuations at {_REFERENCE_KEV:g} keV.
-That scan has a parallel beam, blur, and
-{_OPEN_BEAM:g} photons a ray. scikit-image projected it, and reconstructed it by filtered back projection.
+Beam hardening makes a uniform object look less dense at its centre, which is called cupping. Here a spectrum is
+estimated from one scan of the rods, in the scenario “{_SCENARIO}”. With it, `klspec correct` converts the scan of
+a {_CYLINDER.diameter_cm:g} cm water cylinder into the projections that a beam of only {_REFERENCE_KEV:g} keV would
+give. That scan has a parallel beam, blur, and {_OPEN_BEAM:,.0f} photons a ray. The images are scikit-image's filtered
+back projections. In a full run, scikit-image also simulates the scan.
 
 ![The cylinder before and after correction](ct-water.png)
 
 {markdown(pd.DataFrame(rows), ".2f")}
 
-The line integrals' error is the largest of any pixel within {_COMPARED:g} of the radius, averaged over the views.
-The aim is 1%. Cupping is how far the centre (to {_CENTRE:g} of the radius) lies below a ring
-({_RING[0]:g} to {_RING[1]:g}); the aim is 0.5%."""
-    finding = (
-        f"Corrected by such a spectrum, a water cylinder's line integrals are within {after['line integrals (%)']:.2f}%"
-        f", and its cupping falls from {before['cupping (%)']:.1f}% to {after['cupping (%)']:.2f}%."
-    )
+The error of the projections compares each pixel's log attenuation, averaged over the views, with the true one at
+{_REFERENCE_KEV:g} keV. The table has the largest within {_COMPARED:.0%} of the cylinder's radius. The target of 1% is
+{met(after[_ERROR] <= 1)}. Cupping is how far the image's centre (to {_CENTRE:.0%} of the radius) lies below a ring
+({_RING[0]:.0%} to {_RING[1]:.0%}). The target of 0.5% is {met(abs(after[_CUPPING]) <= 0.5)}."""
+    finding = f"""Correcting a simulated water cylinder with such a spectrum takes its cupping, the false dip at the
+image's centre, from {before[_CUPPING]:.1f}% to {after[_CUPPING]:.2f}%."""
     return text, finding
 
 
@@ -85,6 +89,6 @@ def _picture(images: dict[str, Array], attenuation: float) -> Picture:
             profile.plot(places, image[_PIXELS // 2], label=name)
         figure.colorbar(shown, ax=panels, label="Attenuation (1/cm)")
         profile.axhline(attenuation, color="black", linestyle=":", label=f"water at {_REFERENCE_KEV:g} keV")
-        profile.set(title="Through the centre", xlabel="cm", ylabel="Attenuation (1/cm)", ylim=limits)
+        profile.set(title="Through the centre", xlabel="Position (cm)", ylabel="Attenuation (1/cm)", ylim=limits)
         profile.legend()
     return figure

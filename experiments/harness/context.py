@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import multiprocessing
 import os
 import time
@@ -17,6 +16,7 @@ import pandas as pd
 from klspec.base.display import Progress
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
+from klspec.experiments.harness.wording import explained
 from klspec.report.plots import Picture
 
 _Item = TypeVar("_Item")
@@ -56,12 +56,12 @@ class Study:
         with ProcessPoolExecutor(workers, context, initializer=one_blas_thread) as pool:
             return list(self.progress(pool.map(function, items), label, len(items)))
 
+    def rows(self, function: Callable[[_Item], list[Any]], items: Sequence[_Item], label: str) -> pd.DataFrame:
+        """Run `function` on the items in parallel, and gather the rows that it returns into one table."""
+        return pd.DataFrame([row for rows in self.in_parallel(function, items, label) for row in rows])
+
     def table(self, name: str, frame: pd.DataFrame) -> None:
         self.files[f"{name}.csv"] = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-
-    def written(self, name: str) -> pd.DataFrame:
-        """Return a table that a part of the experiment has made, as the report gives it."""
-        return pd.read_csv(io.StringIO(str(self.files[f"{name}.csv"])))
 
     def figure(self, name: str, picture: Picture, frame: pd.DataFrame | None = None) -> None:
         self.files[f"{name}.png"] = picture.png()
@@ -71,16 +71,32 @@ class Study:
     def page(self, name: str, text: str) -> None:
         self.files[f"{name}.md"] = text + "\n"
 
+    def report(self, name: str, title: str, question: str, answer: str, terms: str, sections: Iterable[str]) -> str:
+        """Write a page that opens with its question, its answer and its terms. Return its entry in the index.
 
-def seconds_of(function: Callable[..., Any], *arguments: Any) -> float:
-    started = time.perf_counter()
+        The index repeats the question and the answer, so they must be clear without the `terms`.
+        """
+        opening = f"**{question}**\n\n{answer}"
+        self.page(name, "\n\n".join([f"# {title}", opening, explained(terms), *sections]))
+        return f"## {title}\n\n{opening}\n\n[The full report]({name}.md)"
+
+
+def seconds_of(function: Callable[..., Any], *arguments: Any, clock: Callable[[], float] = time.perf_counter) -> float:
+    started = clock()
     function(*arguments)
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def markdown(frame: pd.DataFrame, digits: str = ".3g") -> str:
+    """Return a Markdown table, with floats in the format `digits`. Large ones are written out in full."""
+
     def shown(value: Any) -> str:
-        return "" if pd.isna(value) else format(value, digits) if isinstance(value, float) else str(value)
+        if pd.isna(value):
+            return ""
+        if not isinstance(value, float):
+            return str(value)
+        text = format(value, digits)
+        return f"{value:,.0f}" if "e+" in text else text
 
     lines = [frame.columns, ["---"] * frame.shape[1], *frame.itertuples(index=False)]
     return "\n".join(f"| {' | '.join(map(shown, line))} |" for line in lines)

@@ -13,33 +13,26 @@ from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.experiments import EXPERIMENTS
 from klspec.experiments.harness.context import Study
+from klspec.experiments.harness.wording import NOT_RUN
 from klspec.files.disk import write_folder, writing
 
-_PACKAGES = (
-    "klspec",
-    "numpy",
-    "scipy",
-    "pandas",
-    "cvxpy",
-    "clarabel",
-    "ecos",
-    "scs",
-    "numba",
-    "xraydb",
-    "spekpy",
-    "seaborn",
-)
+_PACKAGES = "klspec numpy scipy pandas cvxpy clarabel ecos scs numba xraydb spekpy seaborn"
 _TITLE = "# klspec's reports"
 _OPENING = f"""{_TITLE}
 
-Each report's finding, with a link to its page. `klspec reproduce` writes them all, and `klspec reproduce NAME` one.
-All data are simulated, unless they are called measured. The same seed gives the same tables, timings aside; the foot
-of each page gives the seed and the versions."""
+Each report asks one question about klspec and answers it by experiment. This page gives the questions and the answers,
+and the full reports give the methods, tables and limits. “The paper” is Ha, Sidky, Barber, Schmidt and Pan (2018),
+whose method klspec implements. The error of a spectrum is ‖estimate − truth‖ / ‖truth‖.
+
+All data are simulated, unless they are called measured. `klspec reproduce` writes every report, and
+`klspec reproduce NAME` writes one. The same seed gives the same tables, apart from timings. The foot of each report
+gives the seed and the versions."""
 _QUICK = "**Quick run: too small to draw conclusions from.**"
 
 
 def run_experiments(name: str | None, out: Path, quick: bool, seed: int, progress: Progress) -> None:
-    if name is not None and re.fullmatch(r"figures?(-?([1-9]|10))?", name):
+    """Run the named experiment, or all, and update their entries in the index. Another run into `out` is refused."""
+    if name is not None and re.fullmatch(r"figures?(-?([1-9]|1[01]))?", name):
         name = "paper"  # the figures share their simulations
     if name is not None and name not in EXPERIMENTS:
         raise InputError(f"unknown experiment {name!r}; choose from {', '.join(EXPERIMENTS)}")
@@ -58,7 +51,7 @@ def _run_into(out: Path, name: str | None, quick: bool, seed: int, progress: Pro
         if each == "measured" and study.samples is None:
             if name is not None:
                 raise InputError("the measured wedges need KLSPEC_SAMPLES to name the folder of sample data")
-            sections.setdefault(each, "## Measured wedges\n\nNot run: `KLSPEC_SAMPLES` was not set.")
+            sections.setdefault(each, f"## Measured wedges\n\n{NOT_RUN}")
         else:
             with one_blas_thread():
                 finding = import_module(f"klspec.experiments.{EXPERIMENTS[each]}").run(study)
@@ -72,6 +65,6 @@ def _run_into(out: Path, name: str | None, quick: bool, seed: int, progress: Pro
 
 
 def stamp(study: Study) -> str:
-    versions = ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
+    versions = ", ".join(f"{package} {version(package)}" for package in _PACKAGES.split())
     size = f"{_QUICK} " if study.quick else ""
     return f"<sub>{size}Seed {study.seed}; Python {platform.python_version()}, {versions}.</sub>"

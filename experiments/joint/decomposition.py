@@ -13,7 +13,7 @@ from klspec.base.arrays import Array
 from klspec.detectors.pixel_fits import PixelSettings
 from klspec.detectors.run import calibrate_detector
 from klspec.experiments.harness.context import Study, markdown
-from klspec.experiments.joint.truths import DEAD_TIME, SCANNER, SETTINGS, THRESHOLDS, Truth
+from klspec.experiments.joint.truths import SCANNER, SETTINGS, THRESHOLDS, Truth
 from klspec.experiments.paper.bench import THRESHOLD_SPREAD_KEV
 from klspec.experiments.speed.commands import measure_command
 from klspec.files.scans.reader import open_scan
@@ -52,7 +52,7 @@ class _Detector:
         return np.diagonal(np.linalg.inv(information), axis1=2, axis2=3)
 
 
-def section(study: Study) -> str:
+def section(study: Study) -> tuple[str, str]:
     pixels, repeats = (24, 20) if study.quick else (500, 112)
     truth = Truth.of(study.samples)
     detector = _Detector(truth, pixels, np.random.default_rng([study.seed, 1403]))
@@ -75,22 +75,32 @@ def section(study: Study) -> str:
     frame = _scores(found.astype(float), stated.astype(float), exact, detector.bound(_OBJECTS.thicknesses))
     _draw(study, frame)
     al, pmma = paper_wedge().thicknesses.max(axis=0)
-    return f"""## Decomposition (simulated)
+    text = f"""## Decomposition (simulated)
 
-The truth is {truth.name}, with {DEAD_TIME:.0%} dead time. Each of {pixels} pixels has its own gain, and
-thresholds spread by {THRESHOLD_SPREAD_KEV:g} keV. They are calibrated on one scan of the paper's wedge, which
-reaches {al:g} cm of Al and {pmma:g} cm of PMMA, so thicker objects are extrapolated.
-Wedge and objects have {_PHOTONS:.0e} photons in a pixel's open beam, over
-the three windows. The objects are 0 to 2 cm of Al with 0 to 25 cm of PMMA, each seen {repeats} times by every pixel.
-Of these {flags.size:,} rays, {np.count_nonzero(flags):,} are flagged; all that have a thickness are scored. {speed}
+Material decomposition turns a ray's counts in the three windows into thicknesses of two basis materials, here Al and
+PMMA. It shows whether the spectra are good enough to use. Each of {pixels} simulated pixels, with its own thresholds
+and gain as above, is calibrated on one scan of the paper's wedge. That reaches {al:g} cm of Al and {pmma:g} cm of PMMA,
+so thicker objects are extrapolated. Every scan has {_PHOTONS:,.0f} photons a pixel, summed over the windows.
 
-Bias is the mean error over pixels and views. What remains when the object's counts have no noise is the calibration's.
-A pixel's own error is the spread of
-the pixels' biases, which would make rings. Noise is within a pixel, and the Cramér-Rao bound is from the true response.
+The objects are 0 to 2 cm of Al with 0 to 25 cm of PMMA, and every pixel sees each {repeats} times. Of
+these {flags.size:,} rays, klspec flags {np.count_nonzero(flags):,} as doubtful. All that get a thickness are scored.
+{speed}
+
+- **Bias** is the error of the thickness, averaged over the pixels and repeats. The bias **without noise** is from exact
+  counts of the objects, and so is due to the calibration.
+- **A pixel's own error** is the standard deviation of the pixels' biases. It would make rings in a CT image.
+- **Noise** is the standard deviation over one pixel's repeats. It is compared with the Cramér-Rao **bound**, the least
+  that an unbiased method can have, and with the standard deviation that klspec **states**. Both ratios are ideally 1.
+
+Ranges are over the objects ([CSV](joint-decomposition.csv)).
 
 {markdown(_summary(frame))}
 
-![Bias and noise of the decomposition](joint-decomposition.png) [CSV](joint-decomposition.csv)"""
+![Bias and noise of the decomposition](joint-decomposition.png)"""
+    bias = frame["bias_mm"].abs().groupby(frame["basis"].to_numpy()).max()
+    finding = f"""**Material decomposition.** With such spectra, the thicknesses of simulated objects are biased by at
+most {bias["Al"]:.2f} mm of aluminium and {bias["PMMA"]:.2f} mm of acrylic."""
+    return text, finding
 
 
 def _decompose(spectra: Path, counts: Path, out: Path, timed: bool) -> str:
@@ -99,7 +109,7 @@ def _decompose(spectra: Path, counts: Path, out: Path, timed: bool) -> str:
             decompose(spectra, scan, _BASES, out)
         return ""
     seconds, peak = measure_command("decompose", spectra, counts, "--basis", "Al", "--basis", "PMMA", "--out", out)
-    return f"The whole command took {seconds:.0f} s, and {peak / 1e9:.2f} GB."
+    return f"`klspec decompose` took {seconds:.0f} s and {peak / 1e9:.2f} GB of memory."
 
 
 def _scores(found: Array, stated: Array, exact: Array, bound: Array) -> pd.DataFrame:

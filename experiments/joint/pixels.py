@@ -15,12 +15,13 @@ from klspec.detectors.pixel_fits import PixelSettings
 from klspec.detectors.run import calibrate_detector
 from klspec.experiments.harness.context import Study, markdown
 from klspec.experiments.joint.truths import DEAD_TIME, ENERGIES, SCANNER, SETTINGS, THRESHOLDS, Truth
+from klspec.experiments.paper.bench import THRESHOLD_SPREAD_KEV
 from klspec.files.scans.reader import open_scan
 from klspec.physics import Spectrum, paper_wedge
 from klspec.physics.spectrum import bin_edges
 from klspec.report.plots import ENERGY, SHARE, Picture, canvas
 
-SPREAD_KEV, GAIN_SPREAD = 1.5, 0.05
+GAIN_SPREAD = 0.05
 
 
 def calibrated(counts: np.ndarray) -> dict[str, Array]:
@@ -39,11 +40,11 @@ def calibrated(counts: np.ndarray) -> dict[str, Array]:
     return found | {name: found[name] @ np.array(bins) for name in ("spectra", "priors")}
 
 
-def section(study: Study) -> str:
+def section(study: Study) -> tuple[str, str]:
     truth, rng = Truth.of(study.samples), np.random.default_rng(study.seed)
     pixels, rows = 100 if study.quick else 1000, []
     for photons in study.each([1e6] if study.quick else [1e4, 1e5, 1e6], "Pixels"):
-        thresholds = rng.normal(THRESHOLDS, SPREAD_KEV, (pixels, len(THRESHOLDS)))
+        thresholds = rng.normal(THRESHOLDS, THRESHOLD_SPREAD_KEV, (pixels, len(THRESHOLDS)))
         gains = rng.normal(1, GAIN_SPREAD, pixels)
         found = calibrated(rng.poisson(truth.readings(paper_wedge(), photons, thresholds, gains)))
         spectra = truth.spectra(thresholds)
@@ -59,24 +60,36 @@ def section(study: Study) -> str:
                     "RMSE": own.mean(),
                     "RMSE, 95th percentile": np.quantile(own, 0.95),
                     "RMSE of the pooled spectrum": np.mean([rmse(found["priors"][window], each) for each in true]),
-                    "Lower threshold: bias (keV)": misses.mean(),
-                    "Scatter (keV)": misses.std(),
-                    "Gain: scatter (%)": 100 * np.nanstd(found["gain"] / gains),
+                    "Threshold: bias (keV)": misses.mean(),
+                    "Threshold: spread (keV)": misses.std(),
+                    "Gain: spread (%)": 100 * np.nanstd(found["gain"] / gains),
                 }
             )
     table = pd.DataFrame(rows)
     study.figure("joint-pixels", _picture(found, spectra, thresholds, gains), table)
-    return f"""## Pixels
+    text = f"""## Pixels
 
-Simulated: {pixels:,} pixels behind the paper's wedge, with the response of {truth.name}. Their thresholds are spread by
-{SPREAD_KEV:g} keV and their gains by {GAIN_SPREAD:.0%}. Photons are a nominal pixel's open beam in all its windows, of
-which dead time takes {DEAD_TIME:.0%}. The tube has more filtration than `calibrate` is told. RMSE is (9) against each
-pixel's own spectrum, averaged over the pixels of one scan. The wedge sees a spectrum, not a threshold, so a response
-that is not the model's shifts all the fitted thresholds alike: that is the bias.
+Every pixel of a real detector has its own thresholds and gain. Here {pixels:,} simulated pixels, with the same three
+windows, measure the paper's wedge once, and `calibrate` fits them all. Their thresholds have a standard deviation of
+{THRESHOLD_SPREAD_KEV:g} keV, and their gains one of {GAIN_SPREAD:.0%}. As above, the tube has more filtration than
+klspec is told, and dead time loses {DEAD_TIME:.0%} of the open beam.
+
+- **Photons** are those of an average pixel, in all its windows. **Flagged** counts the pixels that klspec marks as
+  doubtful, which are left out of the RMSE and of the thresholds' errors.
+- **RMSE** compares each pixel's fitted spectrum with its own true one, and is averaged over the pixels. The **pooled
+  spectrum** is the one spectrum fitted to all the pixels; its RMSE is the error if every pixel were given it.
+- **Bias** and **spread** are the mean and the standard deviation, over the pixels, of the error in the window's lower
+  threshold or in the gain. The data determine spectra, not thresholds, so a response that differs from klspec's model
+  shifts all the fitted thresholds alike.
 
 {markdown(table, ".2g")}
 
 ![Simulated pixels](joint-pixels.png)"""
+    brightest = table.tail(len(SETTINGS)).mean(numeric_only=True)
+    finding = f"""**Pixels.** With {photons:,.0f} photons in each simulated pixel, the error of a pixel's own spectrum
+is {brightest["RMSE"]:.1%}, against {brightest["RMSE of the pooled spectrum"]:.1%} if all pixels are given one
+spectrum."""
+    return text, finding
 
 
 def _picture(found: dict[str, Array], spectra: Array, thresholds: Array, gains: Array) -> Picture:
@@ -89,7 +102,7 @@ def _picture(found: dict[str, Array], spectra: Array, thresholds: Array, gains: 
             (found["priors"], "C0:", "pooled"),
         ]:
             shapes.plot(ENERGIES, values.T, style)[0].set_label(label)
-        shapes.set(xlabel=ENERGY, ylabel=SHARE, title="A pixel farther from nominal than 90% of them")
+        shapes.set(xlabel=ENERGY, ylabel=SHARE, title="One pixel, with thresholds further off than 90% of the others")
         shapes.legend()
         for number, kev in enumerate(THRESHOLDS):
             edges.plot(

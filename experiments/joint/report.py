@@ -3,13 +3,13 @@
 from klspec.experiments.harness.context import Study
 from klspec.experiments.joint import decomposition, pile_up, pixels, unmeasured, voltages, windows
 
+# Each has a function `section`, which returns its part of the page and its finding.
+_PARTS = (windows, pile_up, pixels, decomposition, voltages, unmeasured)
+
 
 def run(study: Study) -> str:
-    sections = [part.section(study) for part in (windows, pile_up, pixels, decomposition, voltages, unmeasured)]
-    study.page("joint", "\n\n".join(["# One scanner, fitted as one", *sections]))
-    errors = study.written("joint-windows").groupby("fitted", sort=False)["RMSE"].mean()
-    compared = "; ".join(f"{how}, {error:.2g}" for how, error in errors.items())
-    return f"""## One scanner, fitted as one
-
-The mean RMSE of three simulated counting windows depends on how they are fitted: {compared}.
-[Windows, pile-up, voltages, every pixel, and material decomposition](joint.md)."""
+    sections, findings = zip(*(part.section(study) for part in _PARTS), strict=True)
+    question = "What is gained by fitting a scanner's energy windows, tube voltages and pixels together?"
+    answer = "\n".join(f"- {' '.join(finding.split())}" for finding in findings if finding)
+    terms = "prior bench wedge window RMSE coverage prediction"
+    return study.report("joint", "One scanner, fitted as one", question, answer, terms, sections)

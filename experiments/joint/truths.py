@@ -39,12 +39,12 @@ class Truth:
         tube = tube_spectrum(100, [_TRUE_FILTER]).rebin(ENERGIES).shares
         if samples is None:
             levels = np.arange(0.5, 121.0)
-            name = "a stand-in CZT pixel (`KLSPEC_SAMPLES` was not set, so not XCIST's)"
+            name = "a simple stand-in for a CZT pixel (`KLSPEC_SAMPLES` was not set, so XCIST's model was not at hand)"
             return cls(name, levels, tube * bench.Sensor().response(ENERGIES, levels))
         counts = czt_counts(samples, ENERGIES)
         levels = np.arange(float(counts.shape[1]))
         above = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
-        return cls("XCIST's CZT pixel", levels, tube * above.T)
+        return cls("a CZT pixel in the CT simulator XCIST", levels, tube * above.T)
 
     def pulses(self, thresholds: ArrayLike = THRESHOLDS) -> Array:
         """... × windows × bins for thresholds of ... × windows. At THRESHOLDS, they sum to 1 over both."""

@@ -2,64 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from itertools import permutations
 
-import numpy as np
 import pandas as pd
 
-from klspec.base.arrays import Mask
 from klspec.calibration.estimate import estimate
 from klspec.calibration.joint import estimate_series
+from klspec.calibration.measurement import Measurement
 from klspec.calibration.result import Estimate
 from klspec.calibration.series import Series
 from klspec.experiments.harness.context import Study, markdown
-from klspec.files.tables.reader import read_table
+from klspec.experiments.harness.scores import prediction_scores
+from klspec.experiments.harness.wording import BAUR, NOT_RUN
+from klspec.experiments.measured import ALTERNATE, Wedge
 from klspec.physics import Detector, Scanner, Setting
 
 _SCANNER = Scanner(filters=("Al:1mm",), detector=Detector("CsI:0.3mm"))
-_VOLTAGES = (140.0, 160.0)
+_VOLTAGES = (140, 160)
 
 
-def _rows(series: Series, rows: Mask) -> Series:
-    whole = series.measurement
-    names = tuple(name for name, kept in zip(whole.rows, rows, strict=True) if kept)
-    return replace(
-        series, measurement=replace(whole, phantom=whole.phantom.select(rows), signal=whole.signal[rows], rows=names)
-    )
+def _scores(fitted: str, result: Estimate, wedge: Wedge, test: Measurement) -> dict[str, object]:
+    scored = prediction_scores(result.predict(test.phantom), test.transmission)
+    return {"fitted to": fitted, "predicted at": wedge.name, **scored}
 
 
-def _scores(fitted: str, result: Estimate, test: Series) -> dict[str, object]:
-    predicted, measured = result.predict(test.measurement.phantom), test.measurement.transmission
-    inside = (predicted["lower"] <= measured) & (measured <= predicted["upper"])
-    return {
-        "fitted": fitted,
-        "predicted": f"{measured.size} rows at {test.setting}",
-        "error (%)": 100 * float(np.sqrt(np.mean(np.log(predicted["predicted"] / measured) ** 2))),
-        "rows inside": f"{inside.mean():.0%}",
-        "half-width (%)": 50 * float(np.log(predicted["upper"] / predicted["lower"]).mean()),
-    }
-
-
-def section(study: Study) -> str:
+def section(study: Study) -> tuple[str, str]:
     if study.samples is None:
-        return "## Two voltages (measured)\n\nNot run: `KLSPEC_SAMPLES` was not set."
-    wedges = [
-        Series(Setting(kvp), read_table(study.samples / "measured" / f"wedge_{kvp:g}kV.csv")) for kvp in _VOLTAGES
-    ]
-    held = np.arange(wedges[0].measurement.signal.size) % 2 == 1
-    training = [_rows(each, ~held) for each in wedges]
+        return f"## Two voltages (measured)\n\n{NOT_RUN}", ""
+    wedges = {Setting(float(kvp)): Wedge.read(study.samples, kvp) for kvp in _VOLTAGES}
+    held = next(iter(wedges.values())).held_out(ALTERNATE)
+    training = [Series(setting, wedge.part(~held)) for setting, wedge in wedges.items()]
     together, rows = estimate_series(training, _SCANNER), []
-    for whole, part, result in zip(wedges, training, together.series, strict=True):
+    for wedge, part, result in zip(wedges.values(), training, together.series, strict=True):
         alone = estimate(part.measurement.problem(_SCANNER.prior(part.setting)))
-        rows.append(_scores("the other rows of both voltages", result, _rows(whole, held)))
-        rows.append(_scores("the other rows of that voltage", alone, _rows(whole, held)))
-    for fitted, other in [] if study.quick else [wedges, wedges[::-1]]:
-        result = estimate_series([fitted], _SCANNER).at(other.setting)
-        rows.append(_scores(f"all rows at {fitted.setting}", result, other))
-    return f"""## Two voltages (measured)
+        rows.append(_scores("the other rows of both voltages", result, wedge, wedge.part(held)))
+        rows.append(_scores("the other rows of that voltage", alone, wedge, wedge.part(held)))
+    for fitted, other in [] if study.quick else permutations(wedges):
+        result = estimate_series([Series(fitted, wedges[fitted].table)], _SCANNER).at(other)
+        rows.append(_scores(f"all rows at {fitted}", result, wedges[other], wedges[other].table))
+    text = f"""## Two voltages (measured)
 
-The wedges at 140 and 160 kV, **measured by Baur et al.** (Rev. Sci. Instrum., 2019), with the scanner described as
-1 mm Al and 0.3 mm CsI. Every other row is held out, or a whole voltage. The error is the RMS of the logarithm, and the
-intervals are the 90% ones of `predict`.
+Does a measurement at one tube voltage help at another? These are the wedges at 140 and 160 kV that were {BAUR}. klspec
+is told that the scanner has 1 mm Al and a sensor of 0.3 mm CsI. Either every other row is held out and predicted, or
+all the rows of one voltage are.
 
 {markdown(pd.DataFrame(rows), ".2f")}"""
+    return text, ""

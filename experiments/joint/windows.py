@@ -14,13 +14,14 @@ from klspec.calibration.result import Estimate
 from klspec.calibration.rules import rmse
 from klspec.calibration.series import Series
 from klspec.experiments.harness.context import Study, markdown
+from klspec.experiments.harness.wording import SIGNAL
 from klspec.experiments.joint.truths import DEAD_TIME, ENERGIES, SCANNER, SETTINGS, Truth
 from klspec.physics import paper_wedge
 from klspec.report.plots import BLUE, RED, canvas
 
 _PHOTONS = (3e5, 3e7)
 _TRIALS = 6
-_SIGNAL = 0.05
+BAND = "coverage of the band"
 
 
 def measured(truth: Truth, photons: float, seed: list[int]) -> list[Series]:
@@ -40,8 +41,8 @@ def _on_grid(result: Estimate, values: Array) -> Array:
 
 def scores(result: Estimate, truth: Array) -> dict[str, float]:
     spectrum, lower, upper = (_on_grid(result, each) for each in (result.spectrum, result.lower, result.upper))
-    held = ((lower <= truth) & (truth <= upper))[truth > _SIGNAL * truth.max()]
-    return {"RMSE": float(rmse(spectrum, truth)), "band holds": float(held.mean())}
+    held = ((lower <= truth) & (truth <= upper))[truth > SIGNAL * truth.max()]
+    return {"RMSE": float(rmse(spectrum, truth)), BAND: float(held.mean())}
 
 
 def _trial(job: tuple[Truth, float, list[int]]) -> tuple[list[dict[str, object]], Calibration]:
@@ -50,14 +51,14 @@ def _trial(job: tuple[Truth, float, list[int]]) -> tuple[list[dict[str, object]]
     together = estimate_series(series, SCANNER)
     alone = [estimate(each.measurement.problem(SCANNER.prior(each.setting))) for each in series]
     rows: list[dict[str, object]] = [
-        {"photons": f"{photons:.0e}", "fitted": how, "window": str(setting), **scores(result, spectrum)}
+        {"photons": f"{photons:,.0f}", "fitted": how, "window": str(setting), **scores(result, spectrum)}
         for how, results in (("together", together.series), ("alone", alone))
         for setting, result, spectrum in zip(SETTINGS, results, truth.spectra(), strict=True)
     ]
     return rows, together
 
 
-def section(study: Study) -> str:
+def section(study: Study) -> tuple[str, str]:
     truth, trials = Truth.of(study.samples), 1 if study.quick else _TRIALS
     levels = _PHOTONS[-1:] if study.quick else _PHOTONS
     jobs = [(truth, photons, [study.seed, trial, 14]) for photons in levels for trial in range(trials)]
@@ -66,31 +67,41 @@ def section(study: Study) -> str:
     means = frame.groupby(["photons", "fitted", "window"], sort=False).mean()
     overall = means.groupby(["photons", "fitted"], sort=False).mean()
     table = means["RMSE"].unstack().loc[overall.index].assign(mean=overall["RMSE"])
-    table["band holds"] = overall["band holds"].map("{:.0%}".format)
+    table[BAND] = overall[BAND].map("{:.0%}".format)
     last = results[-1][1]
     _draw(study, truth, last, means.reset_index())
     shared = "\n".join(f"- {each}" for each in last.shared)
-    return f"""## Three windows (simulated)
+    text = f"""## Three windows (simulated)
 
-The truth is {truth.name}, behind more aluminium than is stated, on the paper's wedge. It loses {DEAD_TIME:.0%} of the
-open beam to dead time on the summed rate. The photons are those of all three windows. The table is RMSE (9), the mean
-of {trials} trials; the 90% band is judged in the bins above {_SIGNAL:.0%} of the peak.
+The windows of a photon-counting detector share one tube and one sensor, so the data of each say something about the
+others. Here three windows measure the paper's wedge. The true response, which differs from klspec's model, is that of
+{truth.name}. The tube has more aluminium filtration than klspec is told. Dead time, the pause after each pulse, loses
+{DEAD_TIME:.0%} of the open beam's counts, and depends on the rate in all the windows.
+
+The windows are fitted together, and each alone. The table gives each window's RMSE, averaged over {trials} trials, and
+the mean of the three. The photons are the sum over the windows ([CSV](joint-windows.csv)).
 
 {markdown(table.reset_index())}
 
-![The three windows](joint-windows.png) [CSV](joint-windows.csv)
+![The three windows](joint-windows.png)
 
-What the windows share, in the trial that is drawn:
+The joint fit also estimates the scanner's parameters. These are from the trial in the figure, with 90% intervals in
+brackets. “Described as” is the value that klspec started from.
 
 {shared}"""
+    errors = frame.groupby("fitted")["RMSE"].mean()
+    finding = f"""**Windows.** For three simulated windows of a photon-counting detector, the average error of the
+spectra is {errors["together"]:.1%} when they are fitted together, and {errors["alone"]:.1%} when each is fitted
+alone."""
+    return text, finding
 
 
 def _draw(study: Study, truth: Truth, result: Calibration, means: pd.DataFrame) -> None:
-    with canvas(10, 3.3, f"Three windows fitted together, at {_PHOTONS[-1]:.0e} photons (simulated)") as picture:
+    with canvas(10, 3.3, f"Three windows fitted together, at {_PHOTONS[-1]:,.0f} photons (simulated)") as picture:
         panels = picture.subplots(1, len(SETTINGS))
         for axes, setting, each, spectrum in zip(panels, SETTINGS, result.series, truth.spectra(), strict=True):
             axes.fill_between(each.energies, each.lower, each.upper, color=BLUE, alpha=0.25, linewidth=0)
-            axes.plot(each.energies, each.prior, color="grey", linestyle=":", label="as described")
+            axes.plot(each.energies, each.prior, color="grey", linestyle=":", label="prior")
             axes.plot(each.energies, each.spectrum, color=BLUE, label="estimate, 90% band")
             axes.plot(ENERGIES, spectrum, color=RED, linewidth=1, label="truth")
             axes.set(title=str(setting), xlabel="Energy (keV)")

@@ -8,20 +8,10 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.base.continuum import continuum_bins
-from klspec.experiments.faults import FITTED_KINDS
 from klspec.experiments.paper import bench
 from klspec.experiments.paper.bench_study import LAMS, Window
 from klspec.experiments.paper.claim import Claim, listed
 from klspec.experiments.paper.figures import METHODS
-
-ABOUT_THE_BENCH = (
-    "The bench is simulated. Beside the sensor's response and pile-up, it has the faults of the accuracy report, at "
-    f"the same sizes: {', '.join(FITTED_KINDS)}. All pixels share one draw of them. "
-    f"The unimodality rule takes the smallest of {LAMS.size} values of λ, from {LAMS[0]:g} to {LAMS[-1]:,.0f}, that "
-    "passes; the paper gives no range. It leaves out the prior's lines, as the paper does: ours fill the bins at 58, "
-    "59, 67 and 69 keV, and the paper's those at 58, 67 and 69. The paper does not say how the last bin counts. We "
-    "count a rise into it as a maximum, since otherwise a pair of spikes, one of them at 100 keV, passes as unimodal."
-)
 
 
 def bench_claims(windows: list[Window]) -> list[Claim]:
@@ -33,10 +23,11 @@ def _of_rules(windows: list[Window]) -> Iterator[Claim]:
     rough = [np.mean(~each.validated_unimodal) for each in windows]
     smaller = [np.median(each.validated_lams / each.lams[: each.validated_lams.size]) for each in windows]
     yield Claim(
-        "§3.2: Validation overfits under model error",
+        "§3.2: Choosing λ by validation overfits when the model is wrong",
         "yes",
-        f"not unimodal in {listed(rough, '.0%')} of pixels; λ is {listed(smaller, '.2g')} of the unimodal rule's",
-        "over half are not unimodal",
+        f"in the three windows, the spectrum is not unimodal in {listed(rough, '.0%')} of the pixels, and "
+        f"λ is {listed(smaller, '.2g')} times the unimodality rule's",
+        "more than half of the spectra are not unimodal",
         in_kind=np.mean(rough) > 0.5,
     )
     found = [each.unimodal.mean() for each in windows]
@@ -46,8 +37,9 @@ def _of_rules(windows: list[Window]) -> Iterator[Claim]:
     yield Claim(
         "§3.2: The unimodality rule gives realistic shapes",
         "consistently",
-        f"in {listed(realistic, '.0%')} of pixels; the tallest is {listed(map(max, heights), '.1f')} times the truth",
-        "in every pixel, the rule's continuum peaks at under twice the height of the window's true one",
+        f"{listed(realistic, '.0%')} of the pixels pass, and the tallest peak is "
+        f"{listed(map(max, heights), '.1f')} times as high as the true one",
+        "in every pixel, the continuum has one peak, less than twice as high as the true one",
         in_kind=min(realistic) == 1,
         cause=f"The rule counts peaks, and a narrow one passes. It finds a λ in {listed(found, '.0%')} of pixels, "
         f"and takes the grid's smallest in {listed(at_floor, '.0%')}",
@@ -76,11 +68,13 @@ def _of_shapes(windows: list[Window]) -> Iterator[Claim]:
     yield Claim(
         "§3.2: The high window's continuum fluctuates most",
         "yes",
-        f"{listed(rough, '.2f')} per keV",
-        "the largest total change of slope over the peak, lines removed; median of the pixels",
+        f"the roughness of the three windows is {listed(rough, '.2f')} per keV",
+        "the high window is the roughest. Roughness is the total change of the continuum's slope, divided by its "
+        "peak, in the median pixel",
         in_kind=np.argmax(rough) == 2,
         cause=f"The paper blames pile-up, which harms the high window most. Our bench's other faults strike every "
-        f"window: KL's median misfits are {misfits}, where noise gives about 12, and the rule's median λ is {lams}",
+        f"window: KL's median misfits are {misfits}, where noise alone would give about 12, "
+        f"and the unimodality rule's median λ is {lams}",
     )
     plain, weighted = (
         np.array([np.abs(each.spectra[method] - each.spectra["EM"]).sum(axis=1) for each in windows])
@@ -92,11 +86,11 @@ def _of_shapes(windows: list[Window]) -> Iterator[Claim]:
     yield Claim(
         "§3.2: Weighted KL is close to EM in shape, across all pixels",
         "yes",
-        f"closer than KL in {listed(closer, '.0%')} of pixels; median L1 from EM "
-        f"{listed(np.median(weighted, axis=1), '.3f')}, KL's {listed(np.median(plain, axis=1), '.3f')}",
-        f"at equal misfit (weighted KL's is {matched} of KL's), closer than KL in every pixel",
+        f"it is closer to EM than plain KL is in {listed(closer, '.0%')} of the pixels. Its median L1 distance from EM "
+        f"is {listed(np.median(weighted, axis=1), '.3f')}, and plain KL's is {listed(np.median(plain, axis=1), '.3f')}",
+        f"it is closer in every pixel, at equal misfit (its misfit is {matched} times plain KL's)",
         in_kind=closer.min() == 1,
-        cause=f"The weights move KL's spectrum by {listed(moves, '.2f')} (L1; median of the pixels)",
+        cause=f"The weights move KL's spectrum by an L1 distance of {listed(moves, '.2f')} in the median pixel",
     )
 
 
@@ -104,12 +98,12 @@ def _of_shown_pixel(windows: list[Window]) -> Iterator[Claim]:
     before = np.array([each.errors("initial")[each.shown] for each in windows])
     after = np.array([max(each.errors(name)[each.shown] for name in METHODS) for each in windows])
     yield Claim(
-        "§3.2: All three improve on the initial spectrum",
+        "§3.2: KL, weighted KL and EM all fit the counts better than the prior",
         "yes",
-        f"(10) falls {listed(before / after, '.1f')}-fold or more",
-        "at least halved, in each window",
+        f"the prior's error (10) is {listed(before / after, '.1f')} times that of the worst method",
+        "that ratio is above 2 in each window",
         in_kind=(before > 2 * after).all(),
-        cause=f"The initial spectrum's (10) is {listed(before, '.2g')}, and the worst method's {listed(after, '.2g')}. "
+        cause=f"The prior's error is {listed(before, '.2g')}, and the worst method's {listed(after, '.2g')}. "
         "No spectrum explains the stray signal behind the thickest steps, and (10) weighs those more than the fits do",
     )
     misses = np.array(
@@ -119,7 +113,7 @@ def _of_shown_pixel(windows: list[Window]) -> Iterator[Claim]:
     yield Claim(
         "§3.2: EM leaves a residual in the open beam",
         "low and medium windows",
-        f"{listed(misses[2], '+.2%')}; both KL, {others:.2%}",
-        "over 0.1% in those two",
+        f"EM's residuals are {listed(misses[2], '+.2%')}, and those of KL and weighted KL are at most {others:.2%}",
+        "in the low and medium windows, EM's is above 0.1% and above theirs",
         in_kind=(np.abs(misses[2, :2]) > max(others, 1e-3)).all(),
     )

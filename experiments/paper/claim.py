@@ -33,4 +33,6 @@ class Claim:
 
 
 def listed(values: Iterable[Any], spec: str) -> str:
-    return ", ".join(format(value, spec) for value in values)
+    """Return the values in the format `spec`, as "a, b and c"."""
+    *others, last = (format(value, spec) for value in values)
+    return f"{', '.join(others)} and {last}" if others else last

@@ -20,9 +20,7 @@ def simulation_claims(simulation: Simulation, fitted: bool = False) -> list[Clai
 
 
 def _mismatch(simulation: Simulation) -> str:
-    return (
-        f"It depends on how far the prior is from the truth; here KL(truth, prior) is {simulation.far.divergence:.2f}"
-    )
+    return f"The result depends on the truth's KL divergence from the prior, here {simulation.far.divergence:.2f}"
 
 
 def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
@@ -36,7 +34,7 @@ def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
             f"§3.1: RMSE of {method} at its best",
             f"{paper:.4f}",
             f"{ours:.4f}",
-            "Figure 2's, within a factor of 1.25; in kind, of 3",
+            "the RMSE in Figure 2 is within a factor of 1.25 of the paper's (in kind: a factor of 3)",
             factor < 1.25,
             factor < 3,
             mismatch,
@@ -45,8 +43,8 @@ def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
     yield Claim(
         "§3.1: EM is closer to the truth than KL",
         "ratio 0.53",
-        f"ratio {em / kl:.2f}",
-        "0.4 to 0.7; in kind, below 1",
+        f"EM's RMSE is {em / kl:.2f} times KL's",
+        "that ratio is 0.4 to 0.7 (in kind: below 1)",
         0.4 < em / kl < 0.7,
         em < kl,
         mismatch,
@@ -55,8 +53,8 @@ def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
     yield Claim(
         "§3.1: The RMSE has its minimum at λ of 200 to 400",
         "200 to 400",
-        listed(lams, "g"),
-        "in that range for every truth",
+        f"the minima are at λ = {listed(lams, 'g')}",
+        "the minimum is in that range for every true spectrum",
         all(200 <= lam <= 400 for lam in lams),
         cause="The best λ depends on the truth and the prior. Between 200 and 400, the least RMSE is "
         f"{listed(map(_excess_in_papers_range, settings), '.2f')} times the minimum",
@@ -76,16 +74,16 @@ def _of_em(simulation: Simulation) -> Iterator[Claim]:
     yield Claim(
         "App. B: EM recovers the truth at 300 iterations, and is biased at 10",
         "indistinguishable at 300",
-        f"RMSE {early:.3f} at 10, {middle:.3f} at 300",
-        "under half the error at 10, and below 0.05",
+        f"the RMSE is {early:.3f} at 10 iterations and {middle:.3f} at 300",
+        "the RMSE at 300 is below 0.05, and less than half of that at 10",
         middle < min(early / 2, 0.05),
         cause=cause,
     )
     yield Claim(
         "App. B: EM overfits at 5,000 iterations",
         "yes",
-        f"RMSE {late:.3f}, {late / curve.min():.2f} times its least",
-        "worse than at 300",
+        f"the RMSE at 5,000 is {late:.3f}, which is {late / curve.min():.2f} times its least",
+        "it is larger than at 300",
         late > middle,
         cause=cause,
     )
@@ -102,12 +100,13 @@ def _of_priors(simulation: Simulation) -> Claim:
     return Claim(
         "App. B: Better priors give lower error",
         "yes",
-        f"in order at {in_order.mean():.0%} of the λ; mean RMSE {listed(means, '.3f')} (poor to good)",
-        "each better prior's curve in Figure 9(b) is lower at every λ, and spans a smaller range; "
-        "in kind, its mean over λ is lower",
+        f"a better prior has a lower RMSE at {in_order.mean():.0%} of the values of λ. Averaged over λ, the RMSE is "
+        f"{listed(means, '.3f')} for the poor, fair and good priors",
+        "each better prior's curve in Figure 9(b) is lower at every λ, and spans a smaller range "
+        "(in kind: its mean is lower)",
         in_order.all() and (np.diff(ranges) < 0).all(),
         (np.diff(means) < 0).all(),
-        f"{cause}The curves span {listed(ranges, '.3f')}, where the paper's better priors are the more stable. "
+        f"{cause}The curves span {listed(ranges, '.3f')}; in the paper, a better prior's varies less with λ. "
         f"At λ = {lams[0]:g}, where the prior counts least, they start from {listed(curves[:, 0], '.3f')}",
     )
 
@@ -117,22 +116,22 @@ def _of_methods(simulation: Simulation) -> Iterator[Claim]:
     water, by_em = simulation.water_errors(far.kl), float(simulation.water_errors(far.best(far.em)))
     by_truth = float(simulation.water_errors(np.tile(far.truth, (len(far.problems), 1))))
     yield Claim(
-        "§3.1: Small λ predicts water as EM does, large λ worse",
+        "§3.1: KL predicts water as well as EM at a small λ, and worse at a large one",
         "yes",
-        f"(10) is {water[0]:.3g} at 20, {water[-1]:.3g} at 1000; EM {by_em:.3g}",
-        "within 1.5 of EM's, and doubled at 1000; in kind, larger",
+        f"KL's error (10) is {water[0]:.3g} at λ = 20 and {water[-1]:.3g} at 1000, and EM's is {by_em:.3g}",
+        "at 20 it is less than 1.5 times EM's, and at 1000 it has doubled (in kind: it has grown)",
         water[0] < 1.5 * by_em and water[-1] > 2 * water[0],
         water[0] < 1.5 * by_em and water[-1] > water[0],
         f"The error at 1000 is {water[-1] / water[0]:.3f} times that at 20, and noise alone gives {by_truth:.3g}. "
         "A large λ costs little unless the prior is far from the truth; "
-        f"here KL(truth, prior) is {far.divergence:.2f}",
+        f"here the truth's divergence from it is {far.divergence:.2f}",
     )
     ratio = simulation.validated_error / far.best_error(far.kl)
     yield Claim(
-        "§3.2: Validation works in simulation",
+        "§3.2: Choosing λ by validation on held-out rays works in simulation",
         "yes",
-        f"RMSE {ratio:.2f} times the best λ's",
-        "below 1.5; in kind, 2",
+        f"the RMSE is {ratio:.2f} times that at the best λ",
+        "that ratio is below 1.5 (in kind: below 2)",
         ratio < 1.5,
         ratio < 2,
     )
@@ -140,8 +139,9 @@ def _of_methods(simulation: Simulation) -> Iterator[Claim]:
     yield Claim(
         "§3.1: EG, with step 1.3e-5 and threshold 1e-8, reaches the optimum",
         "yes",
-        f"within {distance:.0e} (L1) of Newton, in {steps.min():,.0f} to {steps.max():,.0f} iterations",
-        f"below 1e-6 in the first {EG_TRIALS} trials of each truth, at their chosen λ",
+        f"it ends within an L1 distance of {distance:.0e} of Newton's answer, "
+        f"after {steps.min():,.0f} to {steps.max():,.0f} iterations",
+        f"the distance is below 1e-6 in the first {EG_TRIALS} trials of each true spectrum, at their best λ",
         distance < 1e-6,
     )
     problem = far.problems[0]
@@ -151,7 +151,7 @@ def _of_methods(simulation: Simulation) -> Iterator[Claim]:
         "§2.3: A conic solver solves (5) quickly",
         "under 1 s (MOSEK)",
         # Whole seconds, so that the table is the same on every run.
-        f"under {int(seconds) + 1} s (Clarabel, certified)",
-        "the best of three",
+        f"Clarabel gives a certified answer in under {int(seconds) + 1} s",
+        "the fastest of three solves takes under 1 s",
         seconds < 1,
     )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from klspec.base.arrays import Array, Indices
-from klspec.experiments.harness.context import Study
+from klspec.experiments.harness.context import Study, seconds_of
 from klspec.experiments.paper.claim import Claim
 from klspec.forms import Extras, Lagrangian
 from klspec.formulations.encodings import Centre
@@ -66,13 +66,12 @@ def draw_convergence(study: Study, problem: Problem, lam: float) -> tuple[Claim,
     histories = run_solvers(problem, lam, study.quick)
     _draw(study, {name: history.thinned() for name, history in histories.items()}, lam)
     caption = (
-        f"Not in the paper: how far the objective of (7) is above its minimum, for one trial at λ = {lam:g}. "
-        "Each gap is the duality gap against Newton's final multipliers. "
-        f"A curve ends where its solver stops, or at {FLOOR:g}, where smaller gaps are drawn. "
-        "The conic solvers keep no iterates, so each of their markers is a pass: a whole solve, centred on the "
-        "answer before it, at the iterations and time spent so far. "
-        "EM minimises the misfit alone, so (c) shows that instead. "
-        "Times are CPU times without tracing, certifying or CVXPY's compiling, so a call of `solve` takes longer. "
+        f"Not in the paper: how fast each solver converges, for one trial at λ = {lam:g}. The gap is how far the "
+        "objective of (7) is above a proven lower bound on its minimum. A curve ends where its solver stops, or at "
+        f"{FLOOR:g}, where smaller gaps are also drawn. The paper's EG has a fixed step, and adaptive EG chooses its "
+        "own. The conic solvers do not show their iterates, so each of their markers is a whole solve, of "
+        "a model centred on the answer before it. EM minimises the misfit alone, so (c) shows that instead. "
+        "The processor times leave out certifying and CVXPY's compiling, so a call of `solve` takes longer. "
         "For EG and EM they are the mean time of an iteration, multiplied by the count."
     )
     return rate_claim(histories[_PAPER_EG].values), caption
@@ -96,7 +95,7 @@ def rate_claim(gaps: Array) -> Claim:
     """Judge the gaps of iterations 1, 2, ... O(1/t) names no constant, so the run's first tenth sets it."""
     claim, paper = "§2.5: EG's objective gap decays as O(1/t)", "O(1/t)"
     test = (
-        f"of the iterations with a gap above {FLOOR:g}, t × gap never exceeds its largest value in the first tenth. "
+        f"while the gap is above {FLOOR:g}, t × gap never exceeds its largest value in the first tenth of the run. "
         "The rate is an upper bound, so a faster decay passes"
     )
     reached = np.flatnonzero(gaps <= FLOOR)
@@ -107,7 +106,7 @@ def rate_claim(gaps: Array) -> Claim:
     holds = bool(scaled[tenth:].max() <= scaled[:tenth].max())
     # Under 1/t, the second half of any run halves the gap.
     fall = gaps[gaps.size // 2 - 1] / gaps[-1]
-    ours = f"falls by a factor of {fall:.2g} in the run's second half, where 1/t gives 2"
+    ours = f"the gap falls by a factor of {fall:.2g} in the second half of the run, where 1/t would give 2"
     return Claim(claim, paper, ours, test, holds, cause="the paper's fixed step does not suit this problem")
 
 
@@ -115,9 +114,7 @@ def _at_steady_pace(run: Callable[[int], Solution], values: Array) -> History:
     """Time `run` over as many iterations as there are `values`, less what a call costs besides its iterations."""
 
     def seconds(iterations: int) -> float:
-        started = time.process_time()
-        run(iterations)
-        return time.process_time() - started
+        return seconds_of(run, iterations, clock=time.process_time)
 
     whole, overhead = (min(seconds(count) for _ in range(2)) for count in (max(values.size, 2), 1))
     iterations = np.arange(1, values.size + 1)

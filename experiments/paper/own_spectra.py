@@ -17,6 +17,7 @@ from klspec.calibration.rules import rmse
 from klspec.errors import InputError
 from klspec.experiments.harness.context import Study
 from klspec.experiments.harness.runner import stamp
+from klspec.experiments.harness.wording import explained
 from klspec.experiments.paper.claims import simulation_claims
 from klspec.experiments.paper.figures import draw_simulation
 from klspec.experiments.paper.page import CITATION, claims_table, figures_and_claims, tally
@@ -40,7 +41,19 @@ def reproduce_paper(
     seed: int = 0,
     progress: Progress = lambda items, label, total: items,
 ) -> pd.DataFrame:
-    """Run section 3.1 and Appendix B on these files or spectra, write a report to `out`, and return its claims."""
+    """Repeat the paper's simulation study (its section 3.1 and Appendix B) on your own spectra, and write a report.
+
+    Args:
+        truths: one to six true spectra, each a file or a `Spectrum`. The counts are simulated from them.
+        prior: the initial spectrum from which every estimate starts.
+        out: the folder for the report, whose first page is README.md.
+        quick: make a small run, for tests.
+        seed: seeds the simulated noise.
+        progress: a function of the items, a label and their number, which returns the items and may show progress.
+
+    Returns:
+        A row for each of the paper's claims, with the paper's value, ours, the test and the verdict.
+    """
     sources = [truths] if isinstance(truths, str | os.PathLike | Spectrum) else list(truths)
     if not 1 <= len(sources) <= _MOST_TRUTHS:
         raise InputError(f"{len(sources)} truths were given; give 1 to {_MOST_TRUTHS}")
@@ -75,7 +88,8 @@ def _report(
         f"{energies[-1]:g} keV. The counts are simulated on the paper's wedge, with 1e5 photons a ray and "
         f"{study.trials} trials. Figures 4 to 7 are of the paper's bench, and are left out."
     )
-    parts = [_TITLE, tally(claims), method, listing, figures_and_claims(study, claims, {}), stamp(study)]
+    terms = explained("prior (7) forms EM solvers wedge RMSE L1")
+    parts = [_TITLE, tally(claims), method, listing, terms, figures_and_claims(study, claims, {}), stamp(study)]
     study.page("README", "\n\n".join(parts))
     write_folder(out, study.files, readme.name)
     return claims_table(claims)

@@ -1,11 +1,10 @@
-"""A path under a total-variation penalty, against a parametrised textbook model in ECOS."""
+"""Paths over λ, under a constraint and under a penalty, against a textbook model in ECOS."""
 
 from __future__ import annotations
 
-import contextlib
 import time
-import warnings
 from collections.abc import Callable
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -13,47 +12,70 @@ import pandas as pd
 
 from klspec.base.arrays import Array
 from klspec.experiments import scenarios
-from klspec.experiments.harness.context import Study
+from klspec.experiments.harness.context import Study, seconds_of
+from klspec.experiments.speed.pixels import LAM
+from klspec.experiments.speed.textbook import solve_quietly, textbook_model
+from klspec.forms import Lagrangian
+from klspec.formulations.constraints import mean_energy
+from klspec.problem import Problem
 from klspec.solvers.equivalence import path
+from klspec.solvers.solve import solve
 
-_WEIGHT = 1e3
+_WEIGHT, _SHIFT_KEV = 1e3, 0.5
 
 
-def under_a_penalty(study: Study) -> str:
-    """Return the report's paragraph."""
-    problem = scenarios.design()[0].problem([study.seed])
+def section(study: Study, pixel: Problem) -> str:
     lams, repeats = (np.geomspace(10, 1e4, 4), 1) if study.quick else (np.geomspace(10, 1e4, 30), 5)
-    s, lam = cp.Variable(problem.prior.size, nonneg=True), cp.Parameter(nonneg=True)
-    objective = cp.sum(cp.kl_div(problem.counts, problem.matrix @ s)) + lam * cp.sum(cp.kl_div(s, problem.prior))
-    textbook = cp.Problem(cp.Minimize(objective + _total_variation(s)), [cp.sum(s) == 1])
+    return f"""## Paths over λ
 
-    def ours() -> pd.DataFrame:
-        return path(problem, lams, penalties=[_total_variation])
+`klspec.path` solves (7) at many values of λ, here {lams.size} from {lams[0]:g} to {lams[-1]:g}. Its time includes
+setting the problem up and checking every answer. The baseline is ECOS on a textbook CVXPY model, already compiled with
+λ as a parameter, and its answers are not checked. Times are processor times, and medians of {repeats}.
 
-    def by_ecos() -> list[Array]:
-        spectra = []
-        for lam.value in lams:
-            s.value = None
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
-                textbook.solve(solver="ECOS", enforce_dpp=True)
-            spectra.append(np.full(s.size, np.nan) if s.value is None else s.value)
-        return spectra
+{_under_a_constraint(pixel, lams, repeats)}
 
-    along, spectra = ours(), by_ecos()
-    distances = pd.Series(np.abs(np.stack(along["spectrum"].tolist()) - spectra).sum(axis=1))
-    seconds, baseline = np.median([(_cpu_seconds(ours), _cpu_seconds(by_ecos)) for _ in range(repeats)], axis=0)
-    return f"""**A path under a penalty.** Over {lams.size} values of λ from {lams[0]:g} to {lams[-1]:g}, with
-{_WEIGHT:g} times the total variation, `path` takes {1e3 * seconds:.0f} ms of processor time. That includes compiling
-its models and a second solver's check of every answer ({along["converged"].sum()} pass). It is
-{seconds / baseline:.1f} times as long as ECOS takes to re-solve a textbook problem, already compiled and unchecked.
-ECOS gives {distances.count()} answers, which are within {distances.max():.0e} (L1) of the checked ones."""
+{_under_a_penalty(scenarios.design()[0].problem([study.seed]), lams, repeats)}"""
+
+
+def _under_a_constraint(problem: Problem, lams: Array, repeats: int) -> str:
+    energies = problem.require_energies("a mean energy")
+    ceiling = float(energies @ solve(problem, Lagrangian(LAM)).spectrum) - _SHIFT_KEV
+    lam = cp.Parameter(nonneg=True)
+    s, objective = textbook_model(problem, problem.counts, lam)
+    model = cp.Problem(cp.Minimize(objective), [cp.sum(s) == 1, energies @ s <= ceiling])
+    ours = partial(path, problem, lams, constraints=[mean_energy(energies, high=ceiling)])
+    compared = _compared(ours, partial(_by_ecos, model, s, lam, lams), repeats)
+    return f"**With a constraint** that holds the mean energy {_SHIFT_KEV:g} keV below its free value, {compared}"
+
+
+def _under_a_penalty(problem: Problem, lams: Array, repeats: int) -> str:
+    lam = cp.Parameter(nonneg=True)
+    s, objective = textbook_model(problem, problem.counts, lam)
+    model = cp.Problem(cp.Minimize(objective + _total_variation(s)), [cp.sum(s) == 1])
+    ours = partial(path, problem, lams, penalties=[_total_variation])
+    compared = _compared(ours, partial(_by_ecos, model, s, lam, lams), repeats)
+    return f"""**With a penalty** of {_WEIGHT:g} times the total variation, klspec too needs a conic solver, and a
+second one to check it. Then {compared}"""
 
 
 def _total_variation(s: cp.Expression) -> cp.Expression:
     return _WEIGHT * cp.tv(s)
 
 
-def _cpu_seconds(function: Callable[[], object]) -> float:
-    started = time.process_time()
-    function()
-    return time.process_time() - started
+def _by_ecos(model: cp.Problem, s: cp.Variable, lam: cp.Parameter, lams: Array) -> list[Array]:
+    spectra = []
+    for lam.value in lams:
+        s.value = None
+        solve_quietly(model, "ECOS")
+        spectra.append(np.full(s.size, np.nan) if s.value is None else s.value)
+    return spectra
+
+
+def _compared(ours: Callable[[], pd.DataFrame], by_ecos: Callable[[], list[Array]], repeats: int) -> str:
+    along, spectra = ours(), by_ecos()
+    distances = pd.Series(np.abs(np.stack(along["spectrum"].tolist()) - spectra).sum(axis=1))
+    times = [[seconds_of(each, clock=time.process_time) for each in (ours, by_ecos)] for _ in range(repeats)]
+    milliseconds, baseline = 1e3 * np.median(times, axis=0)
+    return f"""`path` takes {milliseconds:,.0f} ms and the baseline {baseline:,.0f} ms. Of klspec's answers,
+{along["converged"].sum()} are certified. The baseline gives {distances.count()} answers, whose largest L1 distance from
+klspec's is {distances.max():.1g}."""

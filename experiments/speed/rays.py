@@ -18,8 +18,9 @@ DENSITY_ERROR, BACKGROUND = 0.02, 0.003
 
 
 def growth(study: Study) -> pd.DataFrame:
-    sizes = (30, 300) if study.quick else (300, 3000, 30_000)
-    estimate(_problem(30, study.seed))  # loads what the first call needs
+    sizes = (300,) if study.quick else (300, 3000, 30_000)
+    if not study.quick:
+        estimate(_problem(30, study.seed))  # loads what the first call needs
     rows = []
     for rays in study.each(sizes, "Rays"):
         problem = _problem(rays, study.seed)
@@ -32,9 +33,9 @@ def growth(study: Study) -> pd.DataFrame:
         finally:
             tracemalloc.stop()
         rows.append((rays, seconds, peak / 1e6, ", ".join(term.name for term in terms)))
-    table = pd.DataFrame(rows, columns=["rays", "seconds", "memory (MB)", "errors found"])
-    table.insert(2, "time, over the row above", table["seconds"] / table["seconds"].shift())
-    table.insert(4, "memory, over the row above", table["memory (MB)"] / table["memory (MB)"].shift())
+    table = pd.DataFrame(rows, columns=["rays", "seconds", "memory (MB)", "faults found"])
+    table.insert(2, "ratio of time to the row above", table["seconds"] / table["seconds"].shift())
+    table.insert(4, "ratio of memory", table["memory (MB)"] / table["memory (MB)"].shift())
     return table
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,26 +17,23 @@ import pandas as pd
 from klspec.base.arrays import Array
 from klspec.experiments.harness.context import Study, markdown, seconds_of
 from klspec.experiments.paper import bench
-from klspec.experiments.speed import pixels
+from klspec.experiments.speed import path, pixels
 from klspec.experiments.speed.pixels import LAM, PHOTONS
+from klspec.experiments.speed.textbook import solve_quietly, textbook_model
 from klspec.forms import Lagrangian
-from klspec.formulations.constraints import mean_energy
 from klspec.physics import paper_wedge
 from klspec.problem import Problem
 from klspec.solvers.eg import PAPER_STEP
-from klspec.solvers.equivalence import path
 from klspec.solvers.newton import kernel
 from klspec.solvers.newton.batch import solve_batch
 from klspec.solvers.solve import solve
 
 _FIRST_SOLVE = "import klspec; klspec.solve(klspec.Problem([[9, 9], [2, 6]], [9, 5], [1, 1]), klspec.Lagrangian(1){})"
 _FLOPS_PER_EXP = 34
-_PATH_LAMS = np.geomspace(10, 1e4, 30)
-_PATH_SHIFT_KEV = 0.5
 
 
-def against_cvxpy(study: Study) -> tuple[str, float]:
-    """The report's section, and how many times as fast as the fastest baseline a batch is on two threads."""
+def against_cvxpy(study: Study) -> tuple[str, str]:
+    """Return the report's sections on the solvers, and their finding."""
     fits, repeats = (2000, 1) if study.quick else (20_000, 21)
     counts = pixels.simulated_pixels(fits, np.random.default_rng(study.seed))
     matrix, prior, form = (
@@ -56,13 +51,13 @@ def against_cvxpy(study: Study) -> tuple[str, float]:
         return lambda _: solve_batch(matrix, counts, prior, form, threads=threads)
 
     baselines = {
-        f"CVXPY textbook, parametrised, {name}": _textbook(matrix, prior, counts, name)
+        f"baseline: textbook CVXPY with {name}": _baseline(problems[0], counts, name)
         for name in ("CLARABEL", "ECOS", "SCS")
     }
     ways = baselines | {
         "the paper's EG": single("eg", step=PAPER_STEP, check=False),
-        "`solve`, Clarabel with our encoding": single("clarabel"),
-        "`solve`": single(compiled=True),
+        "`solve`, by Clarabel": single("clarabel"),
+        "`solve`, by Newton": single(compiled=True),
         "`solve_batch`, one thread": batched(1),
         "`solve_batch`, two threads": batched(2),
     }
@@ -70,34 +65,36 @@ def against_cvxpy(study: Study) -> tuple[str, float]:
     seconds.iloc[-2:] /= fits
     ratios = seconds[list(baselines)].min() / seconds
     table = (
-        pd.DataFrame({"µs per fit": 1e6 * seconds, "times the fastest baseline's speed": ratios})
-        .rename_axis("way")
+        pd.DataFrame({"µs per fit": 1e6 * seconds, "speed, relative to the fastest baseline": ratios})
+        .rename_axis("method")
         .reset_index()
     )
     study.table("speed", table)
     distance = max(
         np.abs(single(compiled=False)(index).spectrum - batch.spectra[index]).sum() for index in range(len(problems))
     )
-    by_newton, by_ecos, certified = _constrained_path(problems[0], 1 if study.quick else 5)
-    text = f"""The paper's wedge at 1e5 photons and λ = {LAM:g}, with batches of {fits:,}. Each time is the median of
-{repeats}, after a first that is not counted. The baselines re-solve one parametrised problem at their default
-tolerances, and are not checked for accuracy.
+    text = f"""## Solvers
+
+A fit is one solve of (7), for one simulated pixel behind the paper's wedge, with {PHOTONS:,.0f} photons a ray
+and λ = {LAM:g}. `solve` does one fit, and `solve_batch` does {fits:,} at once by Newton. Each time is the median
+of {repeats}, after a first run that is not counted. The baselines write (7) with CVXPY's `kl_div`, compile it once, and
+solve it again for each pixel's counts. They use their default tolerances, and are not checked for accuracy.
 
 {markdown(table, ",.2f")}
 
-Of the batch, {batch.converged.sum():,} fits are certified, and the largest bound on a fit's distance from its optimum
-is {batch.error_bound.max():.0e} (L1). On {len(problems)} of them, the safeguarded solver's answer is within
-{distance:.0e} of the batch's.
-
-**A constrained path.** Over {_PATH_LAMS.size} values of λ from {_PATH_LAMS[0]:g} to {_PATH_LAMS[-1]:g}, the mean energy
-is held {_PATH_SHIFT_KEV:g} keV below its free value. `path` takes {1e3 * by_newton:.0f} ms, which includes reading the
-constraint and every certificate ({"all" if certified else "not all"} are certified). ECOS takes
-{by_ecos / by_newton:.1f} times as long to re-solve a textbook problem, already compiled, with λ as its parameter.
+In the batch, {batch.converged.sum():,} fits are certified, and each is proved to be within an L1 distance
+of {batch.error_bound.max():.0e} of its optimum. On {len(problems)} of them, klspec's slower and more cautious Newton
+solver agrees with the batch to {distance:.0e}.
 
 {_arithmetic(problems[0], batch.iterations.mean(), seconds.iloc[-2])}
 
-{"Compile time was not measured." if study.quick else _compile_time()}"""
-    return text, float(ratios.iloc[-1])
+{"The time to compile Newton's solver was not measured." if study.quick else _compile_time()}
+
+{path.section(study, problems[0])}"""
+    finding = f"""klspec solves the paper's problem for one simulated pixel in {1e6 * seconds.iloc[-3]:,.0f} µs, or
+in {1e6 * seconds.iloc[-1]:.1f} µs a pixel in a batch on two threads. The batch is {ratios.iloc[-1]:,.0f} times as fast
+as a textbook CVXPY model with the fastest of three solvers."""
+    return text, finding
 
 
 def _median_seconds(function: Callable[[int], Any], repeats: int) -> float:
@@ -105,36 +102,16 @@ def _median_seconds(function: Callable[[int], Any], repeats: int) -> float:
     return float(np.median(seconds[1:]))
 
 
-def _textbook(matrix: Array, prior: Array, counts: Array, solver: str) -> Callable[[int], None]:
-    s, c = cp.Variable(prior.size, nonneg=True), cp.Parameter(matrix.shape[0], nonneg=True)
-    objective = cp.sum(cp.kl_div(c, matrix @ s)) + LAM * cp.sum(cp.kl_div(s, prior))
-    problem = cp.Problem(cp.Minimize(objective), [cp.sum(s) == 1])
+def _baseline(problem: Problem, counts: Array, solver: str) -> Callable[[int], None]:
+    measured = cp.Parameter(problem.counts.size, nonneg=True)
+    s, objective = textbook_model(problem, measured, LAM)
+    model = cp.Problem(cp.Minimize(objective), [cp.sum(s) == 1])
 
-    def solve(index: int) -> None:
-        c.value = counts[index]
-        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
-            problem.solve(solver=solver, enforce_dpp=True)
+    def solve_pixel(index: int) -> None:
+        measured.value = counts[index]
+        solve_quietly(model, solver)
 
-    return solve
-
-
-def _constrained_path(problem: Problem, repeats: int) -> tuple[float, float, bool]:
-    """The seconds that `path` and ECOS take under a constraint that binds, and whether `path` is certified."""
-    energies = problem.require_energies("a mean energy")
-    ceiling = float(energies @ solve(problem, Lagrangian(LAM)).spectrum) - _PATH_SHIFT_KEV
-    s, lam = cp.Variable(energies.size, nonneg=True), cp.Parameter(nonneg=True)
-    objective = cp.sum(cp.kl_div(problem.counts, problem.matrix @ s)) + lam * cp.sum(cp.kl_div(s, problem.prior))
-    textbook = cp.Problem(cp.Minimize(objective), [cp.sum(s) == 1, energies @ s <= ceiling])
-
-    def by_newton(_: int) -> pd.DataFrame:
-        return path(problem, _PATH_LAMS, constraints=[mean_energy(energies, high=ceiling)])
-
-    def by_ecos(_: int) -> None:
-        for lam.value in _PATH_LAMS:
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
-                textbook.solve(solver="ECOS", enforce_dpp=True)
-
-    return _median_seconds(by_newton, repeats), _median_seconds(by_ecos, repeats), bool(by_newton(0).converged.all())
+    return solve_pixel
 
 
 def _arithmetic(problem: Problem, steps: float, seconds: float) -> str:
@@ -145,9 +122,10 @@ def _arithmetic(problem: Problem, steps: float, seconds: float) -> str:
     flops = (steps + 1) * bins * (4 * rays + _FLOPS_PER_EXP) + steps * (2 * pairs * (bins + rays) + 2 * rank**3)
     square = np.ones((600, 600))
     peak = 2 * 600**3 / _median_seconds(lambda _: square @ square, 9)
-    return f"""**Arithmetic limit.** A fit takes {steps:.1f} Newton steps with a Hessian of rank {rank}: about
-{flops / 1e3:.0f} thousand floating-point operations. One core does {peak / 1e9:.0f} GFLOP/s in a large matrix product,
-which would be {1e6 * flops / peak:.1f} µs a fit. One thread takes {seconds * peak / flops:.1f} times that."""
+    return f"""**How much faster could it be?** A fit takes {steps:.1f} Newton steps on average, with a Hessian of
+rank {rank}, or about {flops / 1e3:.0f} thousand floating-point operations. At the {peak / 1e9:.0f} GFLOP/s that one
+core reaches in a large matrix product, those would take {1e6 * flops / peak:.1f} µs. The batch on one thread
+takes {seconds * peak / flops:.1f} times as long."""
 
 
 def _compile_time() -> str:
@@ -159,6 +137,6 @@ def _compile_time() -> str:
         baseline, first = (_median_seconds(partial(run, code), 5) for code in ("import cvxpy", _FIRST_SOLVE.format("")))
         compiling = seconds_of(run, _FIRST_SOLVE.format(", compiled=True"))
         cached = _median_seconds(partial(run, _FIRST_SOLVE.format("")), 5)
-    return f"""**The first solve.** In a new installation, a whole process that calls `solve` once takes {first:.2f} s,
-which is {first / baseline:.2f} times as long as `python -c "import cvxpy"`. One that compiles the kernel takes
-{compiling:.0f} s. After that the kernel is loaded from disk, and the ratio is {cached / baseline:.2f}."""
+    return f"""**The first solve.** In a new installation, a Python process that calls `solve` once takes {first:.2f} s,
+against {baseline:.2f} s for one that only imports CVXPY. The fast Newton solver is compiled when it is first needed,
+and that process takes {compiling:.0f} s. Later ones load it from the disk, and take {cached:.2f} s."""

@@ -13,7 +13,7 @@ def figures(text, label):
 
 def test_rods_give_a_spectrum_that_removes_the_cupping(cli, monkeypatch):
     monkeypatch.delenv("KLSPEC_SAMPLES", raising=False)
-    monkeypatch.setattr(speed, "section", lambda study: "")
+    monkeypatch.setattr(speed, "correcting", lambda study: "")
     cli("reproduce", "ct", "--quick", "--out", "reports")
     page = Path("reports/ct.md").read_text(encoding="utf-8")
     line_integrals, cupping = figures(page, "after")

@@ -1,5 +1,7 @@
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -7,8 +9,9 @@ import pytest
 
 import klspec
 from klspec.experiments import EXPERIMENTS
-from klspec.experiments.accuracy import gross_rows
-from klspec.experiments.faults import Background
+from klspec.experiments.accuracy import short_tables
+from klspec.experiments.faults import ALL_FAULTS, Background
+from klspec.experiments.harness import runner
 from klspec.experiments.harness.context import Study, seconds_of
 from klspec.experiments.paper import bench, bench_study, stand_ins
 from klspec.experiments.paper.claim import Claim
@@ -25,8 +28,11 @@ def quick(cli, name, out="reports"):
     others = {f"{each}.md" for each in EXPERIMENTS if each != name}
     assert all(Path(out, link).exists() for link in set(re.findall(r"\]\(([^#)]+)", text + page)) - others)
     assert "Quick run" in text and f"]({name}.md)" in text and "; Python " not in text
+    question = page.split("\n\n")[1]
+    assert name == "stress" or (question.endswith("?**") and question in text)
+    assert not re.search(r"\bnan\b", page)
     assert "Quick run" in page and page.count("; Python ") == 1
-    return text
+    return " ".join(text.split())
 
 
 @pytest.fixture
@@ -50,7 +56,7 @@ def test_the_fit_takes_the_closest_candidate(target, root):
     assert stand_ins.closest(range(1, 21), lambda value: value**2, target) == root
 
 
-def test_the_paper_on_a_users_spectra(cli):
+def test_the_paper_on_a_users_spectra(cli, undrawn):
     energies = np.arange(20.0, 121.0)
     for name, centre in (("truth", 60), ("prior", 66)):
         shares = np.exp(-(((energies - centre) / 20) ** 2))
@@ -84,27 +90,42 @@ def test_verdicts_follow_their_tests():
 
 def test_agreement(cli):
     text = quick(cli, "agreement")
-    assert re.search(r"certified to 1e-6 on (\d+) of \1 ", text) and " 0 are marked converged while off" in text
-    assert all(f"{name} on 100.0%" in text for name in ("clarabel", "ecos", "scs"))
-    assert re.search(r"likelihood, on (\d+) of \1 problems", text)
+    assert "Of 5 simulated problems, klspec's Newton solver solves 5 " in text and "clarabel 5, ecos 5, scs 5" in text
+    assert " 0 are reported as converged while more than" in text
+    assert re.search(r"on (\d+) of \1 problems", Path("reports/agreement.md").read_text(encoding="utf-8"))
     table = pd.read_csv("reports/agreement.csv")
     assert set(table["form"]) == {"(5)", "(6)", "(7)", "(11)", "ML"}
     assert {"quadrature", "textbook"} <= set(table["encoding"])
 
 
-def test_the_same_seed_gives_the_same_tables_and_other_parts_stay(cli, undrawn):
+def test_equivalence(cli, undrawn):
     quick(cli, "equivalence")
     errors = pd.read_csv("reports/equivalence.csv").set_index("solver")[["radius to lam", "misfit to lam"]].max(axis=1)
     assert errors["newton"] <= 1e-6 and errors.max() <= 1e-3
-    assert "## Radius, misfit and λ" in quick(cli, "accuracy")
+
+
+def test_accuracy_and_that_the_same_seed_gives_the_same_tables(cli, undrawn):
+    quick(cli, "accuracy")
+    rows = pd.read_csv("reports/accuracy-rows.csv").set_index("mislabelled")
+    assert rows.loc["one row", "wrong rows left out"] == 1 and rows["right rows left out"].sum() == 0
     again = Study(quick=True, seed=0, progress=lambda items, *_: items)
-    gross_rows.run(again)
-    assert Path("reports/accuracy-rows.csv").read_text(encoding="utf-8") == again.files["accuracy-rows.csv"]
-    links = re.findall(r"\]\((.+?)\)", Path("reports/accuracy.md").read_text(encoding="utf-8"))
-    assert links and all(Path("reports", link).exists() for link in links)
+    short_tables.run(again)
+    assert Path("reports/accuracy-short.csv").read_text(encoding="utf-8") == again.files["accuracy-short.csv"]
 
 
-def test_measured(cli, samples):
+def test_a_run_keeps_the_other_entries_of_the_index_and_excludes_a_second_run(cli, monkeypatch):
+    def run(study):
+        with ThreadPoolExecutor(1) as other, pytest.raises(klspec.InputError, match="another run"):
+            other.submit(runner.run_experiments, "speed", Path("reports"), True, 0, study.progress).result()
+        return f"## Seed {study.seed}\n\nA finding."
+
+    monkeypatch.setattr(runner, "import_module", lambda _: SimpleNamespace(run=run))
+    for seed, name in enumerate(["design", "figure-11", "design"]):
+        cli("reproduce", name, "--seed", seed)
+    assert re.findall("## Seed (.)", Path("reports/README.md").read_text(encoding="utf-8")) == ["1", "2"]
+
+
+def test_measured(cli, samples, undrawn):
     text = quick(cli, "measured")
     assert "Baur" in text
     table = pd.read_csv("reports/measured.csv").set_index(["held out", "method"])
@@ -121,7 +142,7 @@ def test_speed(cli, monkeypatch):
     real = commands.measure
     monkeypatch.setattr(commands, "measure", in_this_process)
     page = report.run(study := Study(quick=True, seed=0, progress=lambda items, *_: items)) + study.files["speed.md"]
-    assert "2,000 fits are certified" in page and "(all are certified)" in page
+    assert "2,000 fits are certified" in page and " ".join(page.split()).count("answers, 4 are certified") == 2
     assert all(row in page for row in ("first run", "second run", "`calibrate`, 1,000 pixels", "| 300 |"))
 
 
@@ -150,15 +171,15 @@ def test_the_committed_reports_are_full_size_and_small():
 
 def test_nuisance_terms(cli):
     assert "Nuisance terms" in quick(cli, "nuisance")
-    row = pd.read_csv("reports/nuisance.csv").iloc[0]
-    assert row["with terms"] < row["as the paper has it"]
+    row = pd.read_csv("reports/nuisance.csv").set_index("bench").loc[ALL_FAULTS].iloc[0]
+    assert row["RMSE with terms"] < row["RMSE without terms"]
 
 
 def test_constraints(cli):
-    assert "On the imperfect bench" in quick(cli, "constraints")
+    assert "| faults ignored | right |" in quick(cli, "constraints")
     table = pd.read_csv("reports/constraints.csv").set_index(["bench", "idea", "knowledge"]).sort_index()
     assert table["failed"].sum() == 0
-    assert table.loc[("exact bench", "mean energy", "slightly wrong"), "ratio"] > 1.1
+    assert table.loc[("no fault", "mean energy", "slightly wrong"), "ratio"] > 1.1
 
 
 def test_no_random_problem_has_a_wrong_answer(cli):
