@@ -12,10 +12,19 @@ _XLSX_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_sheet(path: PathLike, *, sheet: str | None = None, decimal: str | None = None) -> Sheet:
+    """Read a text file, or a workbook's `sheet`. `decimal` is "point" or "comma", if the user has said which."""
+    return parse_sheet(read_bytes(path), sheet=sheet, decimal=decimal)
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_XLSX_START, _OLD_EXCEL_START))
+
+
+def parse_sheet(data: bytes, *, sheet: str | None = None, decimal: str | None = None) -> Sheet:
+    """Do as `read_sheet` does, with a file's content."""
     mark = _DECIMAL_MARKS.get(decimal)
     if mark is None:
         raise InputError(f"the decimal mark is 'point' or 'comma', not {decimal!r}")
-    data = read_bytes(path)
     if data.startswith(_OLD_EXCEL_START):
         raise InputError("this is an old or encrypted Excel file; save it as .xlsx or .csv")
     if data.startswith(_XLSX_START):
@@ -26,7 +35,7 @@ def read_sheet(path: PathLike, *, sheet: str | None = None, decimal: str | None 
         separator = ""
     else:
         rows, separator = text_rows(data)
-        notes = ()
+        notes = () if sheet is None else (f"The file is text, not a workbook, so it has no sheet {sheet!r}.",)
     if not rows:
         raise InputError("the file is empty")
     return Sheet(rows=rows, separator=separator, decimal=mark, notes=notes)

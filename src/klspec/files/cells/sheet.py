@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -54,6 +55,11 @@ def place(row: Row, column: str) -> str:
 
 def shortened(text: Cell) -> str:
     return str(text) if len(str(text)) <= 60 else f"{str(text)[:57]}..."
+
+
+def words(name: Cell) -> str:
+    """Return a name in lower case, with single spaces in place of all punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(name)).casefold()))
 
 
 def tidy_row(number: int, cells: Sequence[Cell], comment: bool = False) -> Row:

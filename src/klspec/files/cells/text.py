@@ -26,12 +26,17 @@ _SCRAP = re.compile(r"[0-9][\s;,|]+[-.0-9]|[0-9][;,|]$")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 2000
 
 
-def text_rows(data: bytes) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the separator of their cells."""
-    text = decoded(data).replace("\r\n", "\n").replace("\r", "\n").rstrip()
+def text_lines(data: bytes) -> list[str]:
+    """Decode a text file, and return its lines whatever ends them."""
+    text = _decoded(data).replace("\r\n", "\n").replace("\r", "\n").rstrip()
     if text.count("\n") > MAX_LINES:
         raise InputError(f"the file exceeds the limit of {MAX_LINES:,} lines")
-    lines = text.split("\n")
+    return text.split("\n")
+
+
+def text_rows(data: bytes) -> tuple[list[Row], str]:
+    """Return the rows that are not empty, and the separator of their cells."""
+    lines = text_lines(data)
     separator = _separator(lines)
     if any(line.count(separator) > MAX_CELLS for line in lines):
         raise InputError(TOO_MANY_CELLS)
@@ -41,7 +46,7 @@ def text_rows(data: bytes) -> tuple[list[Row], str]:
     return rows, separator
 
 
-def decoded(data: bytes) -> str:
+def _decoded(data: bytes) -> str:
     head = data[:2000]
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and head.count(0) > len(head) / 4:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from klspec.errors import InputError
+from klspec.files.spectra.energy_units import KEV_PER_UNIT, guessed_unit
 from klspec.files.spectra.keywords import check_count, checked_points, number, pairs
-from klspec.files.spectra.listing import KEV_PER_UNIT, guessed_unit
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_bins
 

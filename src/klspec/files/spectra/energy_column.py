@@ -10,8 +10,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.cells.numbers import is_number, read_number
-from klspec.files.cells.sheet import SPACES, Row, Sheet
-from klspec.files.tables.roles import words
+from klspec.files.cells.sheet import SPACES, Row, Sheet, words
 
 ENERGY_NAME = re.compile(r"(?:(?:photon |bin )?energy|energies|e)(?: in)?(?: [km]?ev)?|[km]?ev")
 _CHANNEL = re.compile(r"(?:mca |adc )?(?:channels?|chan|chn|chnl|ch|kanal|canal)(?: ?(?:number|num|no|nr|index|id))?")
@@ -28,7 +27,7 @@ def energy_first(sheet: Sheet, column: str | int | None) -> tuple[Sheet, str | i
     body = [row for row in rows[start:] if not row.comment]
     sample, width = body[:_SAMPLE_ROWS], len(body[0].cells)
     header = _nearest_header(rows[:start], sheet.separator, sample)
-    names = [words(str(cell)) for cell in header.cells] if header else []
+    names = [words(cell) for cell in header.cells] if header else []
     kept = [at for at in range(len(names) or width) if 2 * sum(is_number(row[at]) for row in sample) > len(sample)]
     energy = [at for at in kept if names and ENERGY_NAME.fullmatch(names[at])]
     counters = [at for at in kept if names and at not in energy and _numbers_rows(names[at], _values(sample, at))]
@@ -62,7 +61,7 @@ def _nearest_header(above: list[Row], separator: str, sample: list[Row]) -> Row 
     """The last row; but a row of units, or a damaged one, must not hide a header that says the rows are channels."""
     headers = [_header(row, separator, sample) for row in reversed(above[-_ROWS_ABOVE:])]
     for header in headers:
-        names = [words(str(cell)) for cell in header.cells] if header and not header.has_numbers else []
+        names = [words(cell) for cell in header.cells] if header and not header.has_numbers else []
         if any(map(_CHANNEL.fullmatch, names)) or (header is headers[0] and any(map(ENERGY_NAME.fullmatch, names))):
             return header
     return headers[0] if headers else None

@@ -12,7 +12,8 @@ import numpy as np
 from klspec.errors import InputError
 from klspec.files.cells.numbers import is_number, read_number
 from klspec.files.cells.sheet import Row, shortened
-from klspec.files.spectra.listing import SURELY_EV, Listing, all_numbers, refuse_negative
+from klspec.files.spectra.energy_units import SURELY_EV
+from klspec.files.spectra.listing import Listing, all_numbers, refuse_negative
 from klspec.files.spectra.plain import read_plain
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_bins, from_density, from_edges

@@ -9,16 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from klspec.base.arrays import Array
-from klspec.base.limits import MAX_SPECTRUM_POINTS
 from klspec.errors import InputError
 from klspec.files.cells.columns import Quantity, read_columns
 from klspec.files.cells.numbers import LOST, Cell, is_number
 from klspec.files.cells.sheet import Row, Sheet, shortened
 from klspec.files.spectra.energy_column import energy_first
+from klspec.files.spectra.energy_units import in_kev
+from klspec.files.spectra.keywords import check_count
 from klspec.files.spectra.side_by_side import one_table
 
-SURELY_EV = 2000.0
-KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _WORD = re.compile(r"[^\W\d_]{3}")
 
 
@@ -96,16 +95,6 @@ def refuse_negative(rows: list[Row], values: Array) -> None:
         raise InputError(f"row {rows[int(np.argmax(values < 0))].number}: {values[values < 0][0]:g} is negative")
 
 
-def in_kev(energies: Array, unit: str) -> Array:
-    return energies * KEV_PER_UNIT.get(unit.casefold(), KEV_PER_UNIT[guessed_unit(energies).lower()])
-
-
-def guessed_unit(energies: Array) -> str:
-    """The unit in which these are the energies of an x-ray tube."""
-    top = energies.max()
-    return "eV" if top >= SURELY_EV else "MeV" if top < 1 else "keV"
-
-
 def _without_remark(row: Row) -> Row:
     end = next(
         (at for at, cell in enumerate(row.cells) if isinstance(cell, str) and cell.startswith("#") and at > 1), None
@@ -128,6 +117,5 @@ def _block(rows: list[Row], first: int, free_footer: bool) -> list[Row]:
         raise InputError(
             f"row {rows[end].number} ({shortened(rows[end].text)}) interrupts the spectrum; mend or remove it"
         )
-    if end - first > MAX_SPECTRUM_POINTS:
-        raise InputError(f"{end - first:,} points exceed the limit of {MAX_SPECTRUM_POINTS:,}")
+    check_count(end - first)
     return rows[first:end]

@@ -13,7 +13,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.base.limits import MAX_CELLS
 from klspec.errors import InputError
-from klspec.files.spectra.listing import in_kev
+from klspec.files.spectra.energy_units import in_kev
 from klspec.physics.response_table import lie_between
 
 _NUMERIC = re.compile(r"double|single|u?int\d+")
@@ -67,7 +67,7 @@ def matrix_and_vectors(data: bytes) -> tuple[str, Array, dict[str, Array]]:
 def matrix_axes(shape: tuple[int, ...], vectors: Mapping[str, Array], advice: str) -> list[Axis]:
     """Return the bins of each side of a matrix. All the vectors that could give them must agree."""
     names = ", ".join(vectors)
-    rising = {name: in_kev(values, "") for name, values in vectors.items() if (np.diff(values) > 0).all()}
+    rising = {name: in_kev(values) for name, values in vectors.items() if (np.diff(values) > 0).all()}
     if not rising:
         raise InputError(f"none of {names} rises, as the energies of the matrix must")
     axes = [_as_axis(name, values, shape) for name, values in rising.items()]

@@ -7,9 +7,9 @@ import re
 import numpy as np
 
 from klspec.errors import InputError
-from klspec.files.cells.sheet import SPACES, Row
-from klspec.files.spectra.listing import KEV_PER_UNIT, Listing, all_numbers, in_kev, refuse_negative
-from klspec.files.tables.roles import words
+from klspec.files.cells.sheet import SPACES, Row, words
+from klspec.files.spectra.energy_units import in_kev
+from klspec.files.spectra.listing import Listing, all_numbers, refuse_negative
 from klspec.physics import Spectrum
 from klspec.physics.sampling import follows_widths, from_bins, from_density, from_edges
 from klspec.physics.spectrum import is_even
@@ -23,11 +23,10 @@ def read_plain(listing: Listing) -> Spectrum:
     data = listing.data
     _refuse_if_mostly_unread(listing)
     header = next((row for row in reversed(listing.sheet.rows) if row.number < data[0].number), Row(0, []))
-    names = [words(str(cell)) for cell in header.cells]
+    names = [words(cell) for cell in header.cells]
     width = len(data[0].cells)
     # Spaces may have cut the energy's name into several cells.
-    energy_name = " ".join(names[: 3 if listing.sheet.separator == SPACES else 1])
-    unit = next((word for word in energy_name.split() if word in KEV_PER_UNIT), "")
+    unit = " ".join(names[: 3 if listing.sheet.separator == SPACES else 1])
     if listing.column is None and width == 3 and (spectrum := _between_edges(listing, unit)) is not None:
         return spectrum
     index = _value_column(listing.column, names, width)
@@ -70,7 +69,7 @@ def _value_column(column: str | int | None, names: list[str], width: int) -> int
     elif str(column).isdecimal():
         index = int(column) - 1
     else:
-        index = names.index(words(str(column))) if words(str(column)) in names else 0
+        index = names.index(words(column)) if words(column) in names else 0
     if not 0 < index < width:
         # Names stay right where columns were moved or dropped.
         named = len(set(names)) == len(names) == width and all(name and not name.isdecimal() for name in names[1:])

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from klspec.base.limits import MAX_COLUMNS, MAX_LINES
+from klspec.base.limits import MAX_COLUMNS
 from klspec.errors import InputError
-from klspec.files.cells.reader import read_sheet
+from klspec.files.cells.reader import is_workbook, parse_sheet
 from klspec.files.cells.sheet import Row, Sheet
-from klspec.files.cells.text import decoded, text_rows
+from klspec.files.cells.text import text_lines
 from klspec.files.disk import PathLike, naming, read_bytes
 from klspec.files.spectra.amptek import read_amptek
 from klspec.files.spectra.formats import FORMATS
@@ -24,15 +23,23 @@ from klspec.files.spectra.topas import read_topas
 from klspec.physics import Spectrum
 from klspec.physics.materials import HIGHEST_KEV, LOWEST_KEV
 
-_NUMPY_START, _WORKBOOK_STARTS = b"\x93NUMPY", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NUMPY_START = b"\x93NUMPY"
 # Formats with a syntax of their own, which are read from lines. Tables are read from cells, by `FORMATS`.
 _LINE_FORMATS = (read_amptek, read_topas, read_gps_macro, read_mcnp, read_egsnrc, read_gate_user_spectrum)
 
 
 def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
-    """Read a tube model's, a Monte Carlo code's or a spectrometer's file, or a plain table of energy and value.
+    """Read a spectrum, in a format that is recognised by the file's content.
 
-    `column` is the name, or the number counted from 1, of the values in a file that has several.
+    It may come from SpekPy, SpekCalc, Spektr, xpecgen, XCIST, MC-GPU, EGSnrc, GATE, Geant4, TOPAS, MCNP or an Amptek
+    spectrometer, or be a plain table of energy and value, as text, .xlsx or .npy.
+
+    Args:
+        path: the file.
+        column: the name, or the number counted from 1, of the column of values, if the file has several.
+
+    Returns:
+        The spectrum on the file's own bins, in keV, with shares that sum to 1. Its `source` says how it was read.
     """
     with naming(path):
         spectrum = _recognised(path, column)
@@ -52,27 +59,19 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
 
 def _recognised(path: PathLike, column: str | int | None) -> Spectrum:
     data = read_bytes(path)
-    if data.startswith(_NUMPY_START):
-        sheet = _array_sheet(data)
-    elif data.startswith(_WORKBOOK_STARTS):
-        sheet = read_sheet(path)
-    else:
-        lines = re.split(r"\r\n?|\n", decoded(data).rstrip(), maxsplit=MAX_LINES + 1)
-        if len(lines) > MAX_LINES + 1:
-            raise InputError(f"the file exceeds the limit of {MAX_LINES:,} lines")
+    is_array = data.startswith(_NUMPY_START)
+    if not (is_array or is_workbook(data)):
+        lines = text_lines(data)
         for read_lines in _LINE_FORMATS:
             if (spectrum := read_lines(lines)) is not None:
                 return spectrum
-        sheet = Sheet(*text_rows(data))
-    if not sheet.rows:
-        raise InputError("the file is empty")
-    listing = as_listing(sheet, column)
+    listing = as_listing(_array_sheet(data) if is_array else parse_sheet(data), column)
     attempts = (read(listing) for read in FORMATS)
     return next(attempt for attempt in attempts if attempt is not None)
 
 
 def _array_sheet(data: bytes) -> Sheet:
-    """A NumPy array as a table whose points run along its longer axis."""
+    """Return a NumPy array as a table whose points run along its longer axis."""
     array = numpy_array(data)
     points = array.T if array.shape[1] > max(array.shape[0], 3) else array
     check_count(len(points))

@@ -18,9 +18,8 @@ from klspec.files.cells.numbers import is_number
 from klspec.files.cells.reader import read_sheet
 from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.disk import PathLike, naming, read_bytes
-from klspec.files.spectra.listing import KEV_PER_UNIT, in_kev
+from klspec.files.spectra.energy_units import in_kev
 from klspec.files.spectra.matlab import Axis, matrix_and_vectors, matrix_axes
-from klspec.files.tables.roles import words
 from klspec.physics.response_table import ResponseTable
 
 _LAYOUT = "put the recorded energies in the first row and the incident ones in the first column, with an empty corner"
@@ -83,17 +82,16 @@ def _from_sheet(sheet: Sheet, name: str) -> ResponseTable:
 
 
 def _from_array(array: Array, header: str, name: str) -> ResponseTable:
-    unit = next((word for word in words(header).split() if word in KEV_PER_UNIT), "")
     if array.shape[0] == 2 and array.shape[1] > 2:
         array = array.T
     if array.shape[1] == 2:
-        return _efficiency(in_kev(array[:, 0], unit), array[:, 1], header, name)
+        return _efficiency(in_kev(array[:, 0], header), array[:, 1], header, name)
     if min(array.shape) < 8:
         raise InputError(f"it has {array.shape[1]} columns; an efficiency has two, and a matrix at least eight")
     first_column, first_row = array[1:, 0], array[0, 1:]
     rising = [bool((np.diff(axis) > 0).all()) for axis in (first_column, first_row)]
     if all(rising):
-        return _oriented(array[1:, 1:], Axis(in_kev(first_column, unit)), Axis(in_kev(first_row, unit)), name)
+        return _oriented(array[1:, 1:], Axis(in_kev(first_column, header)), Axis(in_kev(first_row, header)), name)
     if any(rising) or array.shape[0] != array.shape[1]:
         raise InputError(f"the matrix does not give the energies of both its axes; {_LAYOUT}")
     centres = np.arange(len(array)) + 0.5

@@ -7,9 +7,8 @@ from itertools import pairwise
 
 from klspec.errors import InputError
 from klspec.files.cells.numbers import is_number, read_number
-from klspec.files.cells.sheet import SPACES, Row, Sheet
+from klspec.files.cells.sheet import SPACES, Row, Sheet, words
 from klspec.files.spectra.energy_column import ENERGY_NAME
-from klspec.files.tables.roles import words
 
 _HEADER_ROWS = 3
 
@@ -41,7 +40,7 @@ def _bare_numbers(row: Row) -> int:
 
 
 def _energy_columns(row: Row) -> list[int]:
-    return [at for at, cell in enumerate(row.cells) if ENERGY_NAME.fullmatch(words(str(cell)))]
+    return [at for at, cell in enumerate(row.cells) if ENERGY_NAME.fullmatch(words(cell))]
 
 
 def _joined(heading: list[Row]) -> Row:
@@ -56,7 +55,7 @@ def _chosen(column: str | int | None, header: Row, heading: list[Row], energies:
         matches = [at for at in offered if at + 1 == int(str(column))]
     else:
         name = words(str(column or "spectrum"))
-        matches = [at for at in offered if any(words(str(row[at])) == name for row in (header, *heading))]
+        matches = [at for at in offered if any(words(row[at]) == name for row in (header, *heading))]
     if len(matches) != 1:
         choices = " or ".join(f"{at + 1} ({header[at]})" for at in offered)
         raise InputError(f"the file has spectra side by side; choose the column {choices}, with --prior-column")

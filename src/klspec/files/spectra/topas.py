@@ -10,8 +10,8 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.cells.sheet import shortened
+from klspec.files.spectra.energy_units import KEV_PER_UNIT
 from klspec.files.spectra.keywords import NUMBER, check_count, checked_points, line_words, number
-from klspec.files.spectra.listing import KEV_PER_UNIT
 from klspec.physics import Spectrum
 from klspec.physics.sampling import from_density, from_lines
 from klspec.physics.spectrum import is_even

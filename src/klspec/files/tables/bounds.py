@@ -10,8 +10,9 @@ from klspec.base.arrays import Array, checked_energies
 from klspec.errors import InputError
 from klspec.files.cells.columns import read_columns
 from klspec.files.cells.reader import read_sheet
+from klspec.files.cells.sheet import words
 from klspec.files.disk import PathLike, naming
-from klspec.files.tables.roles import classify, unused_notes, words
+from klspec.files.tables.roles import classify, unused_notes
 
 
 class BoundsTable(NamedTuple):
@@ -34,7 +35,7 @@ def read_bounds(path: PathLike) -> BoundsTable:
     with naming(path):
         sheet = read_sheet(path)
         header, *rows = [row for row in sheet.rows if not row.comment] or sheet.rows
-        names = [words(str(cell)) for cell in header.cells]
+        names = [words(cell) for cell in header.cells]
         if not (rows and {"lower", "upper"} <= set(names[1:])):
             raise InputError("a table of bounds has the columns energy_keV, lower and upper, and at least one row")
         columns = {0: "energy", names.index("lower"): "lower", names.index("upper"): "upper"}

@@ -8,9 +8,9 @@ import numpy as np
 
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
-from klspec.files.cells.sheet import place
+from klspec.files.cells.sheet import place, words
 from klspec.files.tables.quantities import numbers_or_none, read_quantities
-from klspec.files.tables.roles import Column, Role, Use, names_of, unit_in, words
+from klspec.files.tables.roles import Column, Role, Use, names_of, unit_in
 from klspec.files.tables.table import Table
 from klspec.physics.rays import Currents
 

@@ -17,8 +17,9 @@ from klspec.files.cells.sheet import (
     shortened,
     tidy_row,
     within_limit,
+    words,
 )
-from klspec.files.tables.roles import Column, Role, Use, classify, unit_in, words
+from klspec.files.tables.roles import Column, Role, Use, classify, unit_in
 from klspec.files.tables.table import Table
 from klspec.physics.units import cm_per_unit
 
@@ -151,7 +152,7 @@ def _is_data(row: Row, columns: list[Column], separator: str) -> bool:
         return False
     if row.has_numbers:
         return True
-    if [words(str(cell)) for cell in row.cells] == [words(column.name) for column in columns]:
+    if [words(cell) for cell in row.cells] == [words(column.name) for column in columns]:
         return False
     if len(row.cells) > 1 and any(classify(0, str(cell)).role in _LENGTHS for cell in row.cells):
         raise InputError(f"row {row.number} starts a second table with other columns; give each table its own file")

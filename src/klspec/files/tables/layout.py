@@ -11,9 +11,9 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.base.limits import MAX_CELLS, MAX_RAYS
 from klspec.errors import InputError
-from klspec.files.cells.sheet import Row
+from klspec.files.cells.sheet import Row, words
 from klspec.files.tables.quantities import numbers_or_none
-from klspec.files.tables.roles import Column, Role, Use, names_of, words
+from klspec.files.tables.roles import Column, Role, Use, names_of
 from klspec.files.tables.settings import setting_in_name
 from klspec.files.tables.table import Table
 from klspec.physics.scanner import Setting

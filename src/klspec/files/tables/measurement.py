@@ -11,10 +11,10 @@ from klspec.base.arrays import Array
 from klspec.calibration.measurement import Measurement
 from klspec.errors import InputError
 from klspec.files.cells.columns import Quantity
-from klspec.files.cells.sheet import place
+from klspec.files.cells.sheet import place, words
 from klspec.files.tables.exposure import currents_of, exposed_open_beam, exposure_of, is_rate, positive, time_column
 from klspec.files.tables.quantities import Quantities, numbers_or_none
-from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_kerma, unused_notes, words
+from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_kerma, unused_notes
 from klspec.files.tables.selection import RATIOS
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom

@@ -10,9 +10,9 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.base.limits import MAX_MATERIALS
 from klspec.errors import InputError
-from klspec.files.cells.sheet import place
+from klspec.files.cells.sheet import place, words
 from klspec.files.tables.quantities import Quantities, in_centimetres
-from klspec.files.tables.roles import Column, Role, names_of, words
+from klspec.files.tables.roles import Column, Role, names_of
 from klspec.files.tables.table import Table
 from klspec.physics import Material, Phantom, material
 from klspec.physics.units import UNITS, cm_per_unit

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from klspec.errors import InputError
+from klspec.files.cells.sheet import words
 from klspec.files.csv_output import csv_text
 from klspec.files.disk import PathLike
 from klspec.files.tables.reader import read_phantom
-from klspec.files.tables.roles import Role, classify, words
+from klspec.files.tables.roles import Role, classify
 from klspec.physics import Material, Phantom, material
 from klspec.physics.scanner import Setting
 from klspec.planning.design import Plan

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from klspec.calibration.requests import Request
-from klspec.files.tables.roles import Role, classify, words
+from klspec.files.cells.sheet import words
+from klspec.files.tables.roles import Role, classify
 from klspec.physics.scanner import Setting
 
 

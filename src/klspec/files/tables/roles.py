@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from klspec.files.cells.sheet import shortened
+from klspec.files.cells.sheet import shortened, words
 from klspec.physics.units import cm_per_unit
 
 
@@ -132,11 +132,6 @@ class Column:
     percent: bool = False
     # `cm` then gives g/cm², which the material's density turns into a length.
     areal: bool = False
-
-
-def words(name: str) -> str:
-    """The name in lower case, with single spaces for all punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
 
 
 def classify(index: int, name: str) -> Column:

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from klspec.errors import InputError
 from klspec.files.cells.numbers import read_number
-from klspec.files.tables.roles import COMPANIONS, Column, Role, Use, names_of, words
+from klspec.files.cells.sheet import words
+from klspec.files.tables.roles import COMPANIONS, Column, Role, Use, names_of
 from klspec.files.tables.settings import meaning_of
 from klspec.files.tables.table import SignalColumns, Table
 

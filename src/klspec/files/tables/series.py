@@ -8,7 +8,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 from klspec.errors import InputError
-from klspec.files.tables.roles import Column, Role, Use, names_of, words
+from klspec.files.cells.sheet import words
+from klspec.files.tables.roles import Column, Role, Use, names_of
 from klspec.files.tables.selection import choose_signal, only_signal
 from klspec.files.tables.settings import row_settings, setting_in_name, window_of
 from klspec.files.tables.table import SignalColumns, Table

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from klspec.errors import InputError
-from klspec.files.cells.sheet import Row, Sheet
-from klspec.files.tables.roles import Column, Role, Use, names_of, words
+from klspec.files.cells.sheet import Row, Sheet, words
+from klspec.files.tables.roles import Column, Role, Use, names_of
 
 
 @dataclass(frozen=True)
