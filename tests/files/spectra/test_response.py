@@ -1,6 +1,7 @@
 import json
 import os
 from dataclasses import replace
+from itertools import zip_longest
 from math import inf
 from pathlib import Path
 
@@ -43,7 +44,13 @@ def test_a_matrix_counts_and_integrates(tmp_path, suffix, matrix):
 
 
 @pytest.mark.parametrize(
-    "text", ["10,0.9\n110,0.4\n", "keV,QE (%)\n10,90\n110,40\n", "E (MeV);QE\n0,11;40 %\n0,01;90 %\n"]
+    "text",
+    [
+        "10,0.9\n110,0.4\n",
+        "keV,QE (%)\n10,90\n110,40\n",
+        "E (MeV);QE\n0,11;40 %\n0,01;90 %\n",
+        "QE,energy (keV),note\n0.9,10,seen\n0.4,110,seen\n",
+    ],
 )
 def test_an_efficiency(tmp_path, text):
     (path := tmp_path / "efficiency.csv").write_text(text)
@@ -59,9 +66,10 @@ def test_refusals(tmp_path):
         detector.detect(Spectrum(np.arange(20.0, 121), np.ones(101)))
     with pytest.raises(InputError, match="which axis"):
         read_response(save(tmp_path / "both.npy", EVEN + 0.9 * EVEN.T))
-    (tmp_path / "first.csv").write_text("10,n/a\n20,1\n100,0.5\n")
-    with pytest.raises(InputError, match="row 1"):
-        read_response(tmp_path / "first.csv")
+    for damaged in ("10,n/a", "NaN,1", ",1", "#DIV/0!,1", "about 10,1"):
+        (tmp_path / "first.csv").write_text(f"keV,QE\n{damaged}\n20,1\n100,0.5\n")
+        with pytest.raises(InputError, match="row 2"):
+            read_response(tmp_path / "first.csv")
     for name in ("damaged.mat", "damaged.npy", "damaged.csv"):
         (tmp_path / name).write_text("no response")
         with pytest.raises(InputError, match=name):
@@ -139,6 +147,52 @@ def test_uneven_edges_bound_the_windows(tmp_path, turned):
     savemat(tmp_path / "response.mat", {"response": matrix.T if turned else matrix, "E": CENTRES, "bins": edges})
     table = read_response(tmp_path / "response.mat")
     assert table.counts(np.array([80.5]), (12, 35)) == pytest.approx([23])
+
+
+def write_labelled(path, top, side):
+    rows = [top, *([label, *row] for label, row in zip_longest(side, EVEN, fillvalue=()))]
+    path.write_text("\n".join(";".join(map(str, row)) for row in rows))
+    return path
+
+
+EDGES = np.arange(101)
+RANGES = [f"{low}-{low + 1}" for low in range(100)]
+LABELS = {
+    "edges across": (["keV", *EDGES], CENTRES),
+    "edges across, from the corner on": (EDGES, CENTRES),
+    "edges on both sides": (["", *EDGES], EDGES),
+    "a zero before the edges": ([0, *EDGES], CENTRES),
+    "ranges": (["", *RANGES], RANGES),
+    "ranges in eV, no corner": ([f"{1000 * low} to {1000 * low + 1000} eV" for low in range(100)], 1000 * CENTRES),
+    "lower edges": (["lower edge (keV)", *EDGES[:-1]], EDGES[:-1]),
+    "upper edges": (["E_max", *EDGES[1:]], EDGES[1:]),
+    "a zero before the centres": ([0, *CENTRES], CENTRES),
+}
+
+
+@pytest.mark.parametrize("name", LABELS)
+def test_bin_edges_in_a_table_are_used(tmp_path, name):
+    table = read_response(write_labelled(tmp_path / "response.csv", *LABELS[name]))
+    assert np.array([table.energies, table.recorded]) == pytest.approx(np.array([CENTRES, CENTRES]))
+    assert table.values == pytest.approx(EVEN)
+
+
+@pytest.mark.parametrize(
+    ("top", "side", "message"),
+    [
+        (["lower edge", *EDGES[:-1]], CENTRES, "which energies are edges"),
+        (["", *RANGES[:-1], "100-101"], CENTRES, "does not start where"),
+        ([0, 0, *CENTRES], [each.replace("-", ";") for each in RANGES], "two rows or columns"),
+    ],
+)
+def test_doubtful_edges_are_refused(tmp_path, top, side, message):
+    with pytest.raises(InputError, match=message):
+        read_response(write_labelled(tmp_path / "response.csv", top, side))
+
+
+def test_centres_that_might_be_edges_are_named(tmp_path):
+    table = read_response(write_labelled(tmp_path / "response.csv", EDGES, EDGES[1:]))
+    assert table.recorded == pytest.approx(EDGES[1:]) and "taken as the centres" in table.name
 
 
 def test_structs_and_cells_are_not_unpacked(tmp_path, monkeypatch):

@@ -55,6 +55,9 @@ def test_a_density_on_an_uneven_grid_is_integrated(tmp_path, content):
         ("20 1 5\n30 2 5\n40 1 5\n", "--prior-column"),
         ("20 0\n30 0\n", "zero in every bin"),
         ("keV,N\nNaN,1\n30,2\n40,1\n", "row 2"),
+        ("keV,N\n#DIV/0!,1\n30,2\n40,1\n", "row 2"),
+        ("keV,N\nabout 20,1\n30,2\n40,1\n", "row 2"),
+        ("keV,N\n,0\n1,2\n2,1\n3,1\n", "row 2"),
         ("Channel,Counts\n-,cts\n20,1\n21,2\n22,1\n", "no energies"),
         ("Channel,Counts\n#REF!,0\nabout 19,0\n20,1\n21,2\n22,1\n", "no energies"),
     ],
@@ -106,3 +109,22 @@ def test_spekpy_and_we_open_each_others_files(tmp_path, delimiter):
 def test_a_unit_in_the_preamble_is_no_header(tmp_path):
     (tmp_path / "prior").write_text("unit,keV\nk,phi\n20,10\n30,20\n40,70\n")
     assert klspec.read_spectrum(tmp_path / "prior").mean_energy == pytest.approx(36)
+
+
+@pytest.mark.parametrize(
+    ("content", "shares"),
+    [
+        ("E/keV,photons per bin\n20,1\n30,1\n50,2\n", [1, 1, 2]),
+        ("low/keV,high/keV,photons\n20,30,1\n30,60,1\n", [1, 1]),
+        ("low,high,photons per keV\n20,30,1\n30,60,1\n", [1, 3]),
+    ],
+)
+def test_only_the_values_heading_says_whether_they_are_per_kev(tmp_path, content, shares):
+    (tmp_path / "prior").write_text(content)
+    assert klspec.read_spectrum(tmp_path / "prior").shares == pytest.approx(np.divide(shares, sum(shares)))
+
+
+def test_a_column_of_spekpys_file_can_be_chosen(tmp_path):
+    (tmp_path / "prior").write_text("# SpekPy\n# header end\n20;1;0\n30;2;1\n40;1;0\n")
+    assert klspec.read_spectrum(tmp_path / "prior", 3).shares == pytest.approx([0, 1, 0])
+    assert klspec.read_spectrum(tmp_path / "prior").shares == pytest.approx([0.25, 0.5, 0.25])

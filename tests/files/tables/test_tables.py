@@ -188,7 +188,7 @@ def test_the_table_reader_raises_nothing_but_our_error(read, content):
     except klspec.InputError as error:
         assert "table: " in str(error)
     else:
-        assert np.isfinite(table.transmission).all()
+        assert np.isfinite(table.transmission if table.open_beam_known else table.signal).all()
 
 
 @given(st.binary(max_size=60) | GRIDS | st.sampled_from(SPECTRA).flatmap(damaged))

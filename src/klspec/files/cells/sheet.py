@@ -11,6 +11,7 @@ from klspec.base.limits import MAX_CELLS
 from klspec.errors import InputError
 from klspec.files.cells.numbers import Cell, is_number
 
+# The separator of a file whose cells are set apart by any run of blanks.
 SPACES = " "
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/]+[!?]|N/A|DIV/0)|%\s|//|```)[#%/`\s]*")
 NOT_CALCULATED = "=(no stored value)"
@@ -19,7 +20,7 @@ TOO_MANY_CELLS = f"the file exceeds the limit of {MAX_CELLS:,} cells"
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """`number` counts from 1, as editors and spreadsheets do. Empty cells at the end are dropped."""
+    """A line of cells. `number` counts from 1, as editors and spreadsheets do. A cell past the end reads as empty."""
 
     number: int
     cells: Sequence[Cell]
@@ -48,6 +49,10 @@ class Sheet:
     decimal: str = ""
     notes: tuple[str, ...] = ()
 
+    def row_above(self, row: Row) -> Row:
+        """Return the nearest row above `row`, even a comment; or an empty one."""
+        return next((each for each in reversed(self.rows) if each.number < row.number), Row(0, []))
+
 
 def place(row: Row, column: str) -> str:
     return f"row {row.number}, column {shortened(column)!r}"
@@ -63,6 +68,7 @@ def words(name: Cell) -> str:
 
 
 def tidy_row(number: int, cells: Sequence[Cell], comment: bool = False) -> Row:
+    """Return the cells as a row, without padding, a comment's mark, or empty cells at the end."""
     trimmed = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
     if trimmed and isinstance(trimmed[0], str) and (mark := COMMENT.match(trimmed[0])):
         trimmed[0], comment = trimmed[0][mark.end() :], True
@@ -72,6 +78,7 @@ def tidy_row(number: int, cells: Sequence[Cell], comment: bool = False) -> Row:
 
 
 def within_limit(rows: Iterable[Row]) -> list[Row]:
+    """Return the rows that are not empty. Stops as soon as there are too many cells."""
     kept, cells = [], 0
     for row in rows:
         if (cells := cells + len(row.cells)) > MAX_CELLS:

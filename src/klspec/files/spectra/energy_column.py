@@ -19,7 +19,7 @@ _SAMPLE_ROWS, _ROWS_ABOVE = 100, 3
 
 
 def energy_first(sheet: Sheet, column: str | int | None) -> tuple[Sheet, str | int | None]:
-    """The table with the energy first, and without columns of text or of row numbers; and `column` renumbered."""
+    """Return the table with the energy first and without columns of text or row numbers; and `column` renumbered."""
     rows = sheet.rows
     start = next((at for at, row in enumerate(rows) if _starts_table(row, sheet.separator)), None)
     if start is None:
@@ -28,14 +28,18 @@ def energy_first(sheet: Sheet, column: str | int | None) -> tuple[Sheet, str | i
     sample, width = body[:_SAMPLE_ROWS], len(body[0].cells)
     header = _nearest_header(rows[:start], sheet.separator, sample)
     names = [words(cell) for cell in header.cells] if header else []
+    # The columns that mostly hold numbers.
     kept = [at for at in range(len(names) or width) if 2 * sum(is_number(row[at]) for row in sample) > len(sample)]
     energy = [at for at in kept if names and ENERGY_NAME.fullmatch(names[at])]
     counters = [at for at in kept if names and at not in energy and _numbers_rows(names[at], _values(sample, at))]
     if not energy:
         if not header and width > 2 and _is_bare_counter(sample):
             counters = [0]
-        if not kept or kept[0] not in counters:
+        # Under a header of energies, a row that has lost its own is no header that numbers the rows.
+        damaged = start > 1 and rows[start - 1].has_numbers and ENERGY_NAME.fullmatch(words(rows[start - 2][0]))
+        if damaged or not kept or kept[0] not in counters:
             return sheet, column
+        # The first column that is no counter, provided that another is left for the values.
         energy = [at for at in kept if at not in counters][:-1][:1]
         if not energy or not (np.diff(_values(sample, energy[0])) > 0).all():
             raise InputError(
@@ -47,7 +51,8 @@ def energy_first(sheet: Sheet, column: str | int | None) -> tuple[Sheet, str | i
     others = [at for at in kept if at != energy[0] and at not in counters and (not header or header[at] != "")]
     order = [energy[0], *others]
     if str(column).isdecimal():
-        column = order.index(at) + 1 if (at := int(str(column)) - 1) in order else 0
+        asked = int(str(column)) - 1
+        column = order.index(asked) + 1 if asked in order else 0  # 0 is refused later
     table = [header, *body] if header else body
     return replace(sheet, rows=[Row(row.number, [row[at] for at in order]) for row in table]), column
 
@@ -58,7 +63,7 @@ def _starts_table(row: Row, separator: str) -> bool:
 
 
 def _nearest_header(above: list[Row], separator: str, sample: list[Row]) -> Row | None:
-    """The last row; but a row of units, or a damaged one, must not hide a header that says the rows are channels."""
+    """Return the header among the last rows `above` the data: one that names channels, or else the very last."""
     headers = [_header(row, separator, sample) for row in reversed(above[-_ROWS_ABOVE:])]
     for header in headers:
         names = [words(cell) for cell in header.cells] if header and not header.has_numbers else []
@@ -68,7 +73,7 @@ def _nearest_header(above: list[Row], separator: str, sample: list[Row]) -> Row 
 
 
 def _header(row: Row, separator: str, sample: list[Row]) -> Row | None:
-    """The row, if it has a name for each column."""
+    """Return the row as a header, if it has a name for each column."""
     cells, width = list(row.cells), len(sample[0].cells)
     if separator == SPACES:  # a unit in brackets belongs to the name before it
         cells = list(re.findall(r"\S+(?: (?:[(\[][^)\]]*[)\]]|(?i:number|no\.?)(?= )))?", row.text))
@@ -88,6 +93,7 @@ def _counts_up(values: Array) -> bool:
 
 
 def _numbers_rows(name: str, values: Array) -> bool:
+    """Return whether a column of this name and these values only numbers the rows or channels."""
     if _CHANNEL.fullmatch(name):
         return bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
     return bool(_COUNTER.fullmatch(name)) and _counts_up(values)

@@ -24,7 +24,7 @@ _LINE_WIDTH_KEV = 1e-6
 
 
 def read_xpecgen(listing: Listing) -> Spectrum | None:
-    """A row of energies above a row of densities."""
+    """Read a row of energies above a row of densities."""
     rows = [row for row in listing.rows if row.has_numbers]
     if len(rows) != 2 or max(sum(map(is_number, row.cells)) for row in rows) <= 3:
         return None
@@ -33,7 +33,7 @@ def read_xpecgen(listing: Listing) -> Spectrum | None:
 
 
 def _transposed(energies: Row, values: Row) -> list[Row]:
-    """Two rows, each with a label in front or neither, as one row for each point."""
+    """Return two rows, each with a label in front or neither, as one row for each point."""
     first = int(not is_number(energies[0]) and not is_number(values[0]))
     for row in (energies, values):
         for at in range(first, max(len(energies.cells), len(values.cells))):
@@ -43,7 +43,7 @@ def _transposed(energies: Row, values: Row) -> list[Row]:
 
 
 def read_spektr_vector(listing: Listing) -> Spectrum | None:
-    """One value for each keV from 1 to 150, without the energies."""
+    """Read one value for each keV from 1 to 150, without the energies."""
     rows = [row for row in listing.rows if row.has_numbers and all_numbers(row)]
     if len(rows) != _SPEKTR_BINS or any(len(row.cells) != 1 for row in rows):
         return None
@@ -53,7 +53,7 @@ def read_spektr_vector(listing: Listing) -> Spectrum | None:
 
 
 def read_mcgpu(listing: Listing) -> Spectrum | None:
-    """Lower edges in eV with their weights, up to a negative weight at the last edge."""
+    """Read lower edges in eV with their weights, up to a negative weight at the last edge."""
     end = _mcgpu_end(listing.rows, listing.first)
     if end is None:
         return None
@@ -69,7 +69,7 @@ def read_mcgpu(listing: Listing) -> Spectrum | None:
 
 
 def _mcgpu_end(rows: list[Row], first: int) -> int | None:
-    """The row whose negative weight ends an MC-GPU list, which is in eV."""
+    """Return the index of the row whose negative weight ends an MC-GPU list, which is in eV."""
     for at in range(first, len(rows)):
         energy, weight = read_number(rows[at][0]), read_number(rows[at][1])
         if energy and weight and weight.value(".") < 0:
@@ -78,7 +78,7 @@ def _mcgpu_end(rows: list[Row], first: int) -> int | None:
 
 
 def read_xcist(listing: Listing) -> Spectrum | None:
-    """The number of bins, on a row of its own above them."""
+    """Read energies in keV and photons, under a row that holds only their number."""
     if listing.first == 0:
         return None
     above = listing.rows[listing.first - 1]
@@ -93,7 +93,7 @@ def read_xcist(listing: Listing) -> Spectrum | None:
 
 
 def read_tube_model(listing: Listing) -> Spectrum | None:
-    """Energies in keV and values, with the text that SpekCalc, Spektr or SpekPy writes around them."""
+    """Read energies in keV and values, with the text that SpekCalc, Spektr or SpekPy writes around them."""
     if listing.from_spekcalc:
         program = "SpekCalc"
     elif listing.from_spektr:
@@ -103,7 +103,7 @@ def read_tube_model(listing: Listing) -> Spectrum | None:
     else:
         return None
     may_have_more_columns = program == "SpekPy" and "header end" in listing.prose
-    if len(listing.data[0].cells) != 2 and not may_have_more_columns:
+    if len(listing.data[0].cells) != 2 and (listing.column is not None or not may_have_more_columns):
         return None
     energies, values = listing.points(listing.data, unit="keV")
     build = from_bins if is_even(energies) else from_density

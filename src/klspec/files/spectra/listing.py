@@ -1,4 +1,4 @@
-"""A spectrum file's rows, with the questions that every format asks of them."""
+"""A spectrum file's rows of cells: where its numbers start and end, and what they are. Every format uses this."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from klspec.base.arrays import Array
 from klspec.errors import InputError
 from klspec.files.cells.columns import Quantity, read_columns
 from klspec.files.cells.numbers import LOST, Cell, is_number
-from klspec.files.cells.sheet import Row, Sheet, shortened
-from klspec.files.spectra.energy_column import energy_first
+from klspec.files.cells.sheet import COMMENT, Row, Sheet, shortened, words
+from klspec.files.spectra.energy_column import ENERGY_NAME, energy_first
 from klspec.files.spectra.energy_units import in_kev
 from klspec.files.spectra.keywords import check_count
 from klspec.files.spectra.side_by_side import one_table
@@ -55,13 +55,18 @@ class Listing:
         """The block of rows from `first` on. A file that interrupts it is refused."""
         return _block(self.rows, self.first, free_footer=self.from_spektr)
 
+    @property
+    def header(self) -> Row:
+        """The row above `data`, which may be a comment. It is empty if there is none."""
+        return self.sheet.row_above(self.data[0])
+
     def numbers(self, rows: list[Row], index: int) -> tuple[Quantity, Quantity]:
-        """The first column and the one at `index`, as they are written."""
+        """Return the first column and the one at `index`, as they are written."""
         columns = read_columns(self.sheet, rows, {0: "energy", index: "value"})
         return columns[0], columns[index]
 
     def points(self, rows: list[Row], *, index: int = 1, unit: str = "") -> tuple[Array, Array]:
-        """Energies in keV and in rising order, and their values as fractions of the largest."""
+        """Return rising energies in keV, and values as fractions of the largest. `unit` is text that may name one."""
         (energies, units), (values, _) = self.numbers(rows, index)
         refuse_negative(rows, np.minimum(energies, values))
         step = -1 if energies[0] > energies[-1] else 1
@@ -71,6 +76,7 @@ class Listing:
 
 
 def as_listing(sheet: Sheet, column: str | int | None) -> Listing:
+    """Return the sheet as a listing of one spectrum, with the energies in its first column."""
     sheet, column = energy_first(*one_table(sheet, column))
     rows = [_without_remark(row) for row in sheet.rows if not row.comment]
     ends = sheet.rows[:40] + sheet.rows[-40:]
@@ -86,8 +92,10 @@ def all_numbers(row: Row) -> bool:
 
 
 def _is_label(cell: Cell) -> bool:
-    """A word, as in "kVp, 120" above a table, and not a number that was damaged or lost."""
-    return not is_number(cell) and bool(_WORD.search(str(cell))) and not LOST.fullmatch(str(cell))
+    """Return whether a cell is a word, as in "kVp, 120" above a table, and not a number that was damaged or lost."""
+    return (
+        not is_number(cell) and bool(_WORD.search(str(cell))) and not (LOST.fullmatch(str(cell)) or str(cell)[0] == "#")
+    )
 
 
 def refuse_negative(rows: list[Row], values: Array) -> None:
@@ -96,17 +104,29 @@ def refuse_negative(rows: list[Row], values: Array) -> None:
 
 
 def _without_remark(row: Row) -> Row:
-    end = next(
-        (at for at, cell in enumerate(row.cells) if isinstance(cell, str) and cell.startswith("#") and at > 1), None
-    )
-    return row if end is None else Row(row.number, row.cells[:end])
+    """Drop a comment that follows the numbers. A spreadsheet's error, such as #REF!, is none."""
+    for at, cell in enumerate(row.cells[2:], 2):
+        if str(cell).startswith("#") and COMMENT.match(str(cell)):
+            return Row(row.number, row.cells[:at])
+    return row
+
+
+def _follows_a_damaged_row(rows: list[Row], first: int) -> bool:
+    """Return whether the row before `first` is the first of the data, with one of its two numbers damaged."""
+    if not first:
+        return False
+    before = rows[first - 1]
+    if len(before.cells) != len(rows[first].cells) or is_number(before[0]) == is_number(before[1]):
+        return False
+    under_header = first > 1 and ENERGY_NAME.fullmatch(words(rows[first - 2][0])) is not None
+    return under_header or not _is_label(before[0])
 
 
 def _block(rows: list[Row], first: int, free_footer: bool) -> list[Row]:
-    """The data rows. One that is damaged stays in, to be reported; only text or a lone number ends them."""
+    """Return the data rows. One that is damaged stays in, to be reported; only text or a lone number ends them."""
     width = len(rows[first].cells)
-    if first and len(rows[first - 1].cells) == width and is_number(rows[first - 1][1]) != is_number(rows[first - 1][0]):
-        first -= not _is_label(rows[first - 1][0])
+    if _follows_a_damaged_row(rows, first):
+        first -= 1
     end = first
     while end < len(rows) and len(rows[end].cells) > 1 and (is_number(rows[end][0]) or is_number(rows[end][1])):
         if len(rows[end].cells) != width and all_numbers(rows[end]):

@@ -6,7 +6,6 @@ import io
 import math
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +13,12 @@ from klspec.base.arrays import Array
 from klspec.base.limits import MAX_CELLS
 from klspec.errors import InputError
 from klspec.files.spectra.energy_units import in_kev
+from klspec.files.spectra.matrix_axes import Axis
 from klspec.physics.response_table import lie_between
 
 _NUMERIC = re.compile(r"double|single|u?int\d+")
 _MOST_VECTORS = 100
 _UNREADABLE = "it cannot be read as a MATLAB file; save it with -v7"
-
-
-class Axis(NamedTuple):
-    """The bins along one side of a matrix, in keV."""
-
-    centres: Array
-    edges: Array | None = None
 
 
 def matrix_and_vectors(data: bytes) -> tuple[str, Array, dict[str, Array]]:
@@ -64,7 +57,7 @@ def matrix_and_vectors(data: bytes) -> tuple[str, Array, dict[str, Array]]:
     return key, arrays.pop(key), arrays
 
 
-def matrix_axes(shape: tuple[int, ...], vectors: Mapping[str, Array], advice: str) -> list[Axis]:
+def axes_from_vectors(shape: tuple[int, ...], vectors: Mapping[str, Array], advice: str) -> list[Axis]:
     """Return the bins of each side of a matrix. All the vectors that could give them must agree."""
     names = ", ".join(vectors)
     rising = {name: in_kev(values) for name, values in vectors.items() if (np.diff(values) > 0).all()}
@@ -81,19 +74,18 @@ def _as_axis(name: str, values: Array, shape: tuple[int, ...]) -> Axis:
     """Tell centres from edges by their number, and else by their name."""
     named_edges = "edge" in name.lower()
     if values.size - 1 in shape and (named_edges or values.size not in shape):
-        edges = values
-    elif re.search("(?i)upper|right|high", name):
-        edges = np.append(2 * values[0] - values[1], values)
-    elif re.search("(?i)low|left", name) or (named_edges and values[0] == 0):
-        edges = np.append(values, 2 * values[-1] - values[-2])
-    elif named_edges:
+        return Axis.between(values)
+    if re.search("(?i)upper|right|high", name):
+        return Axis.below(values)
+    if re.search("(?i)low|left", name) or (named_edges and values[0] == 0):
+        return Axis.above(values)
+    if named_edges:
         raise InputError(f"{name} has one value for each bin; give both outer edges, or name it lower or upper")
-    else:
-        return Axis(values)
-    return Axis((edges[1:] + edges[:-1]) / 2, edges)
+    return Axis(values)
 
 
 def _agreed(options: list[Axis]) -> Axis | None:
+    """Return the axis that all the options describe, or None if there is none or they differ."""
     centres = [axis.centres for axis in options if axis.edges is None]
     edges = [axis.edges for axis in options if axis.edges is not None]
     if not options or not all(np.allclose(each, group[0]) for group in (centres, edges) for each in group):

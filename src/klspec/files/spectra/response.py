@@ -6,6 +6,7 @@ import io
 import math
 import re
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -19,16 +20,25 @@ from klspec.files.cells.reader import read_sheet
 from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.disk import PathLike, naming, read_bytes
 from klspec.files.spectra.energy_units import in_kev
-from klspec.files.spectra.matlab import Axis, matrix_and_vectors, matrix_axes
+from klspec.files.spectra.listing import as_listing
+from klspec.files.spectra.matlab import axes_from_vectors, matrix_and_vectors
+from klspec.files.spectra.matrix_axes import LAYOUT, Axis, corner_is_an_edge, is_range, labelled_axes, ranges_as_edges
 from klspec.physics.response_table import ResponseTable
 
-_LAYOUT = "put the recorded energies in the first row and the incident ones in the first column, with an empty corner"
+_FEWEST_BINS = 7
 # XCIST's matrix is per absorbed photon. Its file does not name the sensor; the one that it ships is for this.
 _XCIST_MATRIX, _XCIST_SENSOR = "res_mat", "CZT:1.6mm"
 
 
 def read_response(path: PathLike) -> ResponseTable:
-    """Read two columns of energy and efficiency, or a matrix, from text, .xlsx, .npy or .mat."""
+    """Read a detector's efficiency or its response matrix, from text, .xlsx, .npy or .mat.
+
+    An efficiency has two columns: the energy, and the share or percentage that is absorbed. A matrix holds counts per
+    photon, with the energies of its bins in the first row and column, or in vectors beside it in a .mat file.
+
+    Returns:
+        The table, with its energies in keV. Give it to `Detector` as `table`.
+    """
     name, suffix = Path(path).name, Path(path).suffix.lower()
     with naming(path):
         if suffix == ".mat":
@@ -39,6 +49,7 @@ def read_response(path: PathLike) -> ResponseTable:
 
 
 def numpy_array(data: bytes) -> Array:
+    """Return the two-dimensional array in a .npy file. Its size is checked before it is loaded."""
     try:
         file = io.BytesIO(data)
         first = np.lib.format.read_magic(file) == (1, 0)
@@ -57,45 +68,75 @@ def _from_matlab(data: bytes, name: str) -> ResponseTable:
     if not vectors:
         table = _from_array(matrix, "", name)
     else:
-        rows, columns = matrix_axes(matrix.shape, vectors, f"as CSV, {_LAYOUT}")
+        rows, columns = axes_from_vectors(matrix.shape, vectors, f"as CSV, {LAYOUT}")
         table = _oriented(matrix, rows, columns, name)
     return replace(table, default_sensor=_XCIST_SENSOR) if key == _XCIST_MATRIX else table
 
 
 def _from_sheet(sheet: Sheet, name: str) -> ResponseTable:
     rows = [row for row in sheet.rows if not row.comment]
-    start = next((at for at, row in enumerate(rows) if sum(map(is_number, row.cells)) > 1), None)
-    if start is None:
+    numbers = [sum(is_number(cell) or is_range(cell) for cell in row.cells) for row in rows]
+    if max(numbers, default=0) < 2:
         raise InputError("no rows of numbers were found; write two columns, of energy and efficiency")
-    if start and len(rows[start].cells) == 2 and is_number(rows[start - 1][0]) and len(rows[start - 1].cells) == 2:
-        start -= 1  # a damaged first row, to be reported
-    data = rows[start:]
-    header = next((row.text for row in reversed(sheet.rows) if row.number < data[0].number), "")
-    width = max(len(row.cells) for row in data)
-    if width > 2 and not is_number(data[0][0]):  # the corner of a matrix
-        data[0] = Row(data[0].number, ["0", *data[0].cells[1:]])
-    elif width > 2 and len(data[0].cells) == width - 1:
-        data[0] = Row(data[0].number, ["0", *data[0].cells])
-    columns = read_columns(sheet, data, {index: str(index + 1) for index in range(width)})
-    header += " " + " ".join(column.units[0] for column in columns.values())
-    return _from_array(np.column_stack([columns[index].values for index in range(width)]), header, name)
+    if max(numbers) == 2:
+        listing = as_listing(sheet, None)
+        array, units = _numbers(sheet, [Row(row.number, row.cells[:2]) for row in listing.data])
+        heading = f"{units} {listing.header.text}"
+        return _efficiency(in_kev(array[:, 0], heading), array[:, 1], heading, name)
+    top, *body = rows[next(at for at, count in enumerate(numbers) if count > 1) :]
+    heading = sheet.row_above(top).text
+    if len(body) < _FEWEST_BINS or all(is_number(row[0]) and len(row.cells) == len(top.cells) for row in (top, *body)):
+        array, units = _numbers(sheet, [top, *body])
+        return _from_array(array, f"{units} {heading}", name)
+    return _from_labelled(sheet, top, body, heading, name)
 
 
-def _from_array(array: Array, header: str, name: str) -> ResponseTable:
+def _from_labelled(sheet: Sheet, top: Row, body: list[Row], heading: str, name: str) -> ResponseTable:
+    """Read a matrix whose first row and column are labels: centres, edges or ranges."""
+    filled = body[:-1] if len(body[-1].cells) == 1 else body  # the last edge may have a row of its own
+    matrix, _ = _numbers(sheet, filled, first=1)
+    across = top.cells
+    if not (is_number(top[0]) or is_range(top[0])) or len(across) == matrix.shape[1] + 2:
+        heading, across = f"{top[0]} {heading}", across[1:]
+    across_values, units = _numbers(sheet, [Row(top.number, [cell]) for cell in ranges_as_edges(across)])
+    numbered = zip_longest(body, ranges_as_edges([row[0] for row in body]))
+    down_values, more_units = _numbers(sheet, [Row((row or body[-1]).number, [cell]) for row, cell in numbered])
+    return _with_axes(matrix, down_values[:, 0], across_values[:, 0], f"{units} {more_units} {heading}", name)
+
+
+def _with_axes(matrix: Array, down: Array, across: Array, heading: str, name: str) -> ResponseTable:
+    rows, columns = labelled_axes(matrix, down, across, heading)
+    # Energies such as 0, 1, 2 or 1, 2, 3 might be edges, so the name, which the user is shown, says what was assumed.
+    if any(axis.edges is None and axis.centres[0] in (0, axis.centres[1] / 2) for axis in (rows, columns)):
+        name = f"{name} (its energies taken as the centres of bins)"
+    return _oriented(matrix, rows, columns, name)
+
+
+def _numbers(sheet: Sheet, rows: list[Row], first: int = 0) -> tuple[Array, str]:
+    """Return the cells from the column `first` on as an array, and any units that stand in its first row."""
+    width = max(len(row.cells) for row in rows)
+    columns = read_columns(sheet, rows, {index: str(index + 1) for index in range(first, max(width, first + 1))})
+    array = np.column_stack([column.values for column in columns.values()])
+    return array, " ".join(column.units[0] for column in columns.values())
+
+
+def _from_array(array: Array, heading: str, name: str) -> ResponseTable:
+    """Read an efficiency, a matrix with its energies in the first row and column, or a bare square matrix."""
     if array.shape[0] == 2 and array.shape[1] > 2:
         array = array.T
     if array.shape[1] == 2:
-        return _efficiency(in_kev(array[:, 0], header), array[:, 1], header, name)
-    if min(array.shape) < 8:
-        raise InputError(f"it has {array.shape[1]} columns; an efficiency has two, and a matrix at least eight")
-    first_column, first_row = array[1:, 0], array[0, 1:]
-    rising = [bool((np.diff(axis) > 0).all()) for axis in (first_column, first_row)]
-    if all(rising):
-        return _oriented(array[1:, 1:], Axis(in_kev(first_column, header)), Axis(in_kev(first_row, header)), name)
-    if any(rising) or array.shape[0] != array.shape[1]:
-        raise InputError(f"the matrix does not give the energies of both its axes; {_LAYOUT}")
-    centres = np.arange(len(array)) + 0.5
-    return _oriented(array, Axis(centres), Axis(centres), f"{name} (taken as 1 keV bins from 0)")
+        return _efficiency(in_kev(array[:, 0], heading), array[:, 1], heading, name)
+    if min(array.shape) <= _FEWEST_BINS:
+        raise InputError(
+            f"it has {array.shape[0]} rows of {array.shape[1]} numbers; an efficiency has two columns, and a matrix "
+            "at least eight rows and columns"
+        )
+    matrix, down, top = array[1:, 1:], array[1:, 0], array[0]
+    if len(down) == len(top) - 1 and not any((np.diff(labels) > 0).all() for labels in (down, top[1:])):
+        bins = Axis(np.arange(len(array)) + 0.5)
+        return _oriented(array, bins, bins, f"{name} (taken as 1 keV bins from 0)")
+    across = top if corner_is_an_edge(top, down) else top[1:]
+    return _with_axes(matrix, down, across, heading, name)
 
 
 def _efficiency(energies: Array, values: Array, header: str, name: str) -> ResponseTable:
@@ -118,7 +159,10 @@ def _efficiency(energies: Array, values: Array, header: str, name: str) -> Respo
 
 
 def _oriented(matrix: Array, down: Axis, across: Axis, name: str) -> ResponseTable:
-    """A photon is recorded below its energy far more often than above, which tells the axes apart."""
+    """Return the table, turned so that its rows are the incident energies.
+
+    A photon is recorded below its energy far more often than above, which tells the axes apart.
+    """
     rows, columns = down.centres, across.centres
     table = ResponseTable(rows, matrix, columns, name, across.edges)
     lost = rows[:, None] - columns

@@ -12,6 +12,7 @@ from klspec.files.cells.columns import read_columns
 from klspec.files.cells.reader import read_sheet
 from klspec.files.cells.sheet import words
 from klspec.files.disk import PathLike, naming
+from klspec.files.spectra.energy_units import in_kev
 from klspec.files.tables.roles import classify, unused_notes
 
 
@@ -39,7 +40,9 @@ def read_bounds(path: PathLike) -> BoundsTable:
         if not (rows and {"lower", "upper"} <= set(names[1:])):
             raise InputError("a table of bounds has the columns energy_keV, lower and upper, and at least one row")
         columns = {0: "energy", names.index("lower"): "lower", names.index("upper"): "upper"}
-        stated, lower, upper = (values for values, _ in read_columns(sheet, rows, columns).values())
-        stated = checked_energies(stated)
+        stated, lower, upper = read_columns(sheet, rows, columns).values()
+        if any(lower.units + upper.units) or any("%" in str(header[index]) for index in columns):
+            raise InputError("write each bound as a share from 0 to 1, without % or any unit")
+        energies = checked_energies(in_kev(stated.values, f"{stated.units[0]} {header[0]}"))
     unused = [classify(index, str(cell)) for index, cell in enumerate(header.cells) if index not in columns]
-    return BoundsTable(stated, lower, upper, (*sheet.notes, *unused_notes(unused)))
+    return BoundsTable(energies, lower.values, upper.values, (*sheet.notes, *unused_notes(unused)))
