@@ -26,7 +26,7 @@ def frame_text(frame: pd.DataFrame) -> str:
 
 
 def _inert(cell: object) -> object:
-    """An apostrophe in front of whatever would start a formula."""
+    """Put an apostrophe in front of text that a spreadsheet would run as a formula."""
     if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@＝＋－＠") and not is_plain(cell):  # noqa: RUF001
         return f"'{cell}"
     return cell

@@ -200,3 +200,9 @@ def test_the_spectrum_reader_raises_nothing_but_our_error(tmp_path, content):
         assert "prior: " in str(error)
     else:
         assert spectrum.shares.sum() == pytest.approx(1)
+
+
+def test_python_users_are_told_the_argument_for_an_option(read):
+    with pytest.raises(klspec.InputError, match="--unit") as refusal:
+        read("Al thickness,counts\n0,800\n1,400\n")
+    assert "In Python, --unit is the argument unit=UNIT." in refusal.value.__notes__

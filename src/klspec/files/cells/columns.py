@@ -22,7 +22,7 @@ class Quantity(NamedTuple):
 
 
 def read_columns(sheet: Sheet, rows: Sequence[Row], names: Mapping[int, str]) -> dict[int, Quantity]:
-    """The columns whose indices are in `names`. Every cell must be a finite number."""
+    """Return the columns whose indices are in `names`, as numbers. Every cell must be a finite one."""
     readings = {index: [_reading(row, index, name) for row in rows] for index, name in names.items()}
     marks = {index: decimal_marks(column) for index, column in readings.items()}
     marks_anywhere = set().union(*marks.values())
@@ -54,7 +54,7 @@ def _reading(row: Row, index: int, name: str) -> Reading:
 
 
 def _points_are_decimal(sheet: Sheet, rows: Sequence[Row], doubtful: list[Row], index: int) -> bool:
-    """With no proof either way, 1.234 is a decimal, unless semicolons or a plain 950 beside it hint otherwise."""
+    """Return whether 1.234 may be taken for a decimal without proof. Semicolons, or a 950 beside it, cast doubt."""
     if sheet.separator == ";" or any("," in str(row[index]) for row in doubtful):
         return False
     return sheet.separator == "," or not any(re.fullmatch("[0-9]{3}", str(row[index])) for row in rows)

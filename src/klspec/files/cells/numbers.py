@@ -44,6 +44,7 @@ class Reading(NamedTuple):
 
 
 def read_number(cell: Cell) -> Reading | None:
+    """Return the cell's value under either decimal mark, and its unit; or None if it is no number."""
     if not isinstance(cell, str):
         return Reading(cell, cell)
     if len(cell) > _LONGEST:
@@ -58,7 +59,7 @@ def read_number(cell: Cell) -> Reading | None:
 
 
 def is_number(cell: Cell) -> bool:
-    """With or without a unit."""
+    """Return whether the cell is a number, with or without a unit."""
     return not isinstance(cell, str) or is_plain(cell) or read_number(cell) is not None
 
 
@@ -68,5 +69,5 @@ def is_plain(text: str) -> bool:
 
 
 def decimal_marks(readings: Iterable[Reading]) -> set[str]:
-    """The decimal marks that some of the readings prove."""
+    """Return the decimal marks that some of the readings prove."""
     return {"." if each.comma is None else "," for each in readings if None in (each.point, each.comma)}

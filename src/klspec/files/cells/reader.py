@@ -2,13 +2,49 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from klspec.errors import InputError
 from klspec.files.cells.sheet import Sheet, tidy_row, within_limit
 from klspec.files.cells.text import text_rows
-from klspec.files.disk import PathLike, read_bytes
+from klspec.files.disk import PathLike, naming, read_bytes
 
 _DECIMAL_MARKS = {None: "", ".": ".", "point": ".", ",": ",", "comma": ","}
+_ARGUMENTS = {
+    "--columns": "columns=[NAME, ...]",
+    "--dark-column": "dark=COLUMN",
+    "--decimal": "decimal=MARK",
+    "--exposure-column": "exposure=COLUMN",
+    "--ignore": "ignore=[COLUMN, ...]",
+    "--material": 'materials={NAME: WHAT}, with the name "" for a table that names none',
+    "--open-beam-column": "open_beam=COLUMN",
+    "--prior-column": "column=COLUMN",
+    "--sheet": "sheet=NAME",
+    "--sigma-column": "sigma=COLUMN",
+    "--signal": "signal=COLUMN",
+    "--unit": "unit=UNIT",
+    "--where": "where={COLUMN: VALUE}",
+    "--window": "windows=[(LOW, HIGH), ...] of read_series",
+}
 _XLSX_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any error. Where that advises an option, add the argument for Python users.
+
+    The addition is a note, which a traceback shows and the command line does not.
+    """
+    try:
+        with naming(path):
+            yield
+    except InputError as error:
+        for option in dict.fromkeys(re.findall(r"--[a-z-]+", str(error))):
+            if option in _ARGUMENTS:
+                error.add_note(f"In Python, {option} is the argument {_ARGUMENTS[option]}.")
+        raise
 
 
 def read_sheet(path: PathLike, *, sheet: str | None = None, decimal: str | None = None) -> Sheet:

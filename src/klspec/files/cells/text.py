@@ -66,7 +66,7 @@ def _decoded(data: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that cuts the lines into the most numbers and the fewest scraps."""
+    """Return the separator that gives the most numbers, and the fewest cells in which several run together."""
     if lines[0].strip('"').lower().startswith("sep=") and lines[0].strip('"')[4:5] in _SEPARATORS:
         return lines[0].strip('"')[4]
     sample = [line[:_SAMPLE_CHARACTERS] for line in lines[:_SAMPLE_LINES]]
@@ -115,7 +115,7 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
 
 
 def _without_padding(rows: list[Row]) -> list[Row]:
-    """Runs of tabs only align the columns if, without them, the header and every row are equally long."""
+    """Drop the empty cells that runs of tabs make, if the header and every row are then equally long."""
     packed = [Row(row.number, [cell for cell in row.cells if cell != ""], row.comment) for row in rows]
     widths = {len(row.cells) for row in packed if len(row.cells) > 1}
     return packed if len(widths) == 1 else rows

@@ -25,7 +25,7 @@ _ONLY_SHOWN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].')
 
 
 def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, tuple[str, ...]]:
-    """The numbered rows of `sheet`, or of the only sheet that holds a table of numbers; and notes on them."""
+    """Return the numbered rows of `sheet`, or of the only sheet that holds a table of numbers; and notes on them."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             # zipfile never unpacks more than an entry declares.
@@ -52,7 +52,7 @@ def workbook_rows(data: bytes, sheet: str | None) -> tuple[Rows, tuple[str, ...]
 
 
 def _completed(sheet: Any, rows: dict[int, list[Cell]]) -> tuple[Rows, tuple[str, ...]]:
-    """With what openpyxl's streaming reader leaves out: merged cells, hidden rows and formulas without a value."""
+    """Add what openpyxl's streaming reader leaves out: merged cells, hidden rows and formulas without a value."""
     hidden, merged_rows = [], 0
     with sheet._get_source() as source:
         for _, element in iterparse(source):
@@ -80,7 +80,7 @@ def _has_numbers(cells: list[Cell]) -> bool:
 
 
 def _fill_down(rows: dict[int, list[Cell]], column: int, top: int, bottom: int) -> None:
-    """Among the data only: a merged title or header is not repeated."""
+    """Copy a merged cell to all its rows of data. A merged title or header is not repeated."""
     first = rows.get(top, [])
     if column < len(first) and _has_numbers(first):
         for number in range(top + 1, bottom + 1):

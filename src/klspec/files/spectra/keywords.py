@@ -41,7 +41,7 @@ def check_count(points: float) -> None:
 
 
 def pairs(lines: Sequence[tuple[int, Sequence[str]]]) -> tuple[Array, Array]:
-    """The two columns of lines that are given with their numbers."""
+    """Return the two columns of numbers in `lines`, each of which is a line's number and its words."""
     check_count(len(lines))
     for at, words in lines:
         if len(words) != 2:
@@ -51,7 +51,7 @@ def pairs(lines: Sequence[tuple[int, Sequence[str]]]) -> tuple[Array, Array]:
 
 
 def checked_points(energies: Array, weights: Array, *, rising: bool = True) -> Array:
-    """The weights, as fractions of the largest."""
+    """Check a list of points, and return its weights as fractions of the largest."""
     if not weights.any():
         raise InputError("the spectrum has no weight above 0")
     for name, values in (("energy", energies), ("weight", weights)):

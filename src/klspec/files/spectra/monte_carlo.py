@@ -20,7 +20,7 @@ def _leading_numbers(line: str) -> list[str]:
 
 
 def read_egsnrc(lines: list[str]) -> Spectrum | None:
-    """A title; the number of points, the lowest edge and the mode; then pairs of MeV and weight."""
+    """Read a title; the number of points, the lowest edge and the mode; then pairs of MeV and weight."""
     heading = _leading_numbers(lines[1]) if len(lines) > 2 else []
     if len(heading) != 3 or not (heading[0].isdecimal() and heading[2].isdecimal()):
         return None
@@ -49,7 +49,10 @@ def read_egsnrc(lines: list[str]) -> Spectrum | None:
 
 
 def read_gate_user_spectrum(lines: list[str]) -> Spectrum | None:
-    """The mode and the lowest edge; then pairs of MeV and weight. As an energy, the mode would be out of order."""
+    """Read the mode and the lowest edge; then pairs of MeV and weight.
+
+    It is told from a plain list by its mode, from 1 to 3, which as an energy would be out of order.
+    """
     rows = [(at, words) for at, line in enumerate(lines, 1) if (words := line_words(line))]
     if len(rows) < 2 or len(rows[0][1]) != 2 or not re.fullmatch(r"[123](\.0*(e\+?0+)?)?", rows[0][1][0]):
         return None
@@ -71,7 +74,7 @@ def read_gate_user_spectrum(lines: list[str]) -> Spectrum | None:
 
 
 def read_gps_macro(lines: list[str]) -> Spectrum | None:
-    """The points of a general particle source's histogram of energy, in MeV."""
+    """Read the points of a general particle source's histogram of energy, in MeV."""
     histograms: dict[tuple[str, str], list[tuple[int, list[str]]]] = {}
     settings: dict[str, str] = {}
     kind = "energy"

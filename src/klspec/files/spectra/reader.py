@@ -8,10 +8,10 @@ import numpy as np
 
 from klspec.base.limits import MAX_COLUMNS
 from klspec.errors import InputError
-from klspec.files.cells.reader import is_workbook, parse_sheet
+from klspec.files.cells.reader import is_workbook, parse_sheet, reading
 from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.cells.text import text_lines
-from klspec.files.disk import PathLike, naming, read_bytes
+from klspec.files.disk import PathLike, read_bytes
 from klspec.files.spectra.amptek import read_amptek
 from klspec.files.spectra.formats import FORMATS
 from klspec.files.spectra.keywords import check_count
@@ -41,7 +41,7 @@ def read_spectrum(path: PathLike, column: str | int | None = None) -> Spectrum:
     Returns:
         The spectrum on the file's own bins, in keV, with shares that sum to 1. Its `source` says how it was read.
     """
-    with naming(path):
+    with reading(path):
         spectrum = _recognised(path, column)
         if (top := spectrum.energies[np.flatnonzero(spectrum.shares)[-1]]) > HIGHEST_KEV:
             raise InputError(

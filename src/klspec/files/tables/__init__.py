@@ -1,11 +1,11 @@
-"""Tables of steps. One is read in one direction, and no stage changes what it was given.
+"""Tables of steps. `reader` reads one in these stages, none of which changes what it was given:
 
-1. `cells.reader`: bytes to a sheet of cells.
-2. `header`: the cells to a table, whose columns have the `roles` that their names suggest.
-3. `selection`: the rows and roles that the user's options ask for, in the `layout` of one ray to a row.
-   `series` divides them by their `settings`.
-4. `quantities`: the columns in use, as numbers with units.
-5. `phantom` and `measurement`, with its `exposure`: what those mean.
+1. `cells.reader` turns bytes into a sheet of cells.
+2. `header` finds the table among them, and `roles` tells from each column's name what it holds.
+3. `layout` rearranges the table to one ray in each row. `selection` applies the user's choice of rows and columns.
+   `series` divides them by their `settings`: window, voltage and filter.
+4. `quantities` reads the columns in use as numbers with units.
+5. `phantom` makes the materials and thicknesses, and `measurement` the signal, allowing for each row's `exposure`.
 
-`reader` runs the stages.
+`bounds` and `plan` are for two other kinds of table. `requests` matches a table's rows to the series of a result.
 """

@@ -16,7 +16,7 @@ from klspec.physics.rays import Currents
 
 _RATE = re.compile(r"rate|\bk?cp[sm]\b|hz\b|(?:/|\bper )\s*(?:m?s|sec|second|min|minute|h|hr|hour)\b|\b[fpnμµu]a\b|s-1")
 _PER_CURRENT = re.compile(r"(?:/|\bper )\s*\(?[mμµu]a|\bnormali[sz]ed\b")
-SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "μs": 1e-6, "us": 1e-6, "min": 60.0}
+_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "μs": 1e-6, "us": 1e-6, "min": 60.0}
 # An open beam and a row of zero thickness that agree this well had the same exposure.
 _SAME = 0.05
 
@@ -26,7 +26,7 @@ def is_rate(column: Column) -> bool:
 
 
 def exposure_of(table: Table, signal: Column) -> tuple[Array | None, list[Column]]:
-    """What the signal is proportional to, if that varies, and the columns that say so."""
+    """Return each row's exposure, or None if it does not vary; and the columns that give it."""
     if stated := table.having(Role.EXPOSURE):
         return _product(table, stated)
     if _PER_CURRENT.search(signal.name.casefold().replace("_", " ")):
@@ -45,7 +45,7 @@ def exposure_of(table: Table, signal: Column) -> tuple[Array | None, list[Column
 
 
 def currents_of(table: Table, signal: Column, weights: Array | None) -> Currents:
-    """Each row's tube current, which sets its count rate as a longer time does not.
+    """Return each row's relative tube current, which sets its count rate, and so its dead time and pile-up.
 
     `weights` are the rows' shares in the open beam; None if each row has an open beam at its own current. The highest
     current at which the open beam was read counts as 1.
@@ -69,7 +69,11 @@ def currents_of(table: Table, signal: Column, weights: Array | None) -> Currents
 
 
 def time_column(table: Table, signal: Column) -> list[Column]:
-    """A column called just time may be a clock. It is none if it repeats itself, or if the counts were preset."""
+    """Return the column of exposure times, in a list that is empty if there is none.
+
+    A column called just time may be a clock. It is taken for the exposure if its values repeat, or if the readings are
+    all alike, as when counting to a preset number.
+    """
     if certain := _one(table, Role.DURATION):
         return certain
     for column in table.having(Role.TIME):
@@ -82,7 +86,7 @@ def time_column(table: Table, signal: Column) -> list[Column]:
 
 
 def _ticks(times: Array) -> bool:
-    """Like a coarse clock, which rises by one again and again."""
+    """Return whether the times rise by one again and again, as a coarse clock does."""
     steps = np.diff(times)
     return bool(np.isin(steps, (0, 1)).all() and steps.sum() > 2)
 
@@ -105,21 +109,24 @@ def _product(table: Table, columns: list[Column]) -> tuple[Array | None, list[Co
 
 
 def positive(table: Table, column: Column) -> Array:
-    """Times are in seconds, if they have a unit."""
+    """Return a column of exposures, which must be above 0. Times that have a unit are converted to seconds."""
     values, units = read_quantities(table, [*table.having(Use.GEOMETRY), column])[column.index]
     units = [unit.casefold() or unit_in(column.name).casefold() for unit in units]
     for row, value, unit in zip(table.rows, values, units, strict=True):
         if value <= 0:
             raise InputError(f"{place(row, column.name)}: the {column.role.label} must be above 0")
-        if unit != units[0] and not {unit, units[0]} <= SECONDS.keys():
+        if unit != units[0] and not {unit, units[0]} <= _SECONDS.keys():
             raise InputError(f"{place(row, column.name)}: {row[column.index]!r} has a unit unlike the column's others")
-    return values * [SECONDS.get(unit, 1.0) for unit in units]
+    return values * [_SECONDS.get(unit, 1.0) for unit in units]
 
 
 def exposed_open_beam(
     open_beam: Array, exposure: Array, signal: Array, clear: Mask, names: str
 ) -> tuple[Array, Array | None]:
-    """A column of open beams at each row's exposure, and the rows that it matches: None if it follows them already."""
+    """Scale a column of open beams to each row's exposure, unless it follows the exposure already.
+
+    Also returns 1 for the rows of zero thickness that show the open beam's own exposure; None if it was not scaled.
+    """
     if np.std(np.log(open_beam / exposure)) < np.std(np.log(open_beam)) or np.ptp(exposure) == 0:
         return open_beam, None
     matching = clear & (np.abs(signal / open_beam - 1) < _SAME)

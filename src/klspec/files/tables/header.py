@@ -30,7 +30,7 @@ _LENGTHS = (Role.LAYER, Role.THICKNESS)
 
 
 def find_table(sheet: Sheet, names: Sequence[str] = ()) -> Table:
-    """`names` are those of the columns, if the sheet has no header."""
+    """Return the table in a sheet, with a note on skipped rows. `names` are its columns', if it has no header."""
     if names:
         sheet = _with_header(sheet, names)
     elif _steps_run_across(sheet):
@@ -78,7 +78,7 @@ def _lines_across(sheet: Sheet) -> list[Row]:
 
 
 def _steps_run_across(sheet: Sheet) -> bool:
-    """Every row of numbers starts with a name, one of which is a thickness's; and no row is a header."""
+    """Return whether the table is transposed: each row of numbers starts with a name, and one names a thickness."""
     lines = _lines_across(sheet)
     if not 0 < len(lines) <= MAX_COLUMNS or any(is_number(row[0]) for row in lines):
         return False
@@ -113,7 +113,7 @@ def _skipped_note(skipped: list[Row]) -> str:
 
 
 def _header_at(rows: list[Row], index: int) -> tuple[int, list[Column]]:
-    """Where the data would start, and the columns, if this row and any units under it were the header."""
+    """Return where the data would start, and the columns, if this row and any units under it were the header."""
     if len(rows[index].cells) > MAX_COLUMNS:
         raise InputError(f"row {rows[index].number} exceeds the limit of {MAX_COLUMNS} columns")
     names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in rows[index].cells]
@@ -134,7 +134,7 @@ def _with_unit(name: str, unit: str) -> str:
 
 
 def _merit(rows: list[Row], start: int, columns: list[Column]) -> tuple[bool, int, int]:
-    """A header has data close below it. Among such rows, the one with the most known columns is best."""
+    """Rank a candidate header: first by having data close below it, then by its known columns, then by all."""
     names = [column for column in columns if column.name and not is_number(column.name)]
     known = sum(2 if column.role in _LENGTHS else column.role is not Role.OTHER for column in names)
     below = [row for row in rows[start : start + 20] if not row.comment][:3]
@@ -144,7 +144,7 @@ def _merit(rows: list[Row], start: int, columns: list[Column]) -> tuple[bool, in
 
 
 def _is_data(row: Row, columns: list[Column], separator: str) -> bool:
-    """Anything but a line of prose or a repeated header, so that a damaged row is reported and not lost."""
+    """Return False only for prose or a repeated header, so that a damaged row is reported and not lost."""
     lengths = [row[column.index] for column in columns if column.role in _LENGTHS]
     if any(map(is_number, lengths)) or NOT_CALCULATED in lengths:
         return True

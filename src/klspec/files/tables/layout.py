@@ -1,4 +1,4 @@
-"""Other layouts as one ray to a row: wedges side by side, repeated readings, and a window in two columns."""
+"""Rearranging a table to one ray in each row: wedges side by side, repeated readings, a window in two columns."""
 
 from __future__ import annotations
 
@@ -26,11 +26,12 @@ _BESIDE = (Use.COMPANION, Use.EXPOSURE, Use.SERIES, Use.LABEL)
 
 
 def stack_wedges(table: Table, *, signal: str | None, ignore: Sequence[str]) -> Table:
-    """Al_mm,I_Al,Cu_mm,I_Cu are two wedges, and not copper on aluminium. `table` has its header's roles."""
+    """Put wedges that stand side by side one below another. Al_mm,I_Al,Cu_mm,I_Cu are two, and not Cu on Al."""
     wide = table.having(Role.LAYER)
     layers, signals = wide or table.having(Role.THICKNESS), table.signals
     if len(layers) < 2 or len(signals) < 2:
         return table
+    # A thickness' own signals are those named after its material, or else those to its right.
     named = [[each for each in signals if f" {words(layer.subject)} " in f" {words(each.name)} "] for layer in layers]
     ends = [*(layer.index for layer in layers[1:]), len(table.columns)]
     placed = [[each for each in signals if at.index < each.index < end] for at, end in zip(layers, ends, strict=True)]
@@ -51,11 +52,13 @@ def stack_wedges(table: Table, *, signal: str | None, ignore: Sequence[str]) -> 
         raise InputError("the wedges side by side do not name their materials; call their columns like Al_mm and Cu_mm")
     if len({tuple((each.role, setting_in_name(each.name)) for each in own[at]) for at in wedges}) > 1:
         raise InputError(f"the wedges side by side hold unlike signals; choose with --signal from {names_of(signals)}")
+    # Each wedge's columns: its thickness, its signals, and any others of which every wedge has one.
     sets = [[layer, *its] for layer, its in zip(layers, own, strict=True)]
     for role in Role:
         beside = table.having(role)
         if (role.use in _BESIDE or role is Role.DENSITY) and len(beside) == len(layers):
             sets = [[*its, column] for its, column in zip(sets, beside, strict=True)]
+    # Every wedge's cells go under the first one's columns.
     first, parts = sets[wedges[0]], []
     for at in wedges:
         sources = {target.index: source.index for target, source in zip(first[1:], sets[at][1:], strict=True)}
@@ -72,7 +75,7 @@ def stack_wedges(table: Table, *, signal: str | None, ignore: Sequence[str]) -> 
 
 
 def stack_repeats(table: Table) -> Table:
-    """Numbered signals that agree with each other are readings of the same rays."""
+    """Give each of several numbered signals rows of its own, if they agree as repeated readings would."""
     numbered = _numbered(table.signals)
     if len(numbered) != 1 or not _agree(table, readings := numbered[0]):
         return table
@@ -86,7 +89,7 @@ def stack_repeats(table: Table) -> Table:
 
 
 def _numbered(columns: Sequence[Column]) -> list[list[Column]]:
-    """Groups whose names differ only in a number that counts from 1."""
+    """Return the groups of columns whose names differ only in a number that counts from 1."""
     groups: dict[str, list[Column]] = {}
     for column in columns:
         if setting_in_name(column.name) == Setting() and not re.search(r"(?i)bin|window|thr|pix|ch\b", column.name):
@@ -112,7 +115,11 @@ def _agree(table: Table, readings: Sequence[Column]) -> bool:
 def _stacked(
     table: Table, parts: Sequence[tuple[Sequence[Column], Mapping[int, int | None]]], *, dropped: Sequence[Column]
 ) -> Table:
-    """A part is its own columns, and for some columns the one whose cell they take; None is zero."""
+    """Return the table's rows once for each of the `parts`, one part below another.
+
+    A part is a pair. The first has its own columns: a row in which they are all empty is left out. The second maps the
+    index of a column to that of the one whose cell it takes, or to None for a zero.
+    """
     rows = []
     names = [column.name for column in table.columns]
     for own, sources in parts:
@@ -136,7 +143,7 @@ def _stacked(
 
 
 def join_window_ends(table: Table) -> Table:
-    """Two columns, such as low_keV and high_keV, as one of windows."""
+    """Join two columns, such as low_keV and high_keV, into one of windows."""
     lows, highs = table.having(Role.WINDOW_LOW), table.having(Role.WINDOW_HIGH)
     lows = lows or (table.having(Role.THRESHOLD) if highs else [])
     if len(lows) != 1 or len(highs) > 1:
@@ -154,7 +161,7 @@ def join_window_ends(table: Table) -> Table:
 
 
 def claim_filter_layers(table: Table) -> Table:
-    """A column such as "Added filter (mm Al)" is a thickness, unless each of its values has its own open beam."""
+    """Take a column such as "Added filter (mm Al)" for a thickness, unless each value has its own open beam."""
     for column in table.having(Role.FILTER):
         values = numbers_or_none(table, column) if column.cm else None
         if values is None or np.ptp(values) == 0:
@@ -167,20 +174,17 @@ def claim_filter_layers(table: Table) -> Table:
 
 
 def _each_is_a_series(table: Table, filters: Array, lengths: Sequence[Array | None]) -> bool:
+    """Return whether each filter's rows seem to be measured against an open beam of their own."""
     clear = np.all([np.zeros(filters.size, bool) if each is None else each == 0 for each in lengths], axis=0)
     open_beams = (numbers_or_none(table, column) for column in table.having(Role.OPEN_BEAM))
     if any(each is not None and np.ptp(each) > _REPEATABILITY * each.max() for each in open_beams):
         return True
-    if (passed := numbers_or_none(table, table.signals[0])) is None or table.signals[0].role in (
-        Role.LOG,
-        Role.INVERSE,
-    ):
+    signal = table.signals[0]
+    if (passed := numbers_or_none(table, signal)) is None or signal.role in (Role.LOG, Role.INVERSE):
         return False
     distinct, rays = np.unique(filters, return_counts=True)
     if not np.isin(distinct, filters[clear]).all():
-        return bool(
-            table.signals[0].role is Role.TRANSMISSION and rays.min() >= _FEWEST_IN_A_SERIES and distinct[0] > 0
-        )
+        return bool(signal.role is Role.TRANSMISSION and rays.min() >= _FEWEST_IN_A_SERIES and distinct[0] > 0)
     # On one scale, each added filter lowers the signal of the rays that have nothing else.
     levels = np.array([np.abs(passed[clear & (filters == each)]).mean() for each in distinct])
     return bool(distinct[0] > 0 or (np.diff(levels) >= 0).any() or levels[-1] > (1 - _REPEATABILITY) * levels[0])

@@ -18,7 +18,6 @@ from klspec.files.tables.roles import Column, Role, Use, names_of, reads_air_ker
 from klspec.files.tables.selection import RATIOS
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom
-from klspec.physics.rays import Currents
 from klspec.physics.units import cm_per_unit
 
 # Noise may lift a transmission above 1, but not this far.
@@ -27,91 +26,94 @@ _SAME_OPEN_BEAM = 0.005
 
 
 def build_measurement(table: Table, quantities: Quantities, *, chosen: SignalColumns, phantom: Phantom) -> Measurement:
+    """Return the measurement in the `chosen` columns, whose numbers are in `quantities`."""
     main = chosen.signal
     _check_units(table, main, quantities[main.index])
     for role, column in chosen.companions.items():
         _check_units(table, column, quantities[column.index])
         if role is not Role.DARK:
             _check_above_zero(table, column, quantities[column.index].values, label=role.label)
-    signal = quantities[main.index].values
     companions = {role: quantities[column.index].values for role, column in chosen.companions.items()}
-    open_beam, sigma = companions.get(Role.OPEN_BEAM), companions.get(Role.SIGMA)
-    exposed: list[Column] = []
-    currents = Currents()
-    open_beam_known = True
+    measured = Measurement(phantom, quantities[main.index].values, companions.get(Role.OPEN_BEAM), None, ())
 
     if main.role in (Role.LOG, Role.INVERSE):
-        table, signal, slope = _as_transmission(table, main, signal, phantom)
-        if sigma is not None:
-            stated = _absolute(chosen.companions[Role.SIGMA], quantities, np.abs(quantities[main.index].values))
-            sigma = np.maximum(slope * stated, np.finfo(float).tiny)
-        scale: float | Array = 1.0 if open_beam is None else open_beam
-        return _finished(
-            table, quantities, main, phantom, scale * signal, open_beam, None if sigma is None else scale * sigma
-        )
+        stated = _absolute_sigma(chosen, quantities, np.abs(measured.signal))
+        table, passed, slope = _as_transmission(table, main, measured.signal, phantom)
+        sigma = None if stated is None else np.maximum(slope * stated, np.finfo(float).tiny)
+        measured = _on_open_beam_scale(replace(measured, signal=passed, sigma=sigma))
+        return _with_notes(measured, table, quantities, main)
 
-    sign = -1.0 if signal.min() < 0 else 1.0
+    table, measured = _net_readings(table, chosen, measured, companions.get(Role.DARK))
+    percent = _in_percent(main, quantities)
+    if not percent and main.role is Role.TRANSMISSION and np.median(measured.signal) > _HIGHEST_TRANSMISSION:
+        table = table.with_note(f"Most values of {main.name!r} exceed 1, so they were read as percent.")
+        percent = True
+    measured = replace(measured, sigma=_absolute_sigma(chosen, quantities, measured.signal, signal_in_percent=percent))
+    if percent or main.role is Role.TRANSMISSION:
+        _check_transmission(table, main, measured.signal, percent=percent)
+        measured = _on_open_beam_scale(measured, unit=0.01 if percent else 1.0)
+    else:
+        table, measured = _with_open_beam(table, main, measured)
+    return _with_notes(measured, table, quantities, main)
+
+
+def _on_open_beam_scale(measured: Measurement, unit: float = 1.0) -> Measurement:
+    """Multiply transmissions, which are in multiples of `unit`, by the open beam if the table has one."""
+    scale = unit if measured.open_beam is None else unit * measured.open_beam
+    sigma = None if measured.sigma is None else scale * measured.sigma
+    return replace(measured, signal=scale * measured.signal, sigma=sigma)
+
+
+def _net_readings(
+    table: Table, chosen: SignalColumns, measured: Measurement, dark: Array | None
+) -> tuple[Table, Measurement]:
+    """Make an electrometer's negative readings positive, and subtract any dark level."""
+    main = chosen.signal
+    sign = -1.0 if measured.signal.min() < 0 else 1.0
     if sign < 0:
         table = table.with_note(f"The readings of {main.name!r} are all negative, so their sign was dropped.")
-    signal, open_beam = np.abs(signal), None if open_beam is None else np.abs(open_beam)
-    if Role.DARK in companions:
+    signal = np.abs(measured.signal)
+    open_beam = None if measured.open_beam is None else np.abs(measured.open_beam)
+    if dark is not None:
         column = chosen.companions[Role.DARK]
-        dark = sign * _dark_level(table, main, column, companions[Role.DARK])
+        dark = sign * _dark_level(table, main, column, dark)
         signal = _above_dark(table, main, signal, dark)
         if open_beam is not None:
             open_beam = _above_dark(table, chosen.companions[Role.OPEN_BEAM], open_beam, dark)
             _check_above_zero(table, column, open_beam, label="open beam, less the dark,")
         table = table.with_note(f"The dark level {column.name!r} was subtracted; if it had been already, --ignore it.")
-
-    percent = _in_percent(main, quantities)
-    if not percent and main.role is Role.TRANSMISSION and np.median(signal) > _HIGHEST_TRANSMISSION:
-        table = table.with_note(f"Most values of {main.name!r} exceed 1, so they were read as percent.")
-        percent = True
-
-    scale = 0.01 if percent else 1.0
-    if percent or main.role is Role.TRANSMISSION:
-        _check_transmission(table, main, signal, percent=percent)
-        if open_beam is not None:
-            scale = scale * open_beam
-    else:
-        # The exposure goes into the open beam, so that counts stay counts and keep their noise.
-        exposure, exposed = exposure_of(table, main)
-        weights = None
-        if open_beam is None:
-            exposure = np.ones(signal.size) if exposure is None else exposure
-            may_be_transmission = signal.max() <= _HIGHEST_TRANSMISSION and not reads_air_kerma(main)
-            open_beam_known = bool(phantom.clear.any() or may_be_transmission)
-            if open_beam_known:
-                open_beam = _open_beam_of_clear_rays(table, main, signal, exposure, phantom)
-                weights = exposure * phantom.clear
-            else:
-                open_beam = weights = exposure
-                table = table.with_note(
-                    f"{main.name!r} has no open beam, so that is one more unknown. A row of zero thickness would "
-                    "narrow the intervals. If the column holds transmissions in percent, call it transmission (%)."
-                )
-        elif exposure is not None:
-            open_beam, weights = exposed_open_beam(open_beam, exposure, signal, phantom.clear, names_of(exposed))
-        if exposed:
-            currents = currents_of(table, main, weights)
-            table = table.with_note(f"Each row's open beam is in proportion to {names_of(exposed)}.")
-
-    if sigma is not None:
-        sigma = scale * _absolute(chosen.companions[Role.SIGMA], quantities, signal, signal_in_percent=percent)
-    table = replace(table, columns=tuple(column for column in table.columns if column not in exposed))
-    measurement = _finished(table, quantities, main, phantom, scale * signal, open_beam, sigma)
-    return replace(measurement, currents=currents, open_beam_known=open_beam_known)
+    return table, replace(measured, signal=signal, open_beam=open_beam)
 
 
-def _finished(
-    table: Table,
-    quantities: Quantities,
-    main: Column,
-    phantom: Phantom,
-    signal: Array,
-    open_beam: Array | None,
-    sigma: Array | None,
-) -> Measurement:
+def _with_open_beam(table: Table, main: Column, measured: Measurement) -> tuple[Table, Measurement]:
+    """Give each row the open beam at its own exposure. Counts thus stay counts, and keep their noise."""
+    signal, open_beam, phantom = measured.signal, measured.open_beam, measured.phantom
+    exposure, exposure_columns = exposure_of(table, main)
+    known, weights = True, None
+    if open_beam is None:
+        exposure = np.ones(signal.size) if exposure is None else exposure
+        may_be_transmission = signal.max() <= _HIGHEST_TRANSMISSION and not reads_air_kerma(main)
+        known = bool(phantom.clear.any() or may_be_transmission)
+        if known:
+            open_beam = _open_beam_of_clear_rays(table, main, signal, exposure, phantom)
+            weights = exposure * phantom.clear
+        else:
+            open_beam = weights = exposure
+            table = table.with_note(
+                f"{main.name!r} has no open beam, so that is one more unknown. A row of zero thickness would "
+                "narrow the intervals. If the column holds transmissions in percent, call it transmission (%)."
+            )
+    elif exposure is not None:
+        open_beam, weights = exposed_open_beam(open_beam, exposure, signal, phantom.clear, names_of(exposure_columns))
+    measured = replace(measured, open_beam=open_beam, open_beam_known=known)
+    if exposure_columns:
+        measured = replace(measured, currents=currents_of(table, main, weights))
+        table = table.with_note(f"Each row's open beam is in proportion to {names_of(exposure_columns)}.")
+    return table.without(exposure_columns), measured
+
+
+def _with_notes(measured: Measurement, table: Table, quantities: Quantities, main: Column) -> Measurement:
+    """Add the rows' names, the notes, and the numbers of unused columns, which may yet explain the residuals."""
     used = {*quantities, *(column.index for column in table.having(Use.LABEL, Role.ABSORBED, Role.AVERAGED))}
     if unused := [column for column in table.columns if column.index not in used and column.name]:
         table = table.with_note(*unused_notes(unused))
@@ -122,11 +124,8 @@ def _finished(
         if column.name in varying and main.role not in RATIOS and not is_rate(main):
             advice = f"if it is each row's exposure, give --exposure-column {column.name!r}"
             table = table.with_note(f"{column.name!r} was taken for a clock; {advice}.")
-    return Measurement(
-        phantom=phantom,
-        signal=signal,
-        open_beam=open_beam,
-        sigma=sigma,
+    return replace(
+        measured,
         rows=tuple(f"row {row.number}, {row.part}" if row.part else f"row {row.number}" for row in table.rows),
         notes=table.notes,
         unused=varying,
@@ -134,14 +133,19 @@ def _finished(
     )
 
 
-def _absolute(sigma: Column, quantities: Quantities, signal: Array, *, signal_in_percent: bool = False) -> Array:
+def _absolute_sigma(
+    chosen: SignalColumns, quantities: Quantities, signal: Array, *, signal_in_percent: bool = False
+) -> Array | None:
+    """Return any standard deviations in the signal's own units, though the table may give them as shares of it."""
+    if (sigma := chosen.companions.get(Role.SIGMA)) is None:
+        return None
     values, in_percent = quantities[sigma.index].values, _in_percent(sigma, quantities)
     relative = (in_percent and not signal_in_percent) or sigma.subject.startswith("rel")
     return values * signal / (100 if in_percent else 1) if relative else values
 
 
 def _as_transmission(table: Table, column: Column, values: Array, phantom: Phantom) -> tuple[Table, Array, Array]:
-    """From I0/I or a logarithm of either sign; with the slope that carries a sigma over."""
+    """Convert I0/I, or a logarithm of either sign. The last array is the derivative, which converts a sigma."""
     if column.role is Role.INVERSE:
         _check_above_zero(table, column, values, label="ratio")
         passed, slope, meaning = 1 / values, values**-2.0, "the reciprocal of the transmission"
@@ -166,8 +170,9 @@ def _dark_level(table: Table, signal: Column, dark: Column, values: Array) -> Ar
 
 
 def _above_dark(table: Table, column: Column, values: Array, dark: Array) -> Array:
-    """Noise may take a reading a little below the dark level."""
-    if (below := values < dark - 0.02 * np.abs(dark) - 4 * np.sqrt(np.abs(dark)) * np.all(values % 1 == 0)).any():
+    """Subtract the dark level. Noise may take a reading a little below it, which then becomes 0."""
+    counting_noise = np.sqrt(np.abs(dark)) if np.all(values % 1 == 0) else 0.0
+    if (below := values < dark - 0.02 * np.abs(dark) - 4 * counting_noise).any():
         row = table.rows[int(np.argmax(below))]
         raise InputError(
             f"{place(row, column.name)}: {row[column.index]} is below the dark level; "
@@ -181,7 +186,7 @@ def _in_percent(column: Column, quantities: Quantities) -> bool:
 
 
 def _open_beam_of_clear_rays(table: Table, column: Column, signal: Array, exposure: Array, phantom: Phantom) -> Array:
-    """Wedges side by side share an open beam, unless their own differ."""
+    """Return the open beam from the rows of zero thickness. Wedges side by side share it, unless theirs differ."""
     clear = phantom.clear
     if not signal[clear].any():
         raise InputError(

@@ -62,7 +62,7 @@ def require_defined_once(definitions: Sequence[tuple[str, str | Material]]) -> N
 
 
 def overriding(*layers: Definitions) -> Definitions:
-    """One definition for each material: the last, however it is spelt."""
+    """Merge definitions of materials. The last one of each material holds, however its name is spelt."""
     return dict({_key(name): (name, what) for layer in layers for name, what in layer.items()}.values())
 
 
@@ -74,7 +74,7 @@ def _usual_name(name: str) -> str:
 
 
 def _key(name: str) -> str:
-    """One key for all spellings of a known material, which still tells TiN from tin."""
+    """Return one key for all spellings of a known material, which still tells TiN from tin."""
     try:
         return material(name).name
     except InputError:
@@ -82,6 +82,7 @@ def _key(name: str) -> str:
 
 
 def build_phantom(table: Table, quantities: Quantities, *, materials: Materials, unit: str | None) -> Phantom:
+    """Return each ray's thickness of each material, from wide columns such as Al_mm and from long ones."""
     if unit is not None and cm_per_unit(unit) is None:
         raise InputError(f"unknown unit {unit!r}; use {UNITS}")
     layers: dict[Material, Array] = {}
@@ -129,7 +130,7 @@ def build_phantom(table: Table, quantities: Quantities, *, materials: Materials,
 def _rows_by_material(
     table: Table, column: Column, *, centimetres: Array, densities: Array | None, materials: Materials
 ) -> dict[Material, list[int]]:
-    """Rows of zero thickness need no material, so they may say "none" or "open"."""
+    """Return the rows of each material in a long table. Rows of zero thickness may name anything, such as none."""
     groups: dict[tuple[str, float | None], list[int]] = {}
     for index in np.flatnonzero(centimetres).tolist():
         density = None if densities is None else float(densities[index])

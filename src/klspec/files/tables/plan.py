@@ -25,7 +25,7 @@ _COUNT = ("count", "quantity", "qty", "pieces", "pcs", "copies")
 
 
 def read_stock(path: PathLike, most: int, **options: Any) -> tuple[Phantom, tuple[str, ...]]:
-    """A ray for each sheet, of which a column `count` gives up to `most` copies; and the reader's notes."""
+    """Return a ray for each sheet, and the reader's notes. A column `count` gives copies, up to `most` of each."""
     try:
         table = read_phantom(path, **options)
     except InputError as error:
@@ -47,6 +47,7 @@ def read_stock(path: PathLike, most: int, **options: Any) -> tuple[Phantom, tupl
 
 
 def plan_text(plan: Plan, settings: Sequence[Setting]) -> str:
+    """Return the plan as CSV, with an empty column of counts for each of the `settings`."""
     signals = _signal_names(settings)
     header = [*map(_layer_name, plan.phantom.materials), EXPOSURE, *signals, "note"]
     percent = 100 * plan.exposures / plan.exposures.sum()
@@ -67,7 +68,7 @@ def _signal_names(settings: Sequence[Setting]) -> list[str]:
 
 
 def _layer_name(substance: Material) -> str:
-    """The shortest header that is read back as this very material, with no --material to define it."""
+    """Return the shortest header that is read back as this very material, with no --material to define it."""
     density = f"@{substance.density:.9g}"
     mixtures = [",".join(f"{symbol}:{share:.{digits}g}" for symbol, share in substance.fractions) for digits in (6, 4)]
     for name in (substance.name, substance.name + density, *(each + density for each in mixtures)):

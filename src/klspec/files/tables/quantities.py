@@ -21,6 +21,7 @@ Quantities = Mapping[int, Quantity]
 
 
 def read_quantities(table: Table, columns: Sequence[Column]) -> Quantities:
+    """Return the columns' numbers, and refuse negative ones where they make no sense."""
     quantities = _numbers(table, columns)
     for column in columns:
         values = quantities[column.index].values
@@ -35,7 +36,7 @@ def read_quantities(table: Table, columns: Sequence[Column]) -> Quantities:
 
 
 def numbers_or_none(table: Table, column: Column) -> Array | None:
-    """For a column that need not hold numbers."""
+    """Return a column's numbers, or None if some cell is not one."""
     if not table.rows:
         return None
     # The thicknesses may show which mark is the decimal one.
@@ -48,7 +49,7 @@ def numbers_or_none(table: Table, column: Column) -> Array | None:
 
 
 def in_centimetres(table: Table, column: Column, quantities: Quantities, *, unit: str | None) -> Array:
-    """A cell's own unit comes first, then the header's, then `unit`."""
+    """Return a column's lengths in cm. A cell's own unit comes first, then the header's, then `unit`."""
     numbers, units = quantities[column.index]
     default = column.cm or (None if unit is None else cm_per_unit(unit))
     factors = []
@@ -68,7 +69,7 @@ def in_centimetres(table: Table, column: Column, quantities: Quantities, *, unit
 
 
 def plain_cells(table: Table) -> list[list[str]]:
-    """The cells as text, with a decimal point and no thousands separator in columns of numbers."""
+    """Return the cells as text, with a decimal point and no thousands separator in columns of numbers."""
     cells = [[str(row[column.index]) for column in table.columns] for row in table.rows]
     for position, column in enumerate(table.columns):
         texts = [row[position] for row in cells]

@@ -11,8 +11,8 @@ from klspec.calibration.measurement import Measurement
 from klspec.calibration.series import Series
 from klspec.errors import InputError
 from klspec.files.cells.columns import Quantity
-from klspec.files.cells.reader import read_sheet
-from klspec.files.disk import PathLike, naming
+from klspec.files.cells.reader import read_sheet, reading
+from klspec.files.disk import PathLike
 from klspec.files.tables.header import find_table
 from klspec.files.tables.layout import claim_filter_layers, join_window_ends, stack_repeats, stack_wedges
 from klspec.files.tables.measurement import build_measurement
@@ -21,7 +21,7 @@ from klspec.files.tables.quantities import Quantities, plain_cells, read_quantit
 from klspec.files.tables.roles import Column, Role, Use, unused_notes
 from klspec.files.tables.selection import choose_signal, claim_unitless_layers, require_one_series, select
 from klspec.files.tables.series import combined, rows_by_setting, signals_side_by_side
-from klspec.files.tables.settings import Window, is_understood, note_durations, row_settings
+from klspec.files.tables.settings import Window, note_durations, row_settings, understood_columns
 from klspec.files.tables.table import SignalColumns, Table
 from klspec.physics import Phantom
 from klspec.physics.scanner import Setting
@@ -63,19 +63,32 @@ def read_table(
     decimal: str | None = None,
     columns: Sequence[str] = (),
 ) -> Measurement:
-    """Read a wide or a long table from CSV, TSV, whitespace-separated text or .xlsx.
+    """Read one series of measurements from CSV, TSV, whitespace-separated text or .xlsx.
+
+    The table has a row for each ray. It is wide, as in `Al_mm,PMMA_mm,counts`, or long, as in
+    `material,thickness_mm,counts`. The columns are recognised by their names, so most tables need no option.
 
     Args:
-        signal, open_beam, sigma, dark, exposure: the names of those columns, where the header leaves a choice.
-        materials: what the table's names mean, such as {"brass": "Cu:0.63,Zn:0.37@8.4"}.
-        unit: of thicknesses whose header has none.
+        path: the file.
+        signal: the name of the column of readings: counts, doses or transmissions.
+        open_beam: that of the readings with nothing in the beam. Without one, the rows of zero thickness serve.
+        sigma: that of the readings' standard deviations.
+        dark: that of the dark level, which is subtracted.
+        exposure: that of a time, a current or anything else to which the readings are proportional.
+        materials: what the table's names mean, such as {"brass": "Cu:0.63,Zn:0.37@8.4"}, with the density in g/cm³.
+            The name "" gives the material of a table that names none.
+        unit: that of thicknesses whose header has none, such as "mm".
         ignore: columns to leave out.
-        where: keep the rows that have these values, such as {"window": "low"}.
-        decimal: "point" or "comma", where the numbers do not show it.
+        where: keep only the rows that have these values, such as {"window": "low"}.
+        sheet: the name of a workbook's sheet, if several hold numbers.
+        decimal: "point" or "comma", where the numbers do not show the decimal mark.
         columns: the names of the columns, for a table without a header.
+
+    Returns:
+        The measurement, with thicknesses in cm. Its `notes` say what was skipped or assumed.
     """
     known = Materials(materials)
-    with naming(path):
+    with reading(path):
         cells = read_sheet(path, sheet=sheet, decimal=decimal)
         table = _arranged(find_table(cells, columns), where=where, ignore=ignore, signal=signal, exposure=exposure)
         table = table if signal else stack_repeats(table)
@@ -108,14 +121,20 @@ def read_series(
     columns: Sequence[str] = (),
     windows: Sequence[Window | Setting] = (),
 ) -> list[Series]:
-    """A series for each window, voltage and filter of a table, in its order. The options are `read_table`'s.
+    """Read a table that may hold several series: one for each energy window, tube voltage and added filter.
+
+    The series may stand one below another, told apart by a column such as `kvp`; or side by side, under names such as
+    `counts_25_40`. The other arguments are those of `read_table`.
 
     Args:
         windows: (low, high) in keV, in the table's order, for windows that it only labels, such as low and high.
+
+    Returns:
+        The series in the table's order, each with its `setting` and its `measurement`.
     """
     known = Materials(materials)
     given = [each if isinstance(each, Setting) else Setting(window=(each[0], each[1])) for each in windows]
-    with naming(path):
+    with reading(path):
         cells = read_sheet(path, sheet=sheet, decimal=decimal)
         table = _arranged(find_table(cells, columns), where=where, ignore=ignore, signal=signal, exposure=exposure)
         table = table if signal or len(given) == len(table.signals) else stack_repeats(table)
@@ -129,8 +148,7 @@ def read_series(
         quantities = read_quantities(table, [*table.having(Use.GEOMETRY), *measured])
         phantom = build_phantom(table, quantities, materials=known, unit=unit)
         known.require_all_used()
-        read = [column for column in table.having(Use.SERIES) if is_understood(table, column)]
-        table = replace(table, columns=tuple(column for column in table.columns if column not in read))
+        table = table.without(understood_columns(table))
         series = []
         for of_rows, rows in groups.items():
             for of_column, chosen in signals:
@@ -150,8 +168,9 @@ def _arranged(
     signal: str | None = None,
     exposure: str | None = None,
 ) -> Table:
-    """The rows and columns that were asked for, one ray to a row."""
-    table = select(stack_wedges(table, signal=signal, ignore=ignore), where=where or {}, ignore=ignore)
+    """Return the rows and columns that were asked for, with one ray in each row."""
+    table = stack_wedges(table, signal=signal, ignore=ignore)
+    table = select(table, where=where or {}, ignore=ignore)
     if exposure:
         table = table.with_role(table.named(exposure), Role.EXPOSURE)
     return note_durations(claim_filter_layers(join_window_ends(table)))
@@ -178,11 +197,10 @@ def read_phantom(
     decimal: str | None = None,
     columns: Sequence[str] = (),
 ) -> PhantomTable:
-    """The rays of a table, whatever else it holds. The options are `read_table`'s."""
-    with naming(path):
-        table = _arranged(
-            find_table(read_sheet(path, sheet=sheet, decimal=decimal), columns), where=where, ignore=ignore
-        )
+    """Read only the materials and thicknesses of a table. The arguments are those of `read_table`."""
+    with reading(path):
+        cells = read_sheet(path, sheet=sheet, decimal=decimal)
+        table = _arranged(find_table(cells, columns), where=where, ignore=ignore)
         return _rays(table, Materials(materials), unit=unit, ignore=ignore)
 
 
@@ -197,14 +215,13 @@ def read_phantoms(
     decimal: str | None = None,
     columns: Sequence[str] = (),
 ) -> tuple[PhantomTable, list[Setting]]:
-    """The rays of a table, and each one's setting. A label, such as the window low, is the setting's name."""
-    with naming(path):
-        table = _arranged(
-            find_table(read_sheet(path, sheet=sheet, decimal=decimal), columns), where=where, ignore=ignore
-        )
+    """Do as `read_phantom` does, and return each ray's setting too. A label, such as the window low, is its name."""
+    with reading(path):
+        cells = read_sheet(path, sheet=sheet, decimal=decimal)
+        table = _arranged(find_table(cells, columns), where=where, ignore=ignore)
         settings = row_settings(table, labels=(Role.WINDOW, Role.THRESHOLD, Role.PIXEL))
         rays = _rays(table, Materials(materials), unit=unit, ignore=ignore)
-        read = [column for column in table.having(Use.SERIES) if is_understood(table, column)]
+        read = understood_columns(table)
         return replace(rays, unused=tuple(column for column in rays.unused if column not in read)), settings
 
 
@@ -213,7 +230,7 @@ def _rays(table: Table, known: Materials, *, unit: str | None, ignore: Sequence[
     quantities = read_quantities(table, table.having(Use.GEOMETRY))
     phantom = build_phantom(table, quantities, materials=known, unit=unit)
     if any(row.part for row in table.rows):
-        table = replace(table, columns=tuple(each for each in table.columns if each.role is not Role.ABSORBED))
+        table = table.without(table.having(Role.ABSORBED))
     header = [table.headings.get(column.index) or column.name for column in table.columns]
     used = table.having(Use.GEOMETRY, Role.MATERIAL, Role.ABSORBED, Role.AVERAGED)
     unused = tuple(column for column in table.columns if column not in used)

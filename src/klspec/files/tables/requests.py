@@ -13,7 +13,7 @@ from klspec.physics.scanner import Setting
 def rows_by_request(
     header: Sequence[str], settings: Sequence[Setting], *, ignore: Sequence[str]
 ) -> dict[Request, list[int]]:
-    """A table's rows, by what they ask for. Only a table that has a column of filters can ask for none."""
+    """Group a table's rows by the setting that they ask for. Without a column of filters, the filter is left open."""
     ignored = {words(name) for name in ignore}
     roles = {classify(index, name).role for index, name in enumerate(header) if words(name) not in ignored}
     rows: dict[Request, list[int]] = {}

@@ -117,12 +117,19 @@ _LENGTH_OF = re.compile(
 )
 _DOSE_UNIT = re.compile(r"(?:[mμunc]?Gy|[mμun]?Sv|[mμu]R|[fpnμu]C)(?:/\w+)?", re.IGNORECASE)
 _AMBIENT_UNIT = re.compile(r"[°o] ?[CF]|deg ?[CF]?|[kh]?Pa|mbar|Torr|mmHg|celsius|kelvin", re.IGNORECASE)
+_CHARGE_SYMBOLS = ("q", "it", "i t", "charge", "tube charge", "load", "exposure")
 _PERCENT = re.compile(r"%|\b(?:per ?cent|pct)\b")
 
 
 @dataclass(frozen=True)
 class Column:
-    """`subject` is a layer's material; otherwise it is the rest of the name, which tells windows apart."""
+    """A table's column, and what its name says of it.
+
+    Attributes:
+        subject: a layer's material; otherwise the rest of the name, which pairs a signal with its open beam and sigma.
+        cm: the centimetres in the unit of length that the name gives.
+        areal: whether it holds a mass per area. `cm` then gives g/cm², which a density turns into a length.
+    """
 
     index: int
     name: str
@@ -130,11 +137,11 @@ class Column:
     subject: str = ""
     cm: float | None = None
     percent: bool = False
-    # `cm` then gives g/cm², which the material's density turns into a length.
     areal: bool = False
 
 
 def classify(index: int, name: str) -> Column:
+    """Return the column of this name. A mass per area is tried first, then a length, a unit, and the phrases."""
     text = " ".join(unicodedata.normalize("NFKC", name[:200]).split())
     if match := _MASS_PER_AREA.fullmatch(text):
         grams = _GRAMS[match[2].lower()] / (1.0 if match[3].lower() == "cm" else 1e4)
@@ -165,27 +172,19 @@ def classify(index: int, name: str) -> Column:
 
 
 def unit_in(name: str) -> str:
-    """What stands in brackets at the name's end, or else its last word."""
+    """Return what stands in brackets at the name's end, or else its last word."""
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", name[:200]))
     return (match[2] or match[3]) if match else ""
 
 
 def _role_by_unit(plain: str, unit: str) -> Role | None:
-    """A unit overrules a symbol: I (mA) is no intensity, and T (°C) no transmission."""
+    """Return the role that a unit shows, if any. I (mA) is no intensity, and T (°C) no transmission."""
     symbol = plain.removesuffix(words(unit)).strip()
     if _AMBIENT_UNIT.fullmatch(unit) or (symbol == "t" and unit in ("C", "K", "F")):
         return Role.OTHER
     if unit.lower() in ("ma", "μa", "ua") and symbol in ("i", "current", "i tube", "tube", "tube i", "ia", "i a"):
         return Role.CURRENT
-    if unit.lower() in ("mas", "μas", "uas") and symbol in (
-        "q",
-        "it",
-        "i t",
-        "charge",
-        "tube charge",
-        "load",
-        "exposure",
-    ):
+    if unit.lower() in ("mas", "μas", "uas") and symbol in _CHARGE_SYMBOLS:
         return Role.MAS
     if _DOSE_UNIT.fullmatch(unit) and unit not in ("PC", "pc"):
         if re.fullmatch("[kdqm] ?0", symbol):

@@ -19,6 +19,7 @@ _FILLERS = {"mean", "avg", "average", "median", "value", "level", "field", "rel"
 
 
 def select(table: Table, *, where: Mapping[str, str], ignore: Sequence[str]) -> Table:
+    """Keep the rows that `where` asks for, set aside the columns in `ignore`, and settle the roles that remain."""
     for name, wanted in where.items():
         table = _rows_where(table, name, str(wanted))
     for name in ignore:
@@ -59,7 +60,7 @@ def require_one_series(table: Table) -> None:
 def choose_signal(
     table: Table, *, signal: str | None, companions: Mapping[Role, str | None]
 ) -> tuple[Table, SignalColumns]:
-    """`signal` and `companions` are the names that the user gave. The header decides the rest."""
+    """Choose the column to fit, with its open beam, sigma and dark: by the user's names, or else by the header."""
     chosen = {}
     for role, name in companions.items():
         if name:
@@ -88,6 +89,7 @@ def _named_signal(table: Table, name: str) -> Column:
 
 
 def only_signal(table: Table, signals: Sequence[Column]) -> Column:
+    """Return the one column to fit among `signals`, or raise an error that lists the choices."""
     if len(signals) == 1:
         return signals[0]
     roles = {column.role for column in signals}
@@ -120,12 +122,12 @@ def _companion(table: Table, signal: Column, role: Role) -> Column | None:
 
 
 def _bare(subject: str) -> str:
-    """Mean_LE and Std_LE are both of LE."""
+    """Drop words such as mean, so that Mean_LE pairs with Std_LE."""
     return " ".join(word for word in subject.split() if word not in _FILLERS)
 
 
 def claim_unitless_layers(table: Table, *, is_material: Callable[[str], bool], exempt: Sequence[str]) -> Table:
-    """A column named just `Al` is a thickness that lacks its unit, and must not pass for a note."""
+    """Take a column named just `Al` for a thickness that lacks its unit, so that it is not skipped as a note."""
     taken = {words(name) for name in exempt}
     for column in table.having(Role.OTHER):
         if words(column.name) not in taken and is_material(column.name) and read_number(table.rows[0][column.index]):

@@ -24,7 +24,7 @@ def signals_side_by_side(
     ignore: Sequence[str],
     given: Sequence[Setting],
 ) -> tuple[Table, list[tuple[Setting, SignalColumns]]]:
-    """Each signal with its own open beam and sigma. `given` is for those whose header tells no window."""
+    """Return each signal's setting and columns. `given` has the user's windows, for names that tell none."""
     table = _with_window_subjects(table, ignore=ignore)
     groups: dict[str, list[Column]] = {}
     for column in table.signals:
@@ -47,7 +47,7 @@ def signals_side_by_side(
 
 
 def _with_window_subjects(table: Table, *, ignore: Sequence[str]) -> Table:
-    """A column named only by its window holds counts. Spellings of one window get one subject, and so pair up."""
+    """Give all columns of one window one subject, so that they pair up. One named only by a window holds counts."""
     if not table.having(Use.SIGNAL, Role.DOSE):
         ignored = {words(name) for name in ignore}
         for column in table.having(Role.OTHER):
@@ -59,7 +59,7 @@ def _with_window_subjects(table: Table, *, ignore: Sequence[str]) -> Table:
         if (setting := setting_in_name(column.name)) != Setting():
             relative = column.role is Role.SIGMA and column.subject.startswith("rel")
             paired = paired.with_column(replace(column, subject=f"rel {setting}" if relative else str(setting)))
-    # Such as two runs in one window, which only the rest of their names tells apart.
+    # Keep the old subjects if the new ones would confuse two columns, such as two runs in one window.
     kinds = [{(column.role, column.subject) for column in each.columns} for each in (table, paired)]
     return paired if len(kinds[0]) == len(kinds[1]) else table
 
@@ -77,7 +77,7 @@ def _settings_of_columns(signals: Sequence[Column], given: Sequence[Setting]) ->
         raise InputError(
             f"several columns hold a signal, and their names do not tell their windows; choose one with --signal from "
             f"{names_of(signals)}. If they are energy windows, give --window LOW:HIGH once for each of the "
-            f"{len(signals)}, in this order (windows= in Python), or name them like counts_25_40"
+            f"{len(signals)}, in this order, or name them like counts_25_40"
         )
     for column, own, other in zip(signals, settings, given, strict=True):
         if own.window and other.window and own.window != other.window:
@@ -89,12 +89,12 @@ def _settings_of_columns(signals: Sequence[Column], given: Sequence[Setting]) ->
 
 
 def rows_by_setting(table: Table, *, given: Sequence[Setting]) -> dict[Setting, list[int]]:
-    """The rows of each setting, in the table's order. `given` is for windows that have only a label, such as low."""
+    """Return the rows of each setting, in the table's order. `given` explains labels, such as the window low."""
     settings = row_settings(table, labels=(Role.WINDOW, Role.THRESHOLD))
-    if labels := list(dict.fromkeys(setting.name for setting in settings if setting.name)):
-        if all(setting.window for setting in settings):  # another column says what the labels mean
-            pass
-        elif len(labels) == len(given):
+    labels = list(dict.fromkeys(setting.name for setting in settings if setting.name))
+    # Another column may say what the labels mean.
+    if labels and not all(setting.window for setting in settings):
+        if len(labels) == len(given):
             meaning = dict(zip(labels, given, strict=True))
             settings = [combined(setting, meaning[setting.name]) for setting in settings]
         else:
@@ -109,7 +109,7 @@ def rows_by_setting(table: Table, *, given: Sequence[Setting]) -> dict[Setting, 
 
 
 def combined(first: Setting, second: Setting) -> Setting:
-    """What both say, such as a row's voltage and a column's window."""
+    """Merge two settings, such as a row's voltage and a column's window."""
     for one, other in ((first.kvp, second.kvp), (first.window, second.window)):
         if one and other and one != other:
             raise InputError(

@@ -41,7 +41,7 @@ _LAYER = re.compile(
 
 
 def row_settings(table: Table, *, labels: tuple[Role, ...] = ()) -> list[Setting]:
-    """Each row's setting. In columns of the roles in `labels`, values that cannot be understood become its name."""
+    """Return each row's setting. In columns with a role in `labels`, a value that is not understood names it."""
     settings = [Setting()] * len(table.rows)
     seen: dict[Role, Column] = {}
     for column in table.having(Use.SERIES):
@@ -73,11 +73,15 @@ def row_settings(table: Table, *, labels: tuple[Role, ...] = ()) -> list[Setting
     return settings
 
 
-def is_understood(table: Table, column: Column) -> bool:
-    """False for a column with one value that says nothing to us, such as the filter bowtie."""
-    texts = set(_filled(table, column))
-    _, parse, _ = _READERS[column.role]
-    return len(texts) > 1 or parse(texts.pop()) is not None
+def understood_columns(table: Table) -> list[Column]:
+    """Return the columns that give settings. That omits one whose only value is unknown, such as the filter bowtie."""
+    understood = []
+    for column in table.having(Use.SERIES):
+        texts = set(_filled(table, column))
+        _, parse, _ = _READERS[column.role]
+        if len(texts) > 1 or parse(texts.pop()) is not None:
+            understood.append(column)
+    return understood
 
 
 def meaning_of(column: Column, cell: object) -> Hashable:
@@ -91,7 +95,11 @@ def meaning_of(column: Column, cell: object) -> Hashable:
 
 
 def _filled(table: Table, column: Column) -> list[str]:
-    """An only value stands for all rows. Among filters an empty cell is none, unless the cells look merged."""
+    """Return a column's cells as text, with the empty ones filled in where their meaning is plain.
+
+    A column's only value holds for all rows. An empty filter is none, unless a lone value among empty cells suggests
+    that the cells were merged.
+    """
     texts = [str(row[column.index]).removesuffix(".0") for row in table.rows]
     if column.role is Role.FILTER and (unit := re.search(r"[mcuμµ]m[ _]*[A-Za-z]+", column.name)):
         texts = [f"{text} {unit[0]}" if re.fullmatch(r"[\d.,]+", text) else text for text in texts]
@@ -104,7 +112,7 @@ def _filled(table: Table, column: Column) -> list[str]:
 
 
 def setting_in_name(name: str) -> Setting:
-    """What a header such as counts_25_40, "I0 60+" or T_80kV says."""
+    """Return the window and the voltage in a column's name, such as counts_25_40, "I0 60+" or T_80kV."""
     text = re.sub(r"(?<![a-z])[in]0(?![\d.])", " ", _plain(name))
     voltage = _VOLTAGE.search(text)
     text = _VOLTAGE.sub(" ", text)
@@ -114,7 +122,7 @@ def setting_in_name(name: str) -> Setting:
 
 
 def window_of(text: str) -> Window | None:
-    """From 25:40, "40-60 keV", 60:, 60+ or >60."""
+    """Return the window that is written like 25:40, "40-60 keV", 60:, 60+ or >60; or None."""
     if duration := _DURATION.fullmatch(text):
         text = duration[1]
     return _window(_plain(text).strip("[]() "), re.Pattern.fullmatch)
@@ -165,7 +173,7 @@ def _voltage(text: str) -> float | None:
 
 
 def _filters(text: str) -> tuple[str, ...] | None:
-    """From "Cu:1mm", "1 mm Cu", "none", or several joined by +."""
+    """Return the layers in "Cu:1mm", "1 mm Cu", "none", or several joined by +; or None if it is not understood."""
     if text.casefold() in _NO_FILTER:
         return ()
     layers = []

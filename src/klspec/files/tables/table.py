@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from klspec.errors import InputError
@@ -32,6 +32,7 @@ class Table:
         return self.having(Use.SIGNAL) or self.having(Role.DOSE) or self.having(Use.RESERVE)
 
     def named(self, name: str) -> Column:
+        """Return the column that the user means by `name`, in any case and punctuation."""
         exact = [column for column in self.columns if column.name == name]
         found = exact or [column for column in self.columns if column.name and words(column.name) == words(name)]
         if len(found) != 1:
@@ -40,8 +41,11 @@ class Table:
         return found[0]
 
     def with_column(self, column: Column) -> Table:
-        """A table in which `column` replaces the one of its index."""
+        """Return a table in which `column` replaces the one of its index."""
         return replace(self, columns=tuple(column if each.index == column.index else each for each in self.columns))
+
+    def without(self, columns: Sequence[Column]) -> Table:
+        return replace(self, columns=tuple(each for each in self.columns if each not in columns))
 
     def with_role(self, column: Column, role: Role) -> Table:
         return self.with_column(replace(column, role=role))
