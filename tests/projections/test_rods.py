@@ -11,7 +11,7 @@ from klspec.report.rods_picture import rods_picture
 
 ENERGIES = np.arange(20, 120, 8.0)
 SPECTRUM = Spectrum(ENERGIES, (120 - ENERGIES) * np.exp(-((32 / ENERGIES) ** 3)))
-FAN, PARALLEL = Geometry(0.1, 30, 60), Geometry(0.05)
+FAN, COARSE, PARALLEL = Geometry(0.1, 30, 60), Geometry(0.2, 30, 60), Geometry(0.05)
 RODS = [Rod("Al", 2), Rod("PMMA", 3.2), Rod("Cu", 0.6)]
 CENTRES = np.array([[1.8, 0.5], [-1.5, -0.6], [0, 2.2]])
 
@@ -59,17 +59,22 @@ def three():
     return scan, find_rods(scan.log_attenuation, scan.angles, RODS, FAN)
 
 
+def edge_distance(found):
+    edges = found.edges().reshape(len(found.angles), 1, -1)
+    return np.abs(np.arange(found.fitted.shape[1])[:, None] - edges).min(axis=2)
+
+
 def test_lengths_and_the_fitted_sinogram_are_the_simulated_ones(three):
     scan, found = three
     lengths = np.mean([found.lengths(shift) for shift in (np.arange(8) - 3.5) / 8], axis=0)
-    assert np.abs(lengths - scan.lengths)[found.edge_distance > 2].max() < 0.005
+    assert np.abs(lengths - scan.lengths)[edge_distance(found) > 2].max() < 0.005
     assert np.abs(np.exp(-found.fitted) - scan.expected / scan.open_beam).max() < 0.005
 
 
 def test_the_edges_are_where_the_chords_end(three):
     _, found = three
     entering = (found.lengths(-0.3) > 0) != (found.lengths(0.3) > 0)
-    assert np.array_equal(entering.any(axis=2), found.edge_distance < 0.3)
+    assert np.array_equal(entering.any(axis=2), edge_distance(found) < 0.3)
 
 
 def test_the_picture_names_each_rod(three):
@@ -83,7 +88,7 @@ def test_few_counts_and_faulty_pixels_leave_errors_within_their_uncertainty():
     logs, rng = scan.log_attenuation, np.random.default_rng(0)
     logs[:, 70:73], logs[:, 100], logs[5] = np.inf, -0.5, np.nan
     logs[rng.random(logs.shape) < 0.02] = np.nan
-    found = find_rods(logs, scan.angles, RODS, FAN, sigma=np.maximum(scan.counts, 1) ** -0.5)
+    found = find_rods(logs, scan.angles, RODS, FAN)
     assert 0.2 < np.sqrt(np.mean(((found.centres - CENTRES) / found.centres_sd) ** 2)) < 2.5
     assert not found.usable[:, [70, 71, 72, 100]].any()
 
@@ -97,16 +102,17 @@ def test_scikit_images_projection_gives_the_same_places():
 @pytest.mark.parametrize(
     ("rods", "geometry", "message"),
     [
-        (RODS, Geometry(0.125, 30, 60), r"1\.2\d times as large.*about (1|0\.99\d) mm would fit"),
-        (RODS, PARALLEL, "do not explain the scan.*whether the beam is a fan"),
-        (RODS[:2], FAN, r"shows 3 round.*2 rod\(s\) are stated"),
-        ([*RODS, Rod("Ti", 1)], FAN, r"shows 3 round.*4 rod\(s\) are stated"),
-        ([Rod("Al", 2.2), *RODS[1:]], FAN, r"diameters of [\d.]+, (20|19\.9).*Check the stated diameters"),
+        (RODS[:2], Geometry(0.25, 30, 60), r"1\.2\d times as large.*about (2|1\.99|2\.01) mm would fit"),
+        (RODS[:2], Geometry(0.1), "do not explain the scan.*whether the beam is a fan"),
+        (RODS[:1], COARSE, r"shows 2 round.*1 rod\(s\) are stated"),
+        (RODS, COARSE, r"shows 2 round.*3 rod\(s\) are stated"),
+        ([Rod("Al", 2.2), RODS[1]], COARSE, r"diameters of (20|19\.9).*Check the stated diameters"),
     ],
 )
-def test_a_scan_that_is_not_as_stated_is_refused(three, rods, geometry, message):
+def test_a_scan_that_is_not_as_stated_is_refused(rods, geometry, message):
+    scan = scanned(RODS[:2], CENTRES[:2], COARSE, views=20, pixels=80, sense=-1)
     with pytest.raises(InputError, match=message):
-        find_rods(three[0].log_attenuation, three[0].angles, rods, geometry)
+        find_rods(scan.log_attenuation, scan.angles, rods, geometry)
 
 
 def test_unusable_scans_are_refused(three):

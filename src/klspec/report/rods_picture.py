@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from klspec.projections.rods import FoundRods
 
 
-def rods_picture(found: FoundRods, log_attenuation: Array, title: str = "Rods in the scan") -> Picture:
-    """The sinogram with the edges of the rods' shadows, the rods from above, and the residual transmission."""
+def rods_picture(found: FoundRods, log_attenuation: Array) -> Picture:
+    """Draw the sinogram with the edges of the rods' shadows, the rods from above, and the residual transmission."""
     measured = np.where(found.usable, log_attenuation, np.nan)
     residual = 100 * (np.exp(-measured) - np.exp(-found.fitted))
     darkest, limit = found.fitted.max(), np.nanquantile(np.abs(residual), 0.995)
-    with canvas(14, 4.8, title) as figure:
+    with canvas(14, 4.8, "Rods in the scan") as figure:
         left, middle, right = figure.subplots(1, 3)
         _draw_sinogram(left, np.minimum(measured, darkest), "gray_r", (0, darkest), "Log attenuation")
         _draw_edges(left, found)

@@ -13,14 +13,14 @@ _MOST_POINTS_A_SIDE = 1000
 
 
 def scan_picture(sinogram: Array, fitted: Array, used: Mask, table: Measurement, title: str = "") -> Picture:
-    """`sinogram` and `fitted` are transmissions."""
+    """Draw a table beside its scan. `sinogram` and `fitted` are transmissions, and `used` the rays in the table."""
     residuals = sinogram - fitted
     limit = 4 * float(residuals[used].std()) + 1e-9
     with canvas(11, 7, title) as figure:
         grid = figure.subplots(2, 2)
         _draw(grid[0, 0], sinogram, "Transmission", "gray", (0, 1))
         _draw(grid[0, 1], np.where(used, sinogram, np.nan), "The rays in the table", "viridis", (0, 1))
-        _draw(grid[1, 0], residuals, "Measured less modelled, with the edges", "RdBu_r", (-limit, limit))
+        _draw(grid[1, 0], residuals, "Measured less fitted transmission", "RdBu_r", (-limit, limit))
         _draw_rows(grid[1, 1], table)
     return figure
 

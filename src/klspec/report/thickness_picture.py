@@ -15,7 +15,7 @@ _MARKERS = "xv+^sod*<"
 
 
 def thickness_picture(file: h5py.File, bases: Sequence[str], reasons: Mapping[int, str], title: str) -> Picture:
-    """A sinogram if the pixels are a line, and otherwise the middle view."""
+    """Draw a file of thicknesses: as a sinogram if the pixels are a line, and otherwise its middle view."""
     shape = file["flags"].shape
     shown = [axis for axis, length in enumerate(shape) if length > 1][-2:] or [0]
     steps = [-(-length // _MOST_POINTS_A_SIDE) for length in shape]

@@ -305,7 +305,13 @@ def test_a_list_of_angles(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("1 0\n2 90\n", "several columns"), ("0\nlost\n90\n", "row 2"), ("angle\n", "no numbers")]
+    ("text", "cause"),
+    [
+        ("1 0\n2 90\n", "several columns"),
+        ("0\nlost\n90\n", "row 2"),
+        ("angle\nNaN\n90\n", "row 2"),
+        ("angle\n", "no numbers"),
+    ],
 )
 def test_an_unclear_list_of_angles_is_refused(text, cause):
     Path("angles.txt").write_text(text)

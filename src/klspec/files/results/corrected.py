@@ -23,7 +23,7 @@ _STORED = np.dtype("<f4")
 
 
 class ReadingFlag(IntEnum):
-    """Why a reading's corrected value is doubtful (1), or why it has none."""
+    """Why a reading has no corrected value. Only `PAST_RANGE` keeps one, which is extrapolated."""
 
     OK = 0
     PAST_RANGE = 1

@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 
 class RayFlag(IntEnum):
-    """Why a ray has no thickness, or a doubtful one. The first five mean what a calibration's do."""
+    """Why a ray has no thickness, or a doubtful one. Flags 0 to 4 mean the same as a calibrated pixel's."""
 
     OK = 0
     NOT_FINITE = 1

@@ -1,1 +1,1 @@
-"""A detector's counts."""
+"""Reading a detector's scans, with their darks, flats and angles."""

@@ -12,6 +12,7 @@ import numpy as np
 from klspec.base.arrays import Array, Mask
 from klspec.errors import InputError
 from klspec.files.cells.columns import read_columns
+from klspec.files.cells.numbers import LOST
 from klspec.files.cells.reader import read_sheet
 from klspec.files.cells.sheet import Row, Sheet
 from klspec.files.scans.array import reading
@@ -60,7 +61,7 @@ def listed_angles(path: Path) -> Array:
 
 
 def _in_sheet(sheet: Sheet) -> Array:
-    rows = [row for row in sheet.rows if row.has_numbers and not row.comment]
+    rows = [row for row in sheet.rows if (row.has_numbers or LOST.fullmatch(row.text)) and not row.comment]
     if not rows:
         raise InputError("there are no numbers in it")
     # A title may hold a number too, but it is seldom as many cells wide as the list.

@@ -15,7 +15,7 @@ from klspec.physics import Phantom
 
 
 def read_folder(folder: Path, stack: ExitStack, phantom: Phantom | None, apart: Sequence[Path]) -> Contents:
-    """Files set `apart` are darks or flats that the user named, and so no frames."""
+    """Sort a folder's TIFFs into frames, darks and flats by their names. The arguments are `read_contents`'."""
     files = _tiffs(folder)
     if not files:
         raise InputError(f"{folder}: there are no TIFF images")

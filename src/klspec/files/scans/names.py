@@ -18,7 +18,7 @@ def words_of(name: str) -> set[str]:
 
 
 def role_of(name: str, shared: frozenset[str] = frozenset()) -> str | None:
-    """'dark', 'flat' or None. Words `shared` by all of a folder's names tell nothing."""
+    """Return 'dark', 'flat' or None. Words that are `shared` by all of a folder's names are ignored."""
     words = words_of(name) - shared
     return next((role for role, pattern in _ROLES.items() if any(map(pattern.fullmatch, words))), None)
 
@@ -28,7 +28,7 @@ def value_of(number: str) -> float:
 
 
 def in_order(files: Sequence[Path]) -> list[Path]:
-    """By the numbers in their names. Those are decimals, unless that makes two alike, as with 1.1 and 1.10."""
+    """Sort files by the numbers in their names, read as decimals unless that makes two alike, as with 1.1 and 1.10."""
 
     def key(file: Path, number: str) -> tuple[str | float, ...]:
         parts = re.split(f"({number})", file.stem.lower())
@@ -39,5 +39,6 @@ def in_order(files: Sequence[Path]) -> list[Path]:
 
 
 def listed(names: Sequence[str], most: int) -> str:
+    """Join names with commas, leaving out the middle if there are more than `most`."""
     shown = names if len(names) <= most else [*names[: most - 1], f"… ({len(names) - most:,} more)", names[-1]]
     return ", ".join(shown)

@@ -28,7 +28,7 @@ _MOST_MATCHED, _MOST_NUMBERS = 2000, 6
 
 
 def matched(files: Sequence[Path], phantom: Phantom) -> list[Path] | None:
-    """The file of each step, or None if the names are not thicknesses. `files` are in the order of their names."""
+    """Return the file of each step, or None if the names are not thicknesses. `files` are sorted by name."""
     names = [file.stem for file in files]
     found = [_LENGTHS[0].findall(name) for name in names]
     lengths = {tuple(each for each in numbers if each[1]) for numbers in found}
@@ -55,7 +55,7 @@ def _refusal(files: Sequence[Path], cause: str) -> InputError:
 
 
 def _are_numbered(found: list[list[tuple[str, str]]]) -> bool:
-    """Whether the first number that varies counts the files, one by one."""
+    """Return whether the first number that varies counts the files, one by one."""
     for column in zip(*found, strict=False):
         if len(set(column)) > 1:
             counted = all(number.isdigit() and not unit for number, unit in column)
@@ -68,7 +68,7 @@ def _in_cm(length: re.Match[str], unit: str) -> float:
 
 
 def _by_material(names: list[str], phantom: Phantom, pattern: re.Pattern[str]) -> Iterator[Array]:
-    """Files × materials, if each length follows its material's name, and if it precedes it."""
+    """Yield tables of files × materials in cm, reading names as Al_1mm or as 1mm_Al, in each default unit."""
     columns: dict[str, int | None] = {}
     for side, unit in itertools.product((0, 1), ("mm", "cm", "um")):
         table = np.zeros((len(names), len(phantom.materials)))
@@ -95,7 +95,7 @@ def _column(word: str, phantom: Phantom) -> int | None:
 
 
 def _by_place(names: list[str], phantom: Phantom, pattern: re.Pattern[str]) -> Iterator[Array]:
-    """Files × materials, for each way of giving the materials a place among the numbers of a name."""
+    """Yield tables of files × materials in cm, for each way of assigning a name's numbers to the materials."""
     found = [list(pattern.finditer(name)) for name in names]
     with_units = [[length for length in lengths if length[2]] for lengths in found]
     found = with_units if any(with_units) else found
@@ -109,7 +109,7 @@ def _by_place(names: list[str], phantom: Phantom, pattern: re.Pattern[str]) -> I
 
 
 def _order(named: Array, steps: Array) -> tuple[int, ...] | None:
-    """The file for each step, if every step has one of its own."""
+    """Return the index of each step's file, or None unless every step has one of about its thicknesses."""
     misses = np.zeros((len(steps), len(named)))
     for step, name in zip(steps.T[:, :, None], named.T, strict=True):
         misses = np.maximum(misses, np.abs(step - name) / np.maximum(np.maximum(step, name), 1e-12))

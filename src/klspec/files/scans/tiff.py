@@ -18,12 +18,12 @@ from klspec.files.locks import temporary_folder
 from klspec.files.scans.array import Scan, check_size, mapped, reading
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-# ImageJ has no signed type: it adds 32768, and records the line that leads back.
+# ImageJ has no signed type: it adds 32768, and records the offset and slope that undo this.
 _SIGNED, _AS_STORED = (-32768.0, 1.0), (0.0, 1.0)
 
 
 def read_tiffs(name: Path, files: Sequence[Path], stack: ExitStack) -> Scan:
-    """The images go to a temporary .npy file, since a block of pixels needs a little of every page."""
+    """Return the images as one scan. They are unpacked to a temporary file, since a block needs every page."""
     import tifffile
 
     kinds: list[tuple[tuple[int, ...], np.dtype[Any]]] = []
@@ -80,7 +80,7 @@ def _allocate(path: Path, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
 
 
 def _line(file: Any) -> tuple[float, float]:
-    """The offset and slope by which ImageJ turns a stored value into the true one."""
+    """Return the offset and slope by which ImageJ turns a stored value into the true one."""
     described = file.imagej_metadata or {}
     if described.get("cf") != 0 or not described.get("c0"):
         return _AS_STORED

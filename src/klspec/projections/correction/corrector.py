@@ -19,10 +19,14 @@ _VALUES_IN_CACHE = 32_768
 
 
 class OwnSpectra(NamedTuple):
-    """What a chunk's pixels have of their own. `spectra` is windows × pixels × bins, and `background` lacks the bins.
+    """The calibration of each pixel of a chunk.
 
-    `summed` (pixels × bins) is the spectrum of all a pixel's pulses, and `lost` the share of its open beam that dead
-    time takes. Both are None without dead time.
+    Attributes:
+        spectra: windows × pixels × bins.
+        background: windows × pixels, as a share of the open beam.
+        calibrated: whether each pixel is sound in every window.
+        summed: pixels × bins, the spectrum of all windows together; None without dead time.
+        lost: the share of each pixel's open beam that dead time takes; None without dead time.
     """
 
     spectra: Array
@@ -33,7 +37,10 @@ class OwnSpectra(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    """For each place in a view: exp(-q) = gain · reading - offset, its curve, and its own flag."""
+    """What each place in a view needs. The depth q of `curves.py` is given by exp(-q) = gain · reading - offset.
+
+    `darkest` is the lowest exp(-q) that was calibrated, `row` the number of the curve, and `flags` the pixel's own.
+    """
 
     gain: Array
     offset: Array
@@ -43,7 +50,7 @@ class _Columns(NamedTuple):
 
 
 class Corrector:
-    """Turns a chunk of readings into corrected values and flags. A remote worker needs no more.
+    """Turns a chunk of readings into corrected values and flags. It is all that is sent to a remote worker.
 
     Args:
         inverses: one for each of the scan's windows.
@@ -59,7 +66,7 @@ class Corrector:
     def __call__(
         self, readings: np.ndarray, open_beam: Array, chunk: Chunk, own: OwnSpectra | None
     ) -> tuple[Array, np.ndarray]:
-        """`readings` has the views first, and then the chunk's shape, to which `open_beam` broadcasts."""
+        """Return the values and flags. `readings` is views × the chunk's shape, to which `open_beam` broadcasts."""
         with np.errstate(all="ignore"):  # what is not finite is flagged
             curves = self.curves if own is None else self._own_curves(own)
             assert curves is not None
@@ -86,7 +93,7 @@ class Corrector:
             row = rows.reshape([-1 if axis == chunk.window_axis else 1 for axis in range(len(chunk.shape))])
         else:
             row = chunk.as_block(rows.reshape(len(self.inverses), -1))
-        # Of several reasons, the last stands.
+        # If several reasons apply, the last one is kept.
         flags = np.where(curves.rises[row], ReadingFlag.OK, ReadingFlag.PIXEL_FLAGGED)
         if own is not None and own.lost is not None:
             flags = np.where((own.lost >= 1)[row % own.lost.size], ReadingFlag.SATURATED, flags)

@@ -1,8 +1,9 @@
 """The forward model of one material, tabulated and inverted, so that a reading costs only a look-up.
 
-A reading T is first freed of its floor f, which is what an opaque object reads. The depth q = -ln((T - f) / (1 - f))
-then grows almost in proportion to the thickness t, so the ratio t / q is smooth, and is interpolated linearly in q.
-Outside the table the ratio is held. Readings above the open beam thus follow the tangent at zero, to negative values.
+Let T be a reading as a share of the open beam, and f its floor: what an opaque object reads. The optical depth
+q = -ln((T - f) / (1 - f)) grows almost in proportion to the thickness t, so the ratio t / q is smooth, and is
+interpolated linearly in q. Outside the table the ratio is held constant. Readings above the open beam thus follow the
+tangent at zero, to negative values.
 """
 
 from __future__ import annotations
@@ -23,8 +24,9 @@ from klspec.physics.rays import Rays
 
 # A table reaches at least this depth, and half as deep again as the calibration did.
 _LEAST_DEPTH, _MARGIN = 12.0, 1.5
+# An object of this many times the table's greatest thickness is taken to be opaque.
 _OPAQUE = 100
-# A float32 less its last 14 bits names one of 512 pieces of an octave, across which a logarithm bends by under 5e-7.
+# Dropping a float32's last 14 bits leaves 512 pieces to an octave. On each, a line follows the logarithm to 5e-7.
 _DROPPED_BITS = 14
 _PIECES = 2 ** (32 - _DROPPED_BITS)
 
@@ -33,6 +35,7 @@ class Curves(NamedTuple):
     """One curve to a row. In cell i of a row, the corrected value is q (intercept[i] + slope[i] q).
 
     Attributes:
+        floor: f.
         darkest: the exp(-q) at which the calibrated range ends.
         step: a cell's width in √q. Cell 0 holds all q < 0, and the last cell all q past the table.
         rises: whether q rises with the thickness throughout that range. If not, a reading does not tell the thickness.
@@ -54,12 +57,12 @@ class Curves(NamedTuple):
         depth, cells = -np.log(signal), self.slope.shape[1]
         root = np.copysign(np.sqrt(np.abs(depth)), depth)
         cell = (root / self.step[row].astype(depth.dtype) + 1).clip(0, cells - 1).astype(np.intp) + row * cells
-        # A signal that is not a number has a wild cell.
+        # A NaN gives an arbitrary index, hence the clipping.
         return depth * (self.intercept.take(cell, mode="clip") + self.slope.take(cell, mode="clip") * depth)
 
 
 class Pieces:
-    """A few curves as straight pieces, found by a signal's leading bits, which is quicker than a logarithm."""
+    """Curves as piecewise linear functions of the signal, whose leading bits index the pieces. That needs no log."""
 
     def __init__(self, curves: Curves) -> None:
         with np.errstate(all="ignore"):  # the bits of what is negative or not finite lead to NaN
@@ -120,12 +123,12 @@ class Inverse:
         return self._inverted(forward.respond(arriving, amounts, forward.pulses(matrix)))
 
     def _phantom(self) -> Phantom:
-        """No object, the table's thicknesses, and an opaque object."""
+        """Return the rays of the table: no object, each of its thicknesses, and an opaque object."""
         thicknesses = np.concatenate([[0], self._thicknesses, [_OPAQUE * self._thicknesses[-1]]])
         return Phantom([self.substance], thicknesses[:, None])
 
     def _inverted(self, signals: Array) -> Curves:
-        """`signals` has a row for each curve, and a column for each ray of `_phantom`."""
+        """Invert `signals`, which has a row for each curve and a column for each ray of `_phantom`."""
         clear, floor = signals[:, :1], signals[:, -1:]
         with np.errstate(all="ignore"):
             depths = -np.log((signals[:, 1:-1] - floor) / (clear - floor))

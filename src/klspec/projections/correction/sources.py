@@ -36,7 +36,7 @@ class Source:
         window_axis: among the scan's axes after the views; None if it has one window.
         pixels: the file of each pixel's own spectra, if those are used.
         chosen: the number of that file's window, if the scan holds only one of several.
-        files: what each file is, by its path.
+        files: what each of the calibration's files holds, by its path.
     """
 
     windows: Sequence[Estimate | DetectorWindow]
@@ -54,7 +54,7 @@ class Source:
         return chunk.as_block(whole.by_window(np.asarray(self.pixels.block(whole.block).open_beam))[self._used])
 
     def own(self, chunk: Chunk, open_beam: Array | None) -> OwnSpectra | None:
-        """Return the pixels' own spectra. `open_beam` is per frame of the wedge; None means the calibration's."""
+        """Return the pixels' own spectra. `open_beam` is scaled to the wedge's exposure; None means the wedge's."""
         if self.pixels is None:
             return None
         whole = self._with_all_windows(chunk)

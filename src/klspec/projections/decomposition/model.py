@@ -1,4 +1,8 @@
-"""The fitted forward model, for many rays at once, each with its own pixel's spectra."""
+"""The fitted forward model, for many rays at once, each with its own pixel's spectra.
+
+Derivatives with respect to the thicknesses are finite differences: each ray is evaluated as it is, and once more for
+each basis, with that thickness nudged. These are the ray's steps.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,10 @@ from klspec.projections.calibrations import PROBE_DEPTHS
 
 # Beyond this optical depth, of either sign, exp would leave the range in which it is quick.
 _DEEPEST = 300.0
-# The optical depth over which slopes are taken.
+# The step of the finite differences, as an optical depth.
 _NUDGE = 1e-5
 _VALUES_IN_CACHE = 60_000
-# Of the bases' attenuation in the windows: below this singular value, the noise is amplified a thousandfold.
+# The least singular value of the bases' normalised attenuation in the windows. Below it, noise grows a thousandfold.
 _LEAST_DISTINCT = 1e-3
 
 _Route = Callable[[Array, Indices, Array], tuple[ForwardModel, Array]]
@@ -32,9 +36,13 @@ _Route = Callable[[Array, Indices, Array], tuple[ForwardModel, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """Pixels × windows, and bins for `spectra`. `open_beam` is as read, dead time included.
+    """The calibration of some pixels.
 
-    A window with fewer bins than the others ends in zeros. `calibrated` says which pixels are sound in every window.
+    Attributes:
+        spectra: pixels × windows × bins. A window with fewer bins than the others ends in zeros.
+        background: pixels × windows, as a share of the open beam.
+        open_beam: pixels × windows, in counts as they are read, after any loss to dead time.
+        calibrated: whether each pixel is sound in every window.
     """
 
     spectra: Array
@@ -60,12 +68,13 @@ class Readout:
             before = {name: size for name, size in sizes.items() if model.effect_of(name).stage is not Stage.SIGNAL}
             key = model.energies.tobytes(), frozenset(before.items()), model.pulse_curves is None
             alike.setdefault(key, {})[window] = replace(model, sizes=sizes, summed=None if dead_time else model.summed)
+        # Dead time acts on the sum of all windows, which is carried as a second channel.
         self._channels = 2 if dead_time or any(each.summed is not None for each in models) else 1
         self._nudges = _NUDGE / np.array([each.attenuation(models[0].energies[-1]) for each in bases])
         self._groups = [_Windows(self.bases, each, self._nudges) for each in alike.values()]
 
     def ideal(self) -> Readout:
-        """The same without any effect."""
+        """Return the readout without any of the bench's errors."""
         return Readout(self.bases, [FittedModel(each.energies, each.spectrum) for each in self.models])
 
     def mean_attenuation(self, spectra: Array) -> Array:
@@ -76,17 +85,17 @@ class Readout:
         return seen
 
     def check_bases(self, spectra: Array) -> None:
-        """`spectra` is a typical pixel's, windows × bins."""
+        """Refuse bases that the windows cannot tell apart. `spectra` is a typical pixel's, windows × bins."""
         seen = self.mean_attenuation(spectra)
         if np.linalg.svd(seen / np.linalg.norm(seen, axis=0), compute_uv=False)[-1] < _LEAST_DISTINCT:
             raise InputError(
                 f"these windows cannot tell {' and '.join(each.name for each in self.bases)} apart: in every window, "
-                "one attenuates like a mixture of the rest. Choose unlike bases, such as Al and PMMA; a third needs "
+                "one attenuates like a mixture of the rest. Choose dissimilar bases, such as Al and PMMA; a third needs "
                 "a K edge among the windows' energies"
             )
 
     def expected(self, pixels: Pixels, thickness: Array, pixel: Indices) -> tuple[Array, Array]:
-        """Return the counts of each ray (rays × windows), and the slopes of their logs with the thicknesses."""
+        """Return the counts of each ray (rays × windows), and the Jacobian of their logs (rays × windows × bases)."""
         if not thickness.any() and len(pixel) > len(pixels.spectra):  # a search's start, alike in all views
             counts, slopes = self.expected(pixels, thickness[: len(pixels.spectra)], np.arange(len(pixels.spectra)))
             return counts.take(pixel, axis=0), slopes.take(pixel, axis=0)
@@ -114,14 +123,14 @@ class Readout:
         return lost_share(open_beam.T, self.dead_time)
 
     def _own_sizes(self, pixels: Pixels, pixel: Indices) -> dict[str, Array]:
-        """The sizes that differ from pixel to pixel, windows × rays."""
+        """Return the sizes of the effects that differ from pixel to pixel, each as windows × rays."""
         sizes = {Background.name: pixels.background.T.take(pixel, axis=1)} if pixels.background.any() else {}
         if self.dead_time:
             sizes[DeadTime.name] = np.broadcast_to(self.lost(pixels.open_beam)[pixel], (len(self.models), len(pixel)))
         return sizes
 
     def _signals(self, pixels: Pixels, thickness: Array, pixel: Indices) -> Array:
-        """For each window, the rays' signals at `thickness`, followed by those with each basis nudged."""
+        """Return, for each window, the rays' signals at `thickness`, followed by those with each basis nudged."""
         steps = 1 + len(self.bases)
         arriving, forwards = np.empty((len(self.models), self._channels, steps * len(pixel))), []
         for group in self._groups:
@@ -158,7 +167,7 @@ class _Windows:
         self._separable = self._is_separable(probes)
 
     def own(self, spectra: Array) -> Array:
-        """These windows' part of `spectra`, whose last axes are windows and bins."""
+        """Return these windows' part of `spectra`, whose last axes are windows and bins."""
         return np.ascontiguousarray(spectra[..., self.windows, : self.model.energies.size])
 
     def arriving(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
@@ -185,15 +194,14 @@ class _Windows:
         return self._curves.pulses(sums.reshape(*curves.shape[:2], -1))
 
     def _by_matrix(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
-        """What arrives (spectra × steps × rays), from the model's whole matrix."""
+        """Return the model and the arriving signal (spectra × steps × rays), by forming the rays × bins matrix."""
         forward, sizes = self._on(self._nudged(thickness))
         matrix = forward.matrix(sizes)[0].reshape(len(self._steps), len(thickness), -1)
-        return forward, ((spectra if len(spectra) == 1 else spectra[pixel]) @ matrix.transpose(1, 2, 0)).transpose(
-            1, 2, 0
-        )
+        of_rays = spectra if len(spectra) == 1 else spectra[pixel]
+        return forward, (of_rays @ matrix.transpose(1, 2, 0)).transpose(1, 2, 0)
 
     def _by_parts(self, spectra: Array, pixel: Indices, thickness: Array) -> tuple[ForwardModel, Array]:
-        """The same without the matrix, which is quicker: a pattern is a sum of parts by ray and by bin."""
+        """Do what `_by_matrix` does, but faster: each effect is a sum of products of a ray's factor and a bin's."""
         steps, rays, (rows, bins) = len(self._steps), len(pixel), spectra.shape[1:]
         forward, sizes = self._on(self._nudged(thickness), np.broadcast_to(np.nan, (steps * rays, bins)))
         by_ray, by_bin = [], [np.ones(bins)]
@@ -206,7 +214,7 @@ class _Windows:
         return forward, sum((each * amounts for each, amounts in zip(parts[1:], by_ray, strict=True)), parts[0])
 
     def _sums(self, weights: Array, spectra: Array, pixel: Indices, thickness: Array) -> Array:
-        """The sums over the bins of weights × spectra × transmission: weights × spectra × rays."""
+        """Sum weight · spectrum · transmission over the bins, for all weights × spectra × rays."""
         rows, bins = spectra.shape[1:]
         if len(spectra) == 1:
             return (weights[:, None] * spectra[0]).reshape(-1, bins) @ self._passed(thickness).T
@@ -222,7 +230,7 @@ class _Windows:
         return np.asarray(self._steps[:, None] + thickness).reshape(-1, len(self.bases))
 
     def _is_separable(self, probes: Array) -> bool:
-        """Whether `_by_parts` will do. It cannot apply an effect on the path, nor one that reads `Rays.passed`."""
+        """Return whether `_by_parts` is exact. It is not for an effect on the path, or that reads `Rays.passed`."""
         if any(self.model.effect_of(name).stage is Stage.PATH for name in self.model.sizes):
             return False
         signals, shape = [], (len(probes), len(self.models), self.model.energies.size)
@@ -253,13 +261,13 @@ class _Windows:
         return np.asarray(np.exp(np.clip(depth, -_DEEPEST, _DEEPEST, out=depth), out=depth))
 
     def _on(self, thickness: Array, passed: Array | None = None) -> tuple[ForwardModel, Array]:
-        """The rays are built here, since a `Phantom` has no negative thickness."""
+        """Return the forward model and its sizes on these rays. Unlike a `Phantom`, they may have negative lengths."""
         layers = labelled_layers(self.bases, thickness, self.model.materials)
         passed = self._passed(thickness) if passed is None else passed
         return self.model.on(Rays.of(passed, self.model.energies, layers))
 
     def _absorb_the_materials_effects(self, probes: Array) -> None:
-        """Effects that only change a material's attenuation, as its density does, go into that once and for all."""
+        """Fold into `attenuation` the effects that only change a material, as its density does, if that is exact."""
         forward, sizes = self._on(probes)
         before = self.model, self.attenuation
         self.attenuation = np.array([self.model.attenuation(each, self.model.energies) for each in self.bases])

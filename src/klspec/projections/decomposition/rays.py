@@ -15,16 +15,16 @@ from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.search import PeakSearch, beyond_chance
 from klspec.solvers.poisson import PoissonFits, bias, is_nearly_linear
 
-# Of rays × windows × bins: enough that the few slow rays of a batch cost little.
+# A batch's rays × windows × bins: enough that its few slow rays cost little.
 _VALUES_AT_ONCE = 1_200_000
-# A ray fits badly if chance is this unlikely a cause, and a window errs by more than a calibration may.
+# A ray fits badly if its deviance has a p-value below the first, and some window is off by more than the second.
 _CHANCE, _CALIBRATION_ERROR = 1e-6, 0.01
-# With fewer counts in the windows that decide it, a thickness is biased and its deviation unsound.
+# With fewer counts in the windows that decide it, a thickness is biased and its standard deviation unreliable.
 _FEW_COUNTS = 20
 
 
 class RayFitter:
-    """Turns a chunk of counts (views × pixels × windows) into what is stored of it. A remote worker needs no more.
+    """Turns a chunk of counts (views × pixels × windows) into thicknesses, their standard deviations, and flags.
 
     Args:
         typical: the mean pixel's spectra, windows × bins.
@@ -59,19 +59,18 @@ class RayFitter:
             flags[rays[ambiguous]] = RayFlag.AMBIGUOUS
             flags[rays[_fits_badly(fits, counts[rays])]] = RayFlag.FITS_BADLY
             flags[rays[~fits.converged]] = RayFlag.NOT_CONVERGED
-            # The bias is that of counted photons. Means, and signals in other units, have another.
+            # The formula for the bias holds for Poisson counts, and not for means or other units.
             counted = (flags[rays] == RayFlag.OK) & (counts[rays] % 1 == 0).all(axis=1)
             found = fits.parameters.copy()
             if counted.any():
                 shift = bias(model, found[counted], fits.covariance[counted], pixel[counted])
-                # A larger one is no first-order term: it comes from an effect that sets in abruptly there.
+                # A bias above the standard deviation is spurious: it comes from an effect that sets in abruptly.
                 found[counted] -= np.where((np.abs(shift) < fits.sd[counted]).all(axis=1, keepdims=True), shift, 0.0)
             kept, good = rays[fits.converged], fits.converged
             thickness[kept], sd[kept] = found[good], fits.sd[good]
             monochromatic[kept] = found[good] @ self.per_cm.T
-            monochromatic_sd[kept] = np.sqrt(
-                np.einsum("em,rmn,en->re", self.per_cm, fits.covariance[good], self.per_cm)
-            )
+            variance = np.einsum("em,rmn,en->re", self.per_cm, fits.covariance[good], self.per_cm)
+            monochromatic_sd[kept] = np.sqrt(variance)
 
         with one_blas_thread(), ThreadPoolExecutor(self.threads or os.cpu_count()) as pool:
             list(pool.map(fit, [usable[first : first + at_once] for first in range(0, usable.size, at_once)]))
@@ -79,13 +78,14 @@ class RayFitter:
         return {"thickness_cm": thickness, "sd_cm": sd, "flags": flags} | (at_references if self.per_cm.size else {})
 
     def _screen(self, counts: Array, pixels: Pixels) -> np.ndarray:
+        """Return the flags that the counts earn before any fit, as views × pixels."""
         open_beam = pixels.open_beam
         with np.errstate(all="ignore"):
             signal = np.sort(counts - np.maximum(self.readout.floor(pixels), 0), axis=2)
             # As many windows as bases must see the object.
             deciding = signal[..., -len(self.readout.bases)]
             beyond_dead_time = self.readout.lost(open_beam) >= 1
-        # Of several that apply, the last stands.
+        # If several reasons apply, the last one is kept.
         reasons = {
             RayFlag.TOO_NOISY: deciding < _FEW_COUNTS,
             RayFlag.NO_SIGNAL: (deciding <= 0) | (open_beam == 0).any(axis=1),

@@ -1,6 +1,7 @@
 """Finding a ray's thicknesses where the likelihood may have several peaks.
 
-With a K edge among the bases, unlike objects can give like counts, and a search finds the peak nearest its start.
+With a K edge among the bases, different objects can give similar counts. The likelihood then has several local maxima,
+or peaks, and a search finds the one nearest its start.
 """
 
 from __future__ import annotations
@@ -16,12 +17,13 @@ from klspec.base.arrays import Array, Indices, Mask
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.solvers.poisson import PoissonFits, maximise_likelihood
 
-# Optical depths, in the window that a basis dims least.
+# Optical depths in the window that a basis attenuates least: of a search's start, of the thickest trial object, and
+# of a negative thickness that no real object would give.
 _START_DEPTH, _DEEPEST_PROBE, _IMPLAUSIBLE = 3.0, 10.0, -1.5
 _PROBES = 1100
 _PROBE_COUNTS = 1e12
 # In units of χ². Peaks closer than `_TIE` cannot be told apart. A negative thickness counts against its peak, but
-# only so far, since a material unlike the bases has one by right.
+# only up to a limit, since a material that is unlike the bases may truly need one.
 _TIE, _MOST_FOR_NEGATIVE = 9.0, 25.0
 _SUSPICIOUS_CHANCE = 1e-3
 
@@ -29,8 +31,8 @@ _SUSPICIOUS_CHANCE = 1e-3
 class PeakSearch:
     """Searches from zero, and from other starts where that may have found a false peak.
 
-    `typical` is a typical pixel's spectra, windows × bins. A grid of objects is tried on it, and if a search from zero
-    misses any of them, every ray is searched from all the starts.
+    `typical` is the mean pixel's spectra, windows × bins. A grid of simulated objects is tried on it. If a search from
+    zero misses any of them, `false_peaks` is true, and every ray is searched from all the starts.
     """
 
     def __init__(self, readout: Readout, typical: Array) -> None:
@@ -47,7 +49,7 @@ class PeakSearch:
         self.false_peaks = not (np.abs(found.parameters - self._grid) <= found.sd).all()
 
     def __call__(self, pixels: Pixels, counts: Array, pixel: Indices) -> tuple[PoissonFits, Mask]:
-        """The best peak of each ray, and whether another is as good."""
+        """Return the best peak of each ray, and whether another fits as well."""
         model = partial(self.readout.expected, pixels)
         best = maximise_likelihood(model, counts, np.zeros((len(counts), len(self._each_alone))), pixel)
         ambiguous, rays = np.zeros(len(counts), bool), np.flatnonzero(self._doubtful(best))
@@ -88,12 +90,13 @@ def _grid_of_depths(bases: int) -> Array:
 
 
 def beyond_chance(fits: PoissonFits, chance: float) -> Mask:
+    """Return the fits whose deviance has a p-value below `chance`, by the χ² distribution."""
     freedom = max(fits.expected.shape[1] - fits.parameters.shape[1], 1)
     return np.asarray(fits.deviance > chdtri(freedom, chance))
 
 
 def _score(peak: PoissonFits) -> Array:
-    """Lower is better. Of two searches that end at one place, the one that converged wins."""
+    """Return the deviance plus penalties for a negative thickness and for not converging. Lower is better."""
     with np.errstate(all="ignore"):
         negative = np.fmin((np.minimum(peak.parameters / peak.sd, 0) ** 2).sum(axis=1), _MOST_FOR_NEGATIVE)
     return np.nan_to_num(peak.deviance + negative + ~peak.converged, nan=np.inf, posinf=np.inf)

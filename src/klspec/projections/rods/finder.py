@@ -29,20 +29,16 @@ _SPARE_DISCS = 4
 
 
 def find_rods(
-    log_attenuation: ArrayLike,
-    angles_radians: ArrayLike,
-    rods: Sequence[Rod],
-    geometry: Geometry,
-    sigma: ArrayLike | None = None,
+    log_attenuation: ArrayLike, angles_radians: ArrayLike, rods: Sequence[Rod], geometry: Geometry
 ) -> FoundRods:
     """Find the rods' places, the axis' offset, the sense of rotation and the blur, from the scan alone.
 
-    `log_attenuation` is views × pixels, with NaN for a missing reading and infinity for no counts. `sigma` is its
-    standard deviation. Raises `InputError` unless the scan shows the stated rods and nothing else.
+    `log_attenuation` is views × pixels, with NaN for a missing reading and infinity for no counts.
+    Raises `InputError` unless the scan shows the stated rods and nothing else.
     """
     if not rods:
         raise InputError("rods is empty; state each rod's material and diameter")
-    data = checked_sinogram(log_attenuation, angles_radians, geometry, sigma)
+    data = checked_sinogram(log_attenuation, angles_radians, geometry)
     scene = _rough_scene(data.with_views(_SEARCHED_VIEWS), len(rods))
     sample = data.with_views(max(_FITTED_RAYS // data.pixels, _FEWEST_FITTED_VIEWS))
     fit = refine(scene, sample, _sub_rays(geometry), _STEPS)
@@ -71,12 +67,12 @@ def find_rods(
 
 
 def _sub_rays(geometry: Geometry) -> int:
-    """Wide pixels need more, since a metal rod's transmission falls within a tenth of a millimetre of its edge."""
+    """Return how many rays to trace in each pixel. A metal rod's transmission falls within 0.1 mm of its edge."""
     return int(np.clip(round(geometry.pitch_cm / _SUB_RAY_CM), *_SUB_RAYS))
 
 
 def _rough_scene(data: Sinogram, count: int) -> Scene:
-    """The discs that a search of binned pixels finds, with the offset and the blur in the scan's own pixels."""
+    """Return the discs that a search of binned pixels finds, with the offset and the blur in the scan's own pixels."""
     factor = -(-data.pixels // _SEARCHED_PIXELS)
     scene = _best_search(data.binned(factor), count).scene
     padding = -data.pixels % factor
@@ -106,7 +102,7 @@ def _best_search(data: Sinogram, count: int) -> Fit:
 
 
 def _mirrored(scene: Scene) -> Scene:
-    """The scene with the other sense of rotation that a parallel beam could not tell from it."""
+    """Return the mirror image that turns the other way. A parallel beam gives the same sinogram of both."""
     discs = scene.discs.copy()
     discs[:, model.Y] *= -1
     return Scene(scene.shared, discs, -scene.sense)

@@ -34,19 +34,19 @@ class Fit:
 
     @property
     def least_gain(self) -> float:
-        """The fall in misfit that neither noise nor the model's own error would give a further disc."""
+        """How much a further disc must lower the misfit, to be more than noise or an error of the model."""
         noise = np.mean(np.diff(self.residuals) ** 2) / 2
         return float(50 * self.misfit / self.residuals.size + 0.05 * max(self.misfit - noise, 0))
 
 
 def residual_scale(data: Sinogram, predicted: Array) -> Array:
-    """The factor that gives each ray's residual about the open beam's noise. A bright outlier lowers its own."""
+    """Return the factors that give all residuals about the open beam's noise. A bright outlier gets a lower one."""
     return np.sqrt(data.weight / (np.maximum(predicted, data.transmission / 4) + _VARIANCE_FLOOR))
 
 
 def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: float = np.inf) -> Fit:
-    """Fit all of `scene` to `data`. No centre or radius moves by more than `reach_cm`."""
-    usual, firmness = _prior(scene)
+    """Fit all of `scene` to `data`. It takes at most `steps`, and moves no centre or radius beyond `reach_cm`."""
+    usual, precision = _prior(scene)
     lower, upper = _limits(scene, data, reach_cm)
     damping, settled = 1e-4, False
     for step in range(steps + 1):
@@ -58,12 +58,12 @@ def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: fl
         errors = (scale * (data.transmission - projected[0])).ravel()
         jacobian = projected[1:].reshape(usual.size, -1)
         jacobian *= scale.ravel()
-        curvature = jacobian @ jacobian.T + np.diag(firmness)
+        curvature = jacobian @ jacobian.T + np.diag(precision)
         if settled or step == steps:
             break
         vector = scene.vector
-        gradient = jacobian @ errors - firmness * (vector - usual)
-        cost = errors @ errors + firmness @ (vector - usual) ** 2
+        gradient = jacobian @ errors - precision * (vector - usual)
+        cost = errors @ errors + precision @ (vector - usual) ** 2
         free = ~(((vector <= lower) & (gradient < 0)) | ((vector >= upper) & (gradient > 0)))
         for _ in range(8):
             damped = curvature + damping * np.diag(np.diag(curvature))
@@ -71,9 +71,8 @@ def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: fl
             moved[free] += np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
             trial = scene.with_vector(np.clip(moved, lower, upper))
             predicted = project(trial, data.geometry, data.angles, data.pixels, sub_rays)[0]
-            gain = (
-                cost - np.sum((scale * (data.transmission - predicted)) ** 2) - firmness @ (trial.vector - usual) ** 2
-            )
+            trial_errors = scale * (data.transmission - predicted)
+            gain = cost - np.sum(trial_errors**2) - precision @ (trial.vector - usual) ** 2
             if gain > 0:
                 scene, damping = trial, damping / 10
                 break
@@ -84,12 +83,12 @@ def refine(scene: Scene, data: Sinogram, sub_rays: int, steps: int, reach_cm: fl
     # The sandwich estimate holds even if the noise does not follow the weights.
     inverse = np.linalg.inv(curvature)
     jacobian *= errors
-    covariance = inverse @ (jacobian @ jacobian.T + np.diag(firmness)) @ inverse
+    covariance = inverse @ (jacobian @ jacobian.T + np.diag(precision)) @ inverse
     return Fit(scene, projected[0], residuals, scene.with_vector(np.sqrt(np.abs(np.diag(covariance)))))
 
 
 def _prior(scene: Scene) -> tuple[Array, Array]:
-    """The mean and precision of a weak Gaussian prior, for what the data leave open of the curve and the blur."""
+    """Return the mean and precision of a weak Gaussian prior on the attenuation curve and the blur."""
     mean, precision = scene.with_vector(scene.vector), scene.with_vector(np.full(scene.vector.size, 1e-6))
     mean.shared[model.LOG_BLUR :], precision.shared[model.LOG_BLUR :] = model.USUAL_SHARED[model.LOG_BLUR :], 1.0
     mean.discs[:, model.HARDENING], precision.discs[:, model.HARDENING] = model.USUAL_HARDENING, 4.0

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -17,10 +16,11 @@ class FoundRods:
     """Where the rods are, in the order stated. Each `_sd` is a standard deviation, from noise.
 
     Attributes:
+        angles: of the views, in radians.
         centres: rods × 2, x and y in cm from the axis. At angle 0, x runs along the detector and y towards it.
         diameters: as measured from the shadows, in cm.
         axis_offset: where the axis' shadow falls, in pixels beyond the middle of the detector.
-        sense: 1 or −1, the factor on the angles. It is 1 in a parallel beam, where the other is a mirror image.
+        sense: −1 if the object turns against the angles, or else 1. A parallel beam cannot tell, so there it is 1.
         blur: the standard deviation of a Gaussian blur of the intensities, in pixels, besides their own width.
         fitted: views × pixels, the log attenuation of the fitted model.
         usable: views × pixels, false for missing readings and faulty pixels.
@@ -42,10 +42,10 @@ class FoundRods:
     usable: Mask = field(repr=False)
 
     def lengths(self, shift: float = 0.0) -> Array:
-        """Views × pixels × rods: the chords in cm, of rays `shift` pixels beyond the pixels' centres.
+        """Return each ray's path length through each rod in cm, as views × pixels × rods.
 
-        A chord has the shape of the measured shadow and the scale of the stated diameter. So a small error of the
-        magnification does not enter it.
+        The rays pass `shift` pixels beyond the pixels' centres. The lengths are scaled to the stated diameters, so
+        a small error of the magnification does not enter them.
         """
         chords = np.empty((*self.fitted.shape, len(self.rods)))
         for index, distance in enumerate(self._distances(shift)):
@@ -53,17 +53,8 @@ class FoundRods:
             chords[..., index] = self.rods[index].diameter_cm * np.sqrt(np.maximum(share, 0))
         return chords
 
-    @cached_property
-    def edge_distance(self) -> Array:
-        """Views × pixels: how far each ray is from the nearest edge of a rod's shadow, in pixels, inside or out."""
-        places = np.arange(self.fitted.shape[1])
-        nearest = np.full(self.fitted.shape, np.inf)
-        for edge in self.edges().reshape(len(self.angles), -1).T:
-            nearest = np.minimum(nearest, np.abs(places - edge[:, None]))
-        return nearest
-
     def edges(self) -> Array:
-        """Views × rods × 2: the pixel, as a fractional index, at which each shadow begins and ends."""
+        """Return the fractional pixels at which each rod's shadow begins and ends, as views × rods × 2."""
         geometry = self.geometry
         middle, width = geometry.shadow(self.sense * self.angles[:, None], *self.centres.T)
         half = (self.diameters / 2 / width)[..., None] * np.array([-1, 1])

@@ -18,7 +18,12 @@ from klspec.physics.materials import Material
 
 @dataclass(frozen=True, init=False)
 class Rod:
-    """A solid round rod, parallel to the axis of rotation."""
+    """A solid round rod, parallel to the axis of rotation.
+
+    Args:
+        material: a `Material`, or its name or formula, such as "Al" or "C2H4@0.95".
+        diameter_cm: in cm. It sets the scale of the path lengths, so measure it well.
+    """
 
     material: Material
     diameter_cm: float
@@ -33,7 +38,13 @@ class Rod:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A flat detector of pitch `pixel_cm`. The beam is a fan if both distances are given, and otherwise parallel."""
+    """The geometry of a CT scan with a flat detector: a fan beam if both distances are given, or else a parallel one.
+
+    Args:
+        pixel_cm: the pixels' pitch at the detector.
+        source_axis_cm: the distance from the source to the axis of rotation.
+        source_detector_cm: the distance from the source to the detector.
+    """
 
     pixel_cm: float
     source_axis_cm: float | None = None
@@ -70,19 +81,19 @@ class Geometry:
         return 1 / self.source_axis_cm if self.source_axis_cm else 0.0
 
     def rays(self, angles: Array, places: Array) -> tuple[Array, Array, Array]:
-        """Each ray as the line a x + b y = c, with a² + b² = 1. `places` are in pixels from the axis' shadow."""
+        """Return each ray as the line a x + b y = c, with a² + b² = 1. `places` are in pixels from the axis."""
         across = places * self.pitch_cm
         fan_angle = np.arctan(across * self.convergence)
         normal = angles[:, None] - fan_angle
         return np.cos(normal), np.sin(normal), across * np.cos(fan_angle)
 
     def shadow(self, angle: float | Array, x: Array, y: Array) -> tuple[Array, Array]:
-        """Where points fall, in pixels from the axis' shadow, and the width of a pixel at each point in cm."""
+        """Return where points fall, in pixels from the axis' shadow, and the width of a pixel at each point in cm."""
         cos, sin = np.cos(angle), np.sin(angle)
         width = self.pitch_cm * (1 + (y * cos - x * sin) * self.convergence)
         return (x * cos + y * sin) / width, width
 
 
 def pixel_places(pixels: int) -> Array:
-    """The pixels' centres, counted from the middle of the detector."""
+    """Return the pixels' centres, counted from the middle of the detector."""
     return np.arange(pixels) - (pixels - 1) / 2

@@ -23,7 +23,7 @@ _ENERGIES_KEV = np.geomspace(10, 500, 40)
 
 
 def unexplained_share(fit: Fit, data: Sinogram) -> float:
-    """The share of rays around which the scan departs from the fit by more than noise and a usual bench's errors."""
+    """Return the share of rays at which the smoothed residual exceeds the noise and a usual bench's errors."""
     window = max(3, data.pixels // 40)
     noise = 1.48 * np.median(np.abs(np.diff(fit.residuals)[data.weight[:, 1:] > 0])) / np.sqrt(2 * window)
     without_spikes = median_filter(fit.residuals, (1, 3))
@@ -35,7 +35,7 @@ def is_explained(fit: Fit, data: Sinogram) -> bool:
 
 
 def matched(fit: Fit, data: Sinogram, rods: Sequence[Rod]) -> Indices:
-    """The index of each rod's disc. Raises `InputError` unless the scan shows these rods and nothing else."""
+    """Return the index of each rod's disc. Raises `InputError` unless the scan shows these rods and nothing else."""
     diameters = 2 * fit.scene.discs[:, model.RADIUS]
     stated = np.array([rod.diameter_cm for rod in rods])
     names = ", ".join(map(str, rods))
@@ -68,7 +68,7 @@ def matched(fit: Fit, data: Sinogram, rods: Sequence[Rod]) -> Indices:
 
 
 def _allowance(fit: Fit, stated: Array, geometry: Geometry) -> Array:
-    """Rods × discs: how far the diameters may differ, in cm."""
+    """Return how far the diameters may differ in cm, as rods × discs."""
     noise = 2 * np.minimum(4 * fit.sd.discs[:, model.RADIUS], 0.1 * fit.scene.discs[:, model.RADIUS])
     return _DIAMETER_SHARE * stated[:, None] + _DIAMETER_PIXELS * geometry.pitch_cm + noise
 

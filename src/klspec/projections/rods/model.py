@@ -27,7 +27,13 @@ USUAL_SHARED = np.array([0.0, *np.log([0.5, 0.4, 0.4, 0.2])])
 
 @dataclass(frozen=True)
 class Scene:
-    """Everything that is fitted. Lengths in the object are in cm."""
+    """The parameters that are fitted. Lengths in the object are in cm.
+
+    Attributes:
+        shared: the axis' offset, the logarithm of the blur, and those of the weights wₖ.
+        discs: a row for each disc, which is a rod's cross-section.
+        sense: −1 if the object turns against the angles, or else 1.
+    """
 
     shared: Array
     discs: Array
@@ -45,7 +51,7 @@ class Scene:
         return Scene(vector[: self.shared.size], vector[self.shared.size :].reshape(self.discs.shape), self.sense)
 
     def central_attenuation(self) -> Array:
-        """The log attenuation through the middle of each disc alone."""
+        """Return the log attenuation through the middle of each disc alone."""
         depths = 2 * self.discs[:, [RADIUS]] * self.discs[:, [ATTENUATION]] * np.exp(self.discs[:, HARDENING])
         weights = np.exp(self.shared[LOG_WEIGHTS])
         return -np.log(np.exp(-np.clip(depths, -30, 30)) @ weights / weights.sum())
@@ -54,7 +60,11 @@ class Scene:
 def project(
     scene: Scene, geometry: Geometry, angles: Array, pixels: int, sub_rays: int, *, derivatives: bool = False
 ) -> Array:
-    """The transmission, 1 × views × pixels, and after it, if asked, its derivatives by `scene.vector`."""
+    """Return the scene's transmission as 1 × views × pixels.
+
+    With `derivatives`, the first axis continues with the derivative with respect to each entry of `scene.vector`.
+    Below, `by_x` names a derivative with respect to x.
+    """
     blur = np.exp(scene.shared[LOG_BLUR])
     margin = int(4 * blur) + 1
     places = (np.arange((pixels + 2 * margin) * sub_rays) + 0.5) / sub_rays - margin - pixels / 2
@@ -100,14 +110,14 @@ def project(
 
 
 def _ray_spacing(geometry: Geometry, a: Array, b: Array, c: Array, disc: Array) -> Array:
-    """How far apart the rays of neighbouring pixels pass the disc's centre, in cm."""
+    """Return how far apart the rays of neighbouring pixels pass the disc's centre, in cm."""
     cos_squared = 1 - (c * geometry.convergence) ** 2
     along = a * disc[Y] - b * disc[X]
     return geometry.pitch_cm * cos_squared * (np.sqrt(cos_squared) + along * geometry.convergence)
 
 
 def _mean_chord(distance: Array, radius: float, width: float) -> tuple[Array, Array, Array]:
-    """The chord averaged over a strip, and its derivatives by distance and radius, which are finite at the edge."""
+    """Return the chord averaged over a strip, and its derivatives, which are then finite at the disc's edge."""
     sine = np.clip((distance + np.array([[-width / 2], [width / 2]])) / radius, -1, 1)
     cosine, angle = np.sqrt(1 - sine**2), np.arcsin(sine)
     area, by_distance, by_radius = radius**2 * (sine * cosine + angle), 2 * radius * cosine, 2 * radius * angle
@@ -115,7 +125,7 @@ def _mean_chord(distance: Array, radius: float, width: float) -> tuple[Array, Ar
 
 
 def _detector(blur: float, pixels: int, sub_rays: int, margin: int) -> sparse.csr_array:
-    """The share of each sub-ray in each pixel: the pixel's width, convolved with a Gaussian."""
+    """Return the share of each sub-ray in each pixel: the pixel's width, convolved with a Gaussian."""
     taps = np.arange((2 * margin + 1) * sub_rays)
     distance = (taps - taps.mean()) / sub_rays
     kernel = ndtr((distance + 0.5) / blur) - ndtr((distance - 0.5) / blur)

@@ -30,7 +30,7 @@ _FAINTEST = 0.005
 
 
 def first_offset(data: Sinogram) -> float:
-    """The axis' offset in pixels: the constant about which the shadow's centroid swings."""
+    """Estimate the axis' offset in pixels, as the constant about which the shadow's centroid swings."""
     logs = -np.log(np.maximum(data.transmission, _DARKEST))
     mass = np.maximum(logs - 0.05 * np.quantile(logs, 0.99), 0) + 1e-12
     centroids = mass @ pixel_places(data.pixels) / mass.sum(axis=1)
@@ -55,7 +55,7 @@ def search(data: Sinogram, scene: Scene, most: int) -> Fit:
 
 
 def _pruned(fit: Fit, data: Sinogram, reach: float) -> Fit:
-    """The fit without the discs that are too faint to be objects, or that lie inside a denser one."""
+    """Return the fit without the discs that are too faint to be objects, or that lie inside a denser one."""
     scene = fit.scene
     strength = scene.central_attenuation()
     x, y, radius = scene.discs[:, [model.X, model.Y, model.RADIUS]].T
@@ -74,7 +74,7 @@ def _pruned(fit: Fit, data: Sinogram, reach: float) -> Fit:
 
 
 def _unexplained_image(scene: Scene, data: Sinogram) -> Array:
-    """Filtered backprojection of the residual, in 1/cm, on cells one pixel wide. The first index is x."""
+    """Reconstruct the residual by filtered backprojection, in 1/cm, on cells one pixel wide. x is the first index."""
     geometry = data.geometry
     explained = model.project(scene, geometry, data.angles, data.pixels, 1)[0]
     # The floor keeps noise behind a dense rod from streaking the image.
@@ -98,7 +98,7 @@ def _unexplained_image(scene: Scene, data: Sinogram) -> Array:
 
 
 def _angular_shares(angles: Array) -> Array:
-    """The part of a half turn that each view stands for. Opposite views share theirs."""
+    """Return the part of a half turn that each view stands for. Opposite views share theirs."""
     apart = np.abs((angles[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2)
     shares = 1 / np.exp(-0.5 * (apart / 0.1) ** 2).sum(axis=1)
     return np.pi * shares / shares.sum()
@@ -106,7 +106,7 @@ def _angular_shares(angles: Array) -> Array:
 
 @lru_cache(maxsize=1)
 def _ring_filters(size: int) -> tuple[Array, Array]:
-    """Radii in cells, and the transforms of unit-norm filters that sum the inward gradient around such a circle."""
+    """Return radii in cells, and for each the Fourier transform of a filter that detects a circle's edge."""
     radii = np.arange(1.0, size / 2.5, 0.75)
     k = 2 * np.pi * np.hypot(fft.fftfreq(size)[:, None], fft.rfftfreq(size))
     filters = np.array([k * j1(k * radius) * np.exp(-0.3 * k**2) for radius in radii], dtype=np.float32)
@@ -114,7 +114,7 @@ def _ring_filters(size: int) -> tuple[Array, Array]:
 
 
 def _propose(image: Array, scene: Scene, cell_cm: float, most: int) -> Scene:
-    """`scene` with the image's clearest circles added, none of which overlaps another disc."""
+    """Return `scene` with the image's clearest circles added, none of which overlaps another disc."""
     cells = len(image)
     size = fft.next_fast_len(int(1.25 * cells), real=True)
     radii, filters = _ring_filters(size)

@@ -19,7 +19,7 @@ _BRIGHTEST = 5.0
 
 @dataclass(frozen=True)
 class Sinogram:
-    """Views × pixels. A ray's `weight` is its relative exposure; where that is 0, its transmission is interpolated."""
+    """Views × pixels. A ray's `weight` is 1, or 0 if it is interpolated; binned pixels have the mean weight."""
 
     transmission: Array
     weight: Array
@@ -31,14 +31,14 @@ class Sinogram:
         return self.transmission.shape[1]
 
     def with_views(self, most: int) -> Sinogram:
-        """At most `most` of the views that hold readings, spread over the angles."""
+        """Return at most `most` of the views that hold readings, spread over the angles."""
         order = np.argsort(self.angles % (2 * np.pi))
         order = order[self.weight[order].any(axis=1)]
         kept = order[np.linspace(0, order.size, min(most, order.size), endpoint=False).astype(int)]
         return Sinogram(self.transmission[kept], self.weight[kept], self.angles[kept], self.geometry)
 
     def binned(self, factor: int) -> Sinogram:
-        """Each `factor` pixels as one. The detector is padded at its far end to a whole number of bins."""
+        """Average each `factor` pixels into one. The detector is padded at its far end to a whole number of bins."""
         padding = ((0, 0), (0, -self.pixels % factor))
         shape = (self.angles.size, -1, factor)
         transmission = np.pad(self.transmission, padding, "edge").reshape(shape).mean(axis=2)
@@ -47,9 +47,8 @@ class Sinogram:
         return Sinogram(transmission, weight, self.angles, geometry)
 
 
-def checked_sinogram(
-    log_attenuation: ArrayLike, angles_radians: ArrayLike, geometry: Geometry, sigma: ArrayLike | None
-) -> Sinogram:
+def checked_sinogram(log_attenuation: ArrayLike, angles_radians: ArrayLike, geometry: Geometry) -> Sinogram:
+    """Return the scan as a `Sinogram`, in which missing readings and faulty pixels have no weight."""
     logs = as_floats("log_attenuation", log_attenuation)
     if logs.ndim != 2 or logs.shape[0] < _FEWEST_VIEWS or logs.shape[1] < _FEWEST_PIXELS:
         raise InputError(
@@ -59,7 +58,7 @@ def checked_sinogram(
     angles = _checked_angles(angles_radians, len(logs))
     usable = logs > -np.log(_BRIGHTEST)
     transmission = np.exp(-np.where(usable, logs, 0.0))
-    weight = usable * _exposures(transmission, sigma)
+    weight = usable.astype(float)
     _interpolate_gaps(transmission, weight > 0)
     weight[:, _faulty_pixels(transmission)] = 0
     if np.mean(weight > 0) < 0.25:
@@ -79,27 +78,8 @@ def _checked_angles(values: ArrayLike, views: int) -> Array:
     return angles
 
 
-def _exposures(transmission: Array, sigma: ArrayLike | None) -> Array:
-    """The open beam's counts that `sigma` implies, over their median. Unlike 1 / σ², they do not follow the noise."""
-    if sigma is None:
-        return np.ones_like(transmission)
-    deviations = as_floats("sigma", sigma)
-    try:
-        deviations = np.broadcast_to(deviations, transmission.shape)
-    except ValueError:
-        raise InputError(f"sigma has shape {deviations.shape}, but the scan has {transmission.shape}") from None
-    if (deviations <= 0).any():
-        raise InputError("sigma must be positive")
-    known = np.isfinite(deviations) & (transmission > 0)
-    exposures = (transmission == 0).astype(float)
-    if known.any():
-        counts = 1 / (deviations[known] ** 2 * np.maximum(transmission[known], 1e-12))
-        exposures[known] = np.minimum(counts / np.median(counts), 4)
-    return exposures
-
-
 def _faulty_pixels(transmission: Array) -> Mask:
-    """Pixels that never read anything, or that stand out from their neighbours in most views."""
+    """Return the pixels that never read anything, or that stand out from their neighbours in most views."""
     some = transmission[:: max(1, len(transmission) // 64)]
     departure = np.median(some - median_filter(some, (1, 7), mode="mirror"), axis=0)
     return (np.abs(departure) > max(0.05, 8 * np.median(np.abs(departure)))) | ~transmission.any(axis=0)

@@ -11,7 +11,7 @@ from klspec.errors import InputError
 from klspec.physics import Material
 
 _AIR_TOLERANCE = 0.15
-# The residual beyond the noise, as a share of the transmissions' standard deviation.
+# A residual beyond the noise earns a warning, or an error, from these shares of the transmissions' spread.
 _DOUBTFUL, _MISMATCHED = 0.04, 0.2
 _APART = 3
 _LIKELY_CAUSES = {
@@ -34,7 +34,7 @@ def check_air(sinogram: Array, lengths: Array, kind: str) -> None:
 def mismatch_warnings(measured: Array, fitted: Array, used: Mask) -> list[str]:
     """Refuse path lengths whose `fitted` transmissions do not explain the `used` rays, or warn if they barely do."""
     residuals = np.where(used, measured - fitted, np.nan)
-    # Noise differs between pixels some way apart, and a misplaced object does not.
+    # The autocovariance at a lag of a few pixels holds the misfit of a misplaced object, but no noise.
     products = residuals[:, _APART:] * residuals[:, :-_APART]
     coherent = np.nansum(products) / max(np.isfinite(products).sum(), 1)
     share = np.sqrt(max(coherent, 0)) / (measured[used].std() + 1e-12)
@@ -48,6 +48,7 @@ def mismatch_warnings(measured: Array, fitted: Array, used: Mask) -> list[str]:
 
 
 def unseen_warnings(materials: Sequence[Material], thicknesses: Array) -> list[str]:
+    """Warn of each material that is in no row. `thicknesses` is rows × materials."""
     return [
         f"No row has any {substance.name}: it is too few pixels wide to have rays clear of edges."
         for substance, own in zip(materials, thicknesses.T, strict=True)

@@ -1,7 +1,8 @@
 """Rays with like path lengths, averaged into the rows of a table.
 
-A row's thicknesses are its rays' means. Its transmission is their measured mean, times the surrogate's value at those
-thicknesses over the mean of the blurred surrogate. That factor undoes the blur and the spread of lengths in the group.
+A row has its rays' mean path lengths and mean transmission. But the detector blurs, and the lengths in a group differ,
+so the mean transmission is not quite the transmission at the mean lengths. A smooth model of the scan, the surrogate,
+gives the ratio of the two, by which the row is corrected.
 """
 
 from __future__ import annotations
@@ -23,11 +24,13 @@ _FEWEST_RAYS, _LEAST_SHARE = 20, 1e-3
 # A fourth difference of the log attenuation above this marks an edge inside the object.
 _KINK = 0.05
 _LARGEST_BLUR_CORRECTION = 0.05
-# What is taken to remain of each correction, as a share of it.
+# The uncertainty of each correction, as a share of it.
 _BLUR_DOUBT, _SPREAD_DOUBT = 0.3, 0.1
-# No row is believed better than this share of itself.
+# The least relative standard deviation of a row.
 _FLOOR = 1e-4
-_WILD, _BLOCKS_OF_VIEWS = 8.0, 12
+# A ray is an outlier if it lies this many standard deviations from its group's median.
+_OUTLIER = 8.0
+_BLOCKS_OF_VIEWS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,12 @@ class Rows:
 
     Attributes:
         thicknesses: rows × materials, in cm.
+        transmission, sigma: each row's, and its standard deviation.
         rays: how many were averaged in each row.
         blur: the standard deviation of the detector's blur, in pixels.
         fitted: each ray's transmission by the blurred surrogate.
         used: the rays that are in some row.
-        wild: how many rays were left out as far from their group, like those of a dead pixel.
+        outliers: how many rays were left out as far from their group, like those of a dead pixel.
     """
 
     thicknesses: Array
@@ -50,7 +54,7 @@ class Rows:
     blur: float
     fitted: Array
     used: Mask
-    wild: int
+    outliers: int
     warnings: tuple[str, ...]
 
 
@@ -98,7 +102,7 @@ class Groups:
             variances.append((sums**2).sum(axis=1) * count / np.maximum(count - 1, 1))
         return np.asarray(np.sqrt(np.max(variances, axis=0)) / self.sizes)
 
-    def wild(self, residuals: Array) -> Mask:
+    def outliers(self, residuals: Array) -> Mask:
         """Return the rays that lie far outside the scatter of their group."""
         own = residuals[self.used]
         far = np.zeros(own.size, bool)
@@ -107,10 +111,10 @@ class Groups:
             low, middle, high = np.quantile(own[members], [0.16, 0.5, 0.84])
             # Where most rays read alike, as when they count nothing, the scatter cannot be told.
             if high - low > 1e-6:
-                far[members] = np.abs(own[members] - middle) > _WILD * (high - low) / 2
-        wild = np.zeros_like(self.used)
-        wild[self.used] = far
-        return wild
+                far[members] = np.abs(own[members] - middle) > _OUTLIER * (high - low) / 2
+        outliers = np.zeros_like(self.used)
+        outliers[self.used] = far
+        return outliers
 
 
 def averaged_rows(
@@ -140,8 +144,8 @@ def averaged_rows(
     fitted = blurred(sharp, blur)
     warnings = mismatch_warnings(measured, fitted, first.used)
     clear = readable & ~_within(outlines, 0.5 + 2.5 * blur) & (np.abs(fitted / sharp - 1) < _LARGEST_BLUR_CORRECTION)
-    wild = Groups(lengths, clear).wild(measured - fitted)
-    groups = Groups(lengths, clear & ~wild)
+    outliers = Groups(lengths, clear).outliers(measured - fitted)
+    groups = Groups(lengths, clear & ~outliers)
     thicknesses, mean = groups.mean_lengths(lengths), groups.mean(measured)
 
     # The corrections need the surrogate, which is fitted best to corrected rows.
@@ -170,7 +174,7 @@ def averaged_rows(
         blur=blur,
         fitted=fitted,
         used=groups.used,
-        wild=int(wild.sum()),
+        outliers=int(outliers.sum()),
         warnings=(*warnings, *unseen_warnings(materials, thicknesses.T)),
     )
 
@@ -186,7 +190,7 @@ def _kinks(log_attenuation: Array) -> Mask:
 
 
 def _within(marked: Mask, pixels: float) -> Mask:
-    """The marked rays lie half a pixel from their edge, on average."""
+    """Return the rays within `pixels` of an edge. The `marked` rays lie half a pixel from theirs, on average."""
     return np.asarray(maximum_filter1d(marked, 2 * round(pixels - 0.5) + 1, axis=-1))
 
 
@@ -199,6 +203,6 @@ def _bin_numbers(shares: Array, bins: int) -> Indices:
 
 
 def _large(numbers: Indices) -> Mask:
-    """Which bins hold enough rays. The fullest is usually air, and does not count towards the whole."""
+    """Return which bins hold enough rays. The fullest is usually air, and does not count towards the whole."""
     sizes = np.bincount(numbers)
     return np.asarray(sizes >= max(_FEWEST_RAYS, _LEAST_SHARE * (sizes.sum() - sizes.max(initial=0))))

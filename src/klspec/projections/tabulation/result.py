@@ -29,12 +29,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tabulation(Displayable):
-    """A scan as a table.
+    """What `tabulate` returns: a scan as a table.
 
     Attributes:
-        settings, rows, open_beams: one for each window. There are no open beams unless the scan held counts.
-        sinogram: the transmissions of the first window.
-        rods: where they were found; None if path lengths were given.
+        materials: those of the table's columns.
+        settings: each window's; there is one if the scan has no windows.
+        rows: each window's part of the table.
+        open_beams: each window's mean open beam; None unless the scan held counts.
+        sinogram: the transmissions of the first window, views × pixels.
+        rods: the places and diameters that were found; None if path lengths were given.
+        notes: how the scan was read.
     """
 
     materials: tuple[Material, ...]
@@ -47,11 +51,12 @@ class Tabulation(Displayable):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the table."""
         return tuple(dict.fromkeys(warning for rows in self.rows for warning in rows.warnings))
 
     @property
     def series(self) -> list[Series]:
-        """One for each window, as `estimate_series` takes them."""
+        """The table as one series for each window, as `estimate_series` takes them."""
         series = []
         for index, (setting, rows) in enumerate(zip(self.settings, self.rows, strict=True)):
             level = None if self.open_beams is None else np.full(rows.rays.size, self.open_beams[index])
@@ -64,12 +69,13 @@ class Tabulation(Displayable):
 
     @property
     def measurement(self) -> Measurement:
-        """The only series, as `read_table` would give it."""
+        """The table of a scan that has one window, as `read_table` would give it."""
         if len(self.rows) > 1:
             raise InputError(f"the scan has {len(self.rows)} windows; use `series`")
         return self.series[0].measurement
 
     def to_frame(self) -> pd.DataFrame:
+        """Return the table as `save` writes it, with the path lengths in cm."""
         frames = []
         for index, (setting, rows) in enumerate(zip(self.settings, self.rows, strict=True)):
             frame = pd.DataFrame(rows.thicknesses, columns=[f"{_spelling(each)} (cm)" for each in self.materials])
@@ -83,7 +89,7 @@ class Tabulation(Displayable):
         return pd.concat(frames, ignore_index=True)
 
     def plot(self) -> Picture:
-        """The first window's sinogram and residual, with the rods or else with the rays that were used."""
+        """Draw the first window's sinogram and residual, with the rods or else with the rays that were used."""
         from klspec.report.rods_picture import rods_picture
         from klspec.report.scan_picture import scan_picture
 
@@ -95,7 +101,7 @@ class Tabulation(Displayable):
         return scan_picture(self.sinogram, rows.fitted, rows.used, self.series[0].measurement, title)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the table as CSV, and the picture beside it."""
+        """Write the table as CSV, and the picture beside it as PNG. Existing files are kept unless `overwrite`."""
         with writing():
             picture = check_destination(Path(path), overwrite)
             write_file(path, frame_text(self.to_frame()), overwrite, beside={picture: self.plot().png(100)})
@@ -110,7 +116,7 @@ class Tabulation(Displayable):
         for setting, rows in zip(self.settings, self.rows, strict=True):
             text = f"{rows.rays.size} rows, from {rows.rays.sum():,} of {rows.used.size:,} rays; "
             text += f"the blur is {rows.blur:.2f} pixel(s)"
-            text += f"; {rows.wild:,} rays lay far from their group and were left out" if rows.wild else ""
+            text += f"; {rows.outliers:,} rays lay far from their group and were left out" if rows.outliers else ""
             lines.append(("Table", f"{setting}: {text}" if setting.window else text))
         return lines + [("Warning", warning) for warning in self.warnings]
 
@@ -125,7 +131,7 @@ def check_destination(path: Path, overwrite: bool) -> Path:
 
 
 def _spelling(substance: Material) -> str:
-    """The shortest text that a table's reader takes for this very material."""
+    """Return the shortest name that a table's reader takes for exactly this material."""
     density = f"@{substance.density:.12g}"
     for text in (substance.name, substance.name + density):
         try:

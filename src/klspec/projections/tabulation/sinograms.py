@@ -25,6 +25,7 @@ class Layout:
 
     @classmethod
     def of(cls, scan: Scan, windows: int, window_axis: int | None, rows: tuple[int, int] | None) -> Layout:
+        """Find the axes of a scan that has this many `windows`, which is 0 if none were given."""
         window_axis = _window_axis(scan, windows, window_axis)
         others = [axis for axis in range(1, len(scan.shape)) if axis != window_axis]
         if len(others) not in (1, 2) or scan.shape[others[-1]] < _FEWEST_PIXELS:

@@ -23,7 +23,7 @@ _WIDEST_BLUR = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Model (1) with a few energies. `attenuation` is energies × materials, in 1/cm."""
+    """The Beer-Lambert law for a spectrum of a few energies. `attenuation` is energies × materials, in 1/cm."""
 
     attenuation: Array
     shares: Array
@@ -47,7 +47,7 @@ class Surrogate:
 
 
 def blurred(sinogram: Array, blur: float) -> Array:
-    """Convolve each view with the discrete Gaussian, whose standard deviation is `blur` pixels, however few."""
+    """Convolve each view with the discrete Gaussian, whose standard deviation is `blur` pixels, even below 1."""
     reach = int(4 * blur) + 3
     kernel = ive(np.arange(-reach, reach + 1), blur**2)
     return np.asarray(convolve1d(sinogram, kernel / kernel.sum(), axis=-1, mode="nearest"))
