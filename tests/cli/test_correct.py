@@ -4,6 +4,7 @@ import errno
 import itertools
 import json
 import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,7 +21,7 @@ from klspec.files.results.corrected import CorrectedFile, ReadingFlag
 from klspec.files.scans.reader import open_scan
 from klspec.physics import Phantom, material, paper_wedge
 from klspec.physics.fitted import FittedModel
-from support import EXAMPLE, ROOT
+from support import ROOT
 
 WATER = material("water")
 SPECTRUM = (100 - ENERGIES) * np.exp(-((25 / ENERGIES) ** 3))
@@ -203,7 +204,7 @@ def test_options_that_would_do_nothing_are_refused(cli, any_plan):
 
 
 def test_the_command_agrees_with_the_hardening_table(cli):
-    cli("estimate", EXAMPLE, "--kvp", 100, "--lam", 300, "--out", "result")
+    shutil.copytree(ROOT / "tests" / "released" / "a03804f" / "automatic", "result")
     table = klspec.load_result("result").hardening("Al", 60)
     with h5py.File("scan.h5", "w") as file:
         file["exchange/data"] = 50 + 3e4 * np.exp(-np.tile(table["log_attenuation"], (2, 1)))

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -16,23 +17,27 @@ from klspec.experiments.joint.truths import SCANNER, SETTINGS, THRESHOLDS, Truth
 from klspec.files.results.thickness import RayFlag
 from klspec.files.scans.reader import open_scan
 from klspec.physics import Phantom, material, paper_wedge
+from klspec.projections.decomposition import work
+from klspec.report.thickness_picture import thickness_picture
 from support import ROOT
 
 BASES = ("--basis", "Al", "--basis", "PMMA")
 RELEASED = ROOT / "tests" / "released" / "6313cbf" / "spectra.h5"
 
 
-@pytest.fixture
-def decompose(cli, monkeypatch):
-    """Runs the command on these counts. Only `drawn` runs spend the time to render their picture."""
+@pytest.fixture(autouse=True)
+def _no_picture(monkeypatch):
+    monkeypatch.setattr(work, "thickness_picture", lambda *_: SimpleNamespace(png=bytes))
 
-    def run(counts, *options, status=0, drawn=False, spectra="spectra.h5"):
+
+@pytest.fixture
+def decompose(cli):
+    """Runs the command on these counts."""
+
+    def run(counts, *options, status=0, spectra="spectra.h5"):
         np.save("object.npy", counts)
         bases = () if "--basis" in options else BASES
-        with monkeypatch.context() as patch:
-            if not drawn:
-                patch.setattr("klspec.report.plots.Picture.png", lambda _: b"")
-            said = cli("decompose", spectra, "object.npy", *bases, "--force", *options, status=status)
+        said = cli("decompose", spectra, "object.npy", *bases, "--force", *options, status=status)
         return said.err if status else stored() | {"said": said.out}
 
     return run
@@ -125,11 +130,12 @@ def test_noise_about_zero_is_unbiased_and_as_stated(decompose):
     assert not file["flags"].any()
 
 
-def test_each_fault_has_its_flag_and_harms_no_other_ray(decompose):
+def test_each_fault_has_its_flag_and_harms_no_other_ray(decompose, monkeypatch):
+    monkeypatch.setattr(work, "thickness_picture", thickness_picture)
     counts = Simulated().write(flagged=[3]).mean([[1, 5]] * 6)
     counts[0, 1, 0], counts[1, 1, 0], counts[2, :2, 0], counts[3, 2, 0] = np.nan, -1, 0, 9e5
     counts[4, 1, 0] *= 1.5
-    file = decompose(counts, "--saturation", 9e5, drawn=True)
+    file = decompose(counts, "--saturation", 9e5)
     expected = [RayFlag.NOT_FINITE, RayFlag.NEGATIVE, RayFlag.NO_SIGNAL, RayFlag.SATURATED, RayFlag.FITS_BADLY, 0]
     assert file["flags"].T.tolist() == [expected, [0] * 6, [0] * 6, [RayFlag.PIXEL_FLAGGED] * 6]
     assert (np.isnan(file["thickness_cm"][..., 0]) == ~np.isin(file["flags"], (0, RayFlag.FITS_BADLY))).all()

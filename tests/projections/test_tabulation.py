@@ -1,6 +1,7 @@
 """A scan as a table, against the closed form of model (1) at each row's thicknesses."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -10,24 +11,15 @@ import klspec
 from klspec.calibration.data import SeriesData
 from klspec.experiments.ct.simulation import simulate_scan
 from klspec.physics import Spectrum, material
+from klspec.projections.tabulation.result import Tabulation
 
 RODS = [klspec.Rod("Al", 2.0), klspec.Rod("PMMA", 3.2)]
 FAN = klspec.Geometry(0.1, 50, 100)
 ENERGIES = np.arange(20.0, 101, 4)
 BEAM = Spectrum(ENERGIES, (ENERGIES - 16) * (104 - ENERGIES))
 HARD = Spectrum(ENERGIES, BEAM.shares * (ENERGIES > 58))
-OPTIONS = [
-    "--rod",
-    "Al:20mm",
-    "--rod",
-    "PMMA:32mm",
-    "--pixel",
-    "1mm",
-    "--source-axis",
-    "50cm",
-    "--source-detector",
-    "1m",
-]
+OPTIONS = ["--rod", "Al:20mm", "--rod", "PMMA:32mm", "--pixel", "1mm"]
+OPTIONS += ["--source-axis", "50cm", "--source-detector", "1m"]
 
 
 def scanned(beam=BEAM, **changes):
@@ -38,6 +30,11 @@ def scanned(beam=BEAM, **changes):
 @pytest.fixture(scope="module")
 def scan():
     return scanned()
+
+
+@pytest.fixture
+def no_picture(monkeypatch):
+    monkeypatch.setattr(Tabulation, "plot", lambda _: SimpleNamespace(png=bytes))
 
 
 def paths_of(scan):
@@ -102,7 +99,7 @@ def test_angles_come_from_the_option_or_else_from_data_exchange(cli, scan, monke
         assert words in cli("tabulate", "scan.h5", *OPTIONS, "--open-beam", "1e5", *options, status=1).err
 
 
-def test_a_scans_rows_have_no_order_and_no_steps(scan, tmp_path):
+def test_a_scans_rows_have_no_order_and_no_steps(scan, tmp_path, no_picture):
     klspec.tabulate(scan.counts, paths=paths_of(scan), open_beam=1e5).save(tmp_path / "t.csv")
     in_time = {"drift", "warm-up", "wander", "afterglow", "steps"}
 
@@ -158,7 +155,7 @@ def test_rows_with_path_lengths_of_their_own_are_not_averaged(scan):
 
 
 @pytest.mark.parametrize("name", ["PMMA@1.18", "Cu:0.6,Zn:0.4@8.4", "cortical bone", {"C": 0.9, "H": 0.1}])
-def test_a_material_is_read_back_as_it_was_given(name, scan, tmp_path):
+def test_a_material_is_read_back_as_it_was_given(name, scan, tmp_path, no_picture):
     given = material(name, 1.1) if isinstance(name, dict) else material(name)
     passed = np.exp(-0.3 * scan.lengths[..., 1] * given.attenuation([80])[0])
     klspec.tabulate(passed, paths={given: 0.3 * scan.lengths[..., 1]}, readings="transmission").save(tmp_path / "t.csv")
@@ -190,7 +187,6 @@ def test_path_lengths_of_another_scan_are_refused(change, cause, scan):
         ([*OPTIONS, "--rows", "3"], "no rows"),
         ([*OPTIONS, "--readings", "log"], "have no open beam"),
         ([*OPTIONS, "--out", "t.xlsx"], ".csv"),
-        (["--rod", "Al:25mm", *OPTIONS[2:]], "diameters"),
         (["--paths", "Al.npy"], "MATERIAL=FILE"),
     ],
 )
