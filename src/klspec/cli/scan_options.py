@@ -45,7 +45,7 @@ class ScanOptions:
         ),
     ] = None
     dark: Annotated[
-        str | None, option("Scan", "The counts with no beam, in the same forms. Default: the scan's darks.")
+        str | None, option("Scan", "The counts with no beam, given as for --open-beam. Default: the scan's darks.")
     ] = None
     saturation: Annotated[float | None, option("Scan", "Readings that reach this count are not used.")] = None
 

@@ -90,8 +90,8 @@ class Readout:
         if np.linalg.svd(seen / np.linalg.norm(seen, axis=0), compute_uv=False)[-1] < _LEAST_DISTINCT:
             raise InputError(
                 f"these windows cannot tell {' and '.join(each.name for each in self.bases)} apart: in every window, "
-                "one attenuates like a mixture of the rest. Choose dissimilar bases, such as Al and PMMA; a third needs "
-                "a K edge among the windows' energies"
+                "one attenuates like a mixture of the rest. Choose dissimilar bases, such as Al and PMMA; a third "
+                "needs a K edge among the windows' energies"
             )
 
     def expected(self, pixels: Pixels, thickness: Array, pixel: Indices) -> tuple[Array, Array]:

@@ -36,10 +36,9 @@ class RayFitter:
     ) -> None:
         readout.check_bases(typical)
         self.readout, self.saturation, self.threads = readout, saturation, threads
-        attenuations = [
-            readout.models[0].attenuation(each, references) if references.size else [] for each in readout.bases
-        ]
-        self.per_cm = np.array(attenuations).T
+        self.per_cm: Array = np.empty((references.size, len(readout.bases)))
+        if references.size:
+            self.per_cm = np.array([readout.models[0].attenuation(each, references) for each in readout.bases]).T
         self.search = PeakSearch(readout, typical)
 
     def __call__(self, counts: Array, pixels: Pixels) -> dict[str, np.ndarray]:
