@@ -149,10 +149,10 @@ def _answer(ideas: pd.DataFrame) -> str:
         {"set-up": bench, "knowledge": knowledge, "helps": _named(rows, _helps), "harms": _named(rows, _harms)}
         for (bench, knowledge), rows in ideas.groupby(["bench", "knowledge"], sort=False)
     )
-    return f"""We tried {len(CONSTRAINTS)} constraints on {ideas["scenario"].nunique()} simulated spectra, each with
-right and with slightly wrong knowledge. They limit the range of energies (“support”), the height of the spectrum
-(“bounds”), its mean energy, its half-value layer, its number of peaks (“unimodal”) and the curvature of its ratio to
-the initial guess (“smooth ratio”). We also tried other measures of the distance from that guess
+    return f"""We tried {len(CONSTRAINTS)} constraints on {ideas["scenario"].nunique()} simulated spectra, each made
+from the true spectrum (“right”), and then made slightly wrong. They limit the range of energies (“support”), the height
+of the spectrum (“bounds”), its mean energy, its half-value layer, its number of peaks (“unimodal”) and the curvature of
+its ratio to the initial guess (“smooth ratio”). We also tried other measures of the distance from that guess
 ({" and ".join(_DIVERGENCES)}). The set-up has no fault, or has faults such as scatter, which the method either ignores
 or fits.
 

@@ -93,7 +93,7 @@ standard deviation. The typical ones, stated here, are: {STATED}.
     exact, ignored, stated, _ = (f"{row.covered} of {row.trials}" for row in summary.itertuples())
     finding = f"""At the {simulated.LEVEL:.0%} level, they contain the true values in {exact} simulated measurements.
 With faults in the set-up, they do so in {stated} if klspec is given typical tolerances for them, and in {ignored} if
-not. Without tolerances, it reports in {summary["no spectrum fits"].iloc[1]} that no spectrum fits."""
+not. In {summary["no spectrum fits"].iloc[1]} of the trials without tolerances, it reports that no spectrum fits."""
     return text, finding
 
 
