@@ -101,7 +101,7 @@ def test_a_users_own_compounds_are_never_kept(folder, tmp_path, monkeypatch):
 
 def test_a_second_run_writes_the_same_result_without_the_slow_libraries(folder, tmp_path):
     script = "import atexit, sys, klspec.cli; atexit.register(lambda: print(*sys.modules)); klspec.cli.main()"
-    options = ["--kvp", "120", "--filter", "Al:2mm", "--detector", "CsI:0.6mm", "--force"]
+    options = ["--kvp", "120", "--filter", "Al:2mm", "--detector", "CsI:0.6mm", "--bin-width", "4", "--force"]
     command = [sys.executable, "-c", script, "estimate", os.fspath(ROOT / "examples" / "simulated_wedge.csv"), *options]
 
     def run():

@@ -102,9 +102,13 @@ def test_the_papers_problem_is_not_corrected_but_warned_of():
     assert any("the detector loses" in warning for warning in result.warnings)
 
 
+@pytest.fixture(scope="module")
+def clean():
+    return klspec.estimate(measured(phantom=foils(), photons=1e6))
+
+
 @pytest.mark.parametrize("rays", [(5,), (19,), (4, 13)])
-def test_gross_rows_are_named_and_bend_nothing(rays):
-    clean = klspec.estimate(measured(phantom=foils(), photons=1e6))
+def test_gross_rows_are_named_and_bend_nothing(clean, rays):
     result = klspec.estimate(measured(faults.Mislabelled(rays), phantom=foils(), photons=1e6))
     assert result.fit.left_out == rays and not clean.warnings
     assert all(f"ray {ray}," in result.warnings[0] for ray in rays)

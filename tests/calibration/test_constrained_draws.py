@@ -20,7 +20,7 @@ def free():
 
 
 @pytest.mark.parametrize("form", [None, klspec.Lagrangian(100)])
-def test_intervals_keep_to_linear_constraints(free, form):
+def test_intervals_keep_to_linear_constraints(free, one_posterior, form):
     highest, cap = free.mean_energy - 0.1, 0.95 * free.spectrum.max()
     stated = [
         constraints.mean_energy(ENERGIES, high=highest),

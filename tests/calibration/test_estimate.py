@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -8,11 +10,16 @@ from klspec.physics import Detector, Phantom, material, paper_wedge, tube_spectr
 from support import ENERGIES, l1, spectrum, truth, wedge_problem
 
 
+@cache
+def estimated(photons, seed=0, floor=0.0):
+    return klspec.estimate(wedge_problem(photons, seed, floor))
+
+
 def test_it_beats_the_best_lam_when_filtration_is_wrong():
     ratios, held = [], []
     for seed in range(5):
         problem = wedge_problem(seed=seed)
-        result = klspec.estimate(problem)
+        result = estimated(1e5, seed)
         assert result.converged and not result.warnings and not result.background
         ratios.append(rmse(result.spectrum, truth()) / rmse(np.stack(klspec.path(problem)["spectrum"]), truth()).min())
         held.append(((result.lower <= truth()) & (truth() <= result.upper))[truth() > 0.05 * truth().max()].mean())
@@ -21,8 +28,7 @@ def test_it_beats_the_best_lam_when_filtration_is_wrong():
 
 
 def test_the_answer_solves_the_problem_that_it_names():
-    problem = wedge_problem()
-    result = klspec.estimate(problem)
+    result = estimated(1e5, 0)
     solved = result.solution.problem
     assert solved.prior == pytest.approx(result.adapted_prior)
     assert l1(klspec.solve(solved, klspec.Lagrangian(result.lam), "eg").spectrum, result.spectrum) < 1e-6
@@ -30,9 +36,9 @@ def test_the_answer_solves_the_problem_that_it_names():
 
 @pytest.mark.parametrize("scale", [1e-5, 37.0])
 def test_the_scale_of_the_signal_does_not_matter(scale):
-    problem = wedge_problem(floor=0.02)
+    problem = wedge_problem(floor=0.03)
     scaled = klspec.Problem(scale * problem.matrix, scale * problem.counts, problem.prior, ENERGIES)
-    first, second = klspec.estimate(problem), klspec.estimate(scaled)
+    first, second = estimated(1e5, floor=0.03), klspec.estimate(scaled)
     assert l1(first.spectrum, second.spectrum) < 1e-6
     assert l1(first.upper, second.upper) < 1e-5
 
@@ -45,7 +51,7 @@ def test_a_given_form_is_the_papers_problem_even_if_the_data_have_a_floor():
 
 
 def test_a_floor_is_found():
-    interval = klspec.estimate(wedge_problem(floor=0.03)).intervals["background"]
+    interval = estimated(1e5, floor=0.03).intervals["background"]
     assert interval.value == pytest.approx(0.03, abs=1e-3)
     assert 0 < interval.upper - interval.lower < 5e-3
 
@@ -66,13 +72,13 @@ def test_standard_deviations_are_used():
 
 
 def test_more_photons_determine_more():
-    few, many = (klspec.estimate(wedge_problem(photons)) for photons in (1e3, 1e8))
+    few, many = estimated(1e3), estimated(1e8)
     assert few.degrees_of_freedom + 1 < many.degrees_of_freedom
     assert l1(many.upper, many.lower) < l1(few.upper, few.lower)
 
 
 def test_the_band_stays_open_where_the_data_are_blind():
-    result = klspec.estimate(wedge_problem(1e10))
+    result = estimated(1e10)
     assert (result.upper - result.lower)[ENERGIES == 59] > 0.01 * result.spectrum[ENERGIES == 59]
 
 
@@ -100,7 +106,7 @@ def test_the_data_still_count_under_a_constraint_that_binds():
     top = truth() @ ENERGIES - 0.7
     result = klspec.estimate(wedge_problem(1e6), constraints=[lambda s: ENERGIES @ s <= top])
     assert result.mean_energy == pytest.approx(top, abs=1e-4)
-    assert result.lam < 0.01 * klspec.estimate(wedge_problem(1e6)).lam
+    assert result.lam < 0.01 * estimated(1e6).lam
 
 
 def test_predictions_allow_for_an_error_of_the_model():
@@ -108,12 +114,12 @@ def test_predictions_allow_for_an_error_of_the_model():
     scatter = 1 + 0.004 * wedge.thicknesses[:, 0] * wedge.thicknesses[:, 1] * np.cos(wedge.thicknesses[:, 1] / 4)
     result = klspec.estimate(base.replace(counts=base.counts * scatter))
     interval = result.predict(wedge)
-    assert result.fit.systematic and not klspec.estimate(base).fit.systematic
+    assert result.fit.systematic and not estimated(1e8).fit.systematic
     assert ((interval["lower"] <= result.fit.measured) & (result.fit.measured <= interval["upper"])).mean() > 0.8
 
 
 def test_hardening_turns_measurements_into_thickness():
-    result, water = klspec.estimate(wedge_problem(1e6)), Phantom(["water"], [[3.0], [17.0]])
+    result, water = estimated(1e6), Phantom(["water"], [[3.0], [17.0]])
     table = result.hardening("water", reference=60, thickest=20)
     measured = -np.log(water.matrix(ENERGIES) @ truth())
     assert np.interp(measured, table["log_attenuation"], table["thickness_cm"]) == pytest.approx([3, 17], rel=3e-3)

@@ -2,8 +2,8 @@
 
 import io
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -71,6 +71,7 @@ def piled_up(curves, size, sums=0.0, hardness=0.0):
     return lambda spectrum, cm: counted(spectrum, cm) / counted(spectrum, [0.0])
 
 
+@cache
 def fitted_window():
     """An estimate of a described window, in which pile-up alone is present."""
     photons = klspec.physics.Spectrum(ENERGIES, truth(3.0))
@@ -83,6 +84,7 @@ def fitted_window():
     return klspec.estimate(measured.problem(scanner.prior(Setting())), scanner=scanner, bench=bench)
 
 
+@cache
 def fitted_with(name):
     """An estimate in which that effect alone is present. Those with many sizes take only a tolerance."""
     if name in ON_PULSES:
@@ -102,15 +104,6 @@ def fitted_with(name):
     elif name != "reference":
         bench[Leak() if name == "leak" else name] = size
     return klspec.estimate(problem, bench=bench)
-
-
-@pytest.fixture
-def without_pictures(monkeypatch):
-    monkeypatch.setattr(klspec.Estimate, "plot", lambda self: SimpleNamespace(png=bytes))
-    monkeypatch.setattr("klspec.report.page.report_html", lambda result: "")
-    monkeypatch.setattr(
-        "klspec.projections.decomposition.work.thickness_picture", lambda *_: SimpleNamespace(png=bytes)
-    )
 
 
 @pytest.mark.parametrize("name", [*EFFECTS, "leak"])
@@ -187,7 +180,7 @@ def test_an_effect_between_rays_is_refused_by_name_in_a_decomposition(tmp_path):
         klspec.decompose(with_effect(Lag(), "lag"), [5e8], ["Al"], tmp_path / "out.h5", open_beam=1e9)
 
 
-def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path):
+def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path, without_pictures):
     problem, wedge = wedge_problem(photons=1e7, width=3.0), paper_wedge()
     leaked = 0.02 * (1 - np.exp(-wedge.thicknesses[:, 1])) * (1e7 - problem.counts)
     result = klspec.estimate(problem.replace(counts=problem.counts + leaked, phantom=wedge), bench=[Leak()])
@@ -234,19 +227,19 @@ def predicted(cli, row, *options):
 
 
 @pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
-def test_a_fitted_dark_error_is_stored_and_predicted(cli, where):
+def test_a_fitted_dark_error_is_stored_and_predicted(cli, without_pictures, where):
     cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where)
     assert predicted(cli, "Al_mm\n5\n", "--kvp", 80)[0]["predicted"] == pytest.approx(0.478, abs=0.003)
 
 
 @pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
-def test_a_dark_error_that_is_switched_off_is_not_fitted(cli, where):
+def test_a_dark_error_that_is_switched_off_is_not_fitted(cli, without_pictures, where):
     cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where, "--bench", "dark=off")
     for series in klspec.load_result("result").series:
         assert "dark" not in series.bench and "dark" not in series.scanner_terms
 
 
-def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli):
+def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli, without_pictures):
     cli("estimate", SIMULATED / "dense_glass.csv", "--kvp", 100, *DESCRIBED)
     row, notes = predicted(cli, "pyrex_mm\n20\n")
     assert row["predicted"] == pytest.approx(0.182, abs=0.002)

@@ -55,7 +55,7 @@ def test_discrepancy_fits_to_the_stated_noise():
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("weighted", [False, True])
-def test_every_rule_improves_on_the_prior(rule, weighted):
+def test_every_rule_improves_on_the_prior(one_posterior, rule, weighted):
     problem = wedge_problem(1e6)
     result = klspec.estimate(problem, rule=rule, weighted=weighted, truth=truth() if rule == "rmse" else None)
     assert (result.method.name, result.method.equation) == (rule, 11 if weighted else 7)
@@ -64,17 +64,17 @@ def test_every_rule_improves_on_the_prior(rule, weighted):
 
 
 @pytest.mark.parametrize(("rule", "message"), [("magic", "choose from"), ("rmse", "needs the true spectrum")])
-def test_misuse(rule, message):
+def test_misuse(one_posterior, rule, message):
     with pytest.raises(klspec.InputError, match=message):
         klspec.estimate(wedge_problem(), rule=rule)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-4])
-def test_a_rule_chooses_for_the_divergence_that_is_solved(scale):
-    problem, extras = wedge_problem(1e4, width=3.0), {"divergence": lambda s, prior: scale * cp.sum_squares(s - prior)}
+def test_a_rule_chooses_for_the_divergence_that_is_solved(one_posterior, scale):
+    problem, extras = wedge_problem(1e4, width=6.0), {"divergence": lambda s, prior: scale * cp.sum_squares(s - prior)}
     tried = klspec.path(problem, np.array([300, 2000, 10000]) / scale, **extras)["spectrum"]
-    result = klspec.estimate(problem, rule="rmse", truth=truth(3.0), **extras)
-    assert rmse(result.spectrum, truth(3.0)) <= 1.05 * min(rmse(each, truth(3.0)) for each in tried)
+    result = klspec.estimate(problem, rule="rmse", truth=truth(6.0), **extras)
+    assert rmse(result.spectrum, truth(6.0)) <= 1.05 * min(rmse(each, truth(6.0)) for each in tried)
 
 
 def test_the_score_that_a_rule_reports_is_that_of_the_constrained_answer():

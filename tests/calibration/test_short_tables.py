@@ -24,14 +24,14 @@ def detected(kvp, aluminium="Al:2mm"):
     return Detector("CsI:0.6mm").detect(tube_spectrum(kvp, [aluminium]))
 
 
-def test_eight_rows_keep_their_thick_steps(cli):
+def test_eight_rows_keep_their_thick_steps(cli, without_pictures):
     result, _ = estimated(cli, "eight_rows.csv", "--kvp", 90, *SCANNER)
     assert result.fit.residual < 0.005 and not result.fit.faint
     assert result.background == pytest.approx(0.003, rel=0.3)
     assert result.mean_energy == pytest.approx(50.5, abs=0.5)
 
 
-def test_the_worst_of_rough_foils_is_named(cli):
+def test_the_worst_of_rough_foils_is_named(cli, without_pictures):
     result, _ = estimated(cli, "rough_foils.csv", "--kvp", 25, "--filter", "Al:0.1mm")
     assert any("cm Ni" in warning for warning in result.warnings)
 
@@ -43,13 +43,13 @@ def test_a_few_counts_do_not_make_the_residual(cli):
     assert result.mean_energy == pytest.approx(16.5, abs=0.2)
 
 
-def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli):
+def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli, without_pictures):
     result, _ = estimated(cli, "dark_two_voltages.csv", "--where", "kvp=80", "--bench", "dark=off", *SCANNER)
     assert any("15 cm PMMA" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("options", [(), ("--lam", 300), ("--bench", "off")])
-def test_a_missing_open_beam_is_fitted(cli, options):
+def test_a_missing_open_beam_is_fitted(cli, without_pictures, options):
     result, printed = estimated(cli, *NO_OPEN_BEAM, *options, "--verbose")
     assert result.mean_energy == pytest.approx(45.4, abs=0.3)
     assert "has no open beam" in printed and "so it was fitted" in printed

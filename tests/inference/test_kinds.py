@@ -61,5 +61,10 @@ CASES = {
 def test_each_kind_mends_the_prior_that_it_is_for(kind):
     spectra, photons, limit = CASES[kind]
     scenario = Scenario(kind, photons, *spectra())
-    errors = [rmse(klspec.estimate(scenario.problem([seed])).spectrum, scenario.spectrum) for seed in range(3)]
-    assert np.median(errors) < limit
+
+    def is_within(seed):
+        return rmse(klspec.estimate(scenario.problem([seed])).spectrum, scenario.spectrum) < limit
+
+    # The median of three draws must be within the limit. The third decides only if the first two disagree.
+    first, second = is_within(0), is_within(1)
+    assert (first and second) or ((first or second) and is_within(2))
