@@ -22,58 +22,95 @@ from klspec.errors import InputError
 def calibrate(
     scan: Annotated[
         Path,
-        Argument(help="Counts, wedge step first: HDF5, .npy, a TIFF stack or a folder of TIFFs.", show_default=False),
+        Argument(
+            help="The wedge's scan, in counts, with its steps along the first axis: "
+            " HDF5, .npy, a TIFF stack or a folder of TIFFs.",
+            show_default=False,
+        ),
     ],
-    phantom: Annotated[Path, Option(help="The wedge's table: a row for each step, in order.", show_default=False)],
+    phantom: Annotated[
+        Path,
+        Option(
+            help="A table of the wedge's thicknesses: a row for each step, in the scan's order.", show_default=False
+        ),
+    ],
     prior_options: PriorOptions,
     table_options: TableOptions,
     out: Annotated[
         Path, Option(help="The HDF5 file of spectra. A report (.html) and maps (.png) go beside it.")
     ] = Path("spectra.h5"),
     force: Annotated[
-        bool, Option("--force", "--overwrite", help="Replace a result, or restart a partial one.")
+        bool, Option("--force", "--overwrite", help="Replace an earlier result, or start an interrupted run afresh.")
     ] = False,
     verbose: Annotated[
         bool,
         Option("--verbose", "-v", help="Also print λ, the fitted tube and detector, the settings and the materials."),
     ] = False,
     kvp: Annotated[
-        list[float] | None, option("Prior", "The tube voltage in kV, for a SpekPy prior; or one for each window.")
+        list[float] | None,
+        option("Prior", "The tube voltage in kV, for a prior from SpekPy. Give one, or one for each window."),
     ] = None,
     window_filter: Annotated[
         list[str] | None,
-        option("Prior", "One for each window: what it has besides --filter, or 'none'.", metavar="Sn:0.4mm"),
+        option(
+            "Prior",
+            "A filter that only one window's beam has, or 'none'. Give one for each window.",
+            metavar="Sn:0.4mm",
+        ),
     ] = None,
     thresholds: Annotated[
-        str | None, option("Prior", "In keV: a window from each to the next.", metavar="25,40,60")
+        str | None,
+        option(
+            "Prior",
+            "A counting detector's thresholds in keV. Each starts a window, which ends at the next.",
+            metavar="25,40,60",
+        ),
     ] = None,
-    lam: Annotated[float | None, option("Problem", "Solve (7) at this λ, about the prior as it is.")] = None,
-    rule: Annotated[str | None, option("Problem", "'unimodal': the paper's rule, for each pixel.")] = None,
+    lam: Annotated[
+        float | None,
+        option("Problem", "Solve the paper's problem (7) for each pixel, with this weight λ on the prior as given."),
+    ] = None,
+    rule: Annotated[
+        str | None,
+        option("Problem", "'unimodal' gives each pixel the smallest λ at which its spectrum has a single peak."),
+    ] = None,
     weighted: WeightedFlag = False,
     background: Background = None,
     bench: bench_option.Bench = None,
-    dataset: Annotated[str | None, option("Scan", "The HDF5 dataset of the counts.")] = None,
+    dataset: Annotated[
+        str | None, option("Scan", "The name of the counts' dataset, if an HDF5 file has several.")
+    ] = None,
     window_axis: Annotated[
-        int | None, option("Scan", "The axis of the windows; 0 for none. Default: inferred.")
+        int | None,
+        option("Scan", "The scan's axis of energy windows (the steps are axis 0), or 0 for none. Default: inferred."),
     ] = None,
     open_beam: Annotated[
         str | None,
         Option(
             "--open-beam",
             "--flat",
-            help="A number, file, folder or dataset. Default: the scan's flats, or the zero-thickness steps.",
+            help="The counts with nothing in the beam: a number, file, folder or dataset. "
+            "Default: the scan's flat fields, or else its steps of zero thickness.",
             rich_help_panel="Scan",
         ),
     ] = None,
     dark: Annotated[
-        str | None, option("Scan", "A number, file, folder or dataset to subtract. Default: the scan's darks.")
+        str | None,
+        option("Scan", "The counts with the tube off: a number, file, folder or dataset. Default: the scan's darks."),
     ] = None,
-    saturation: Annotated[float | None, option("Scan", "Flag the pixels that reach this count.")] = None,
-    chunk_size: Annotated[int, Option(help="Fits in a chunk.", rich_help_panel="Running")] = CHUNK_FITS,
-    threads: Annotated[int | None, option("Running", "Default: one for each core.")] = None,
-    scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
+    saturation: Annotated[float | None, option("Scan", "Flag as saturated any pixel that reaches this count.")] = None,
+    chunk_size: Annotated[
+        int, Option(help="How many fits are done and saved at a time.", rich_help_panel="Running")
+    ] = CHUNK_FITS,
+    threads: Annotated[int | None, option("Running", "How many threads to use. Default: one for each core.")] = None,
+    scheduler: Annotated[
+        str | None, option("Running", "Run on the Dask cluster with this scheduler.", metavar="ADDRESS")
+    ] = None,
 ) -> None:
-    """Estimate the spectrum of every pixel and window. Run it again to resume after an interruption."""
+    """Estimate the spectrum of every pixel and energy window of a detector, from its scan of a step wedge.
+
+    Bad pixels are found and flagged. After an interruption, run the same command again to resume.
+    """
     from klspec.calibration.result import Origin
     from klspec.cli.scan_options import open_scans
     from klspec.cli.window_options import described_windows
@@ -82,19 +119,19 @@ def calibrate(
     from klspec.files.tables.reader import read_phantom
     from klspec.report.summary import detector_rows
 
-    if rule not in (None, "unimodal"):
+    if rule is not None and rule.lower() != "unimodal":
         raise InputError(
             f"the only rule for each pixel is 'unimodal', not {rule!r}; without one, λ is chosen from the data"
         )
     scanner, windows = described_windows(prior_options, thresholds, kvp or (), window_filter or ())
     wedge = read_phantom(phantom, **table_options.keywords())
     settings = PixelSettings(
-        lam,
-        rule is not None,
-        weighted,
-        background,
-        math.inf if saturation is None else saturation,
-        bench_option.bench_settings(bench or []),
+        lam=lam,
+        unimodal=rule is not None,
+        weighted=weighted,
+        background=background,
+        saturation=math.inf if saturation is None else saturation,
+        bench=bench_option.bench_settings(bench or []),
     )
     with open_scans(scan, dataset, open_beam, dark, saturation, wedge.phantom) as (counts, flat, notes):
         origin = Origin(command=shlex.join(["klspec", *sys.argv[1:]]), notes=(*wedge.notes, *notes))

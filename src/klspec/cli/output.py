@@ -21,12 +21,16 @@ _TERMINAL_DIGITS = 5
 
 
 def complain(kind: str, message: str) -> None:
+    """Print an error or a warning on standard error, after the word `kind`."""
     print(f"{kind}: {_CONTROL.sub('?', message)}", file=sys.stderr)
 
 
 @contextmanager
 def libraries_silenced() -> Iterator[None]:
-    """Python's warnings and logs are for programmers, who get them with -W. klspec's own are printed, not raised."""
+    """Hide Python's warnings and the libraries' logs, unless Python was started with -W.
+
+    klspec's own warnings are not affected, since the commands print them.
+    """
     sink = logging.NullHandler()
     with warnings.catch_warnings():
         if not sys.warnoptions:
@@ -41,7 +45,7 @@ def libraries_silenced() -> Iterator[None]:
 
 @contextmanager
 def printing() -> Iterator[None]:
-    """Standard output is flushed at the end, so that a full disk behind it is an error of ours and not of Python's."""
+    """Flush standard output when the block ends, so that a failure to write it gets a plain error message."""
     try:
         yield
     finally:
@@ -79,11 +83,12 @@ def to_terminal(out: Path | None) -> bool:
 
 
 def rounded(value: float) -> float:
+    """Round a number to the digits that are shown on a terminal."""
     return float(f"{value:.{_TERMINAL_DIGITS}g}")
 
 
 def emit(text: str, out: Path | None, force: bool) -> None:
-    """To the file `out`, or else to standard output."""
+    """Write the text to the file `out`, or else to standard output."""
     from klspec.files.disk import write_file
 
     if out is None:

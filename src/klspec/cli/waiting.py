@@ -15,12 +15,14 @@ _displays: list[Progress] = []
 
 
 def progress(items: Iterable[Any], label: str, total: int) -> Iterable[Any]:
+    """Yield the items, and show a progress bar meanwhile."""
     with _display(counted=True) as display:
         yield from display.track(items, total, description=label)
 
 
 @contextmanager
 def spinner(label: str) -> Iterator[None]:
+    """Show a spinner while the block runs, if standard error is a terminal."""
     # A display stands in for standard error while it runs, so ask the stream that it writes to.
     if not (_displays[-1].console.file if _displays else sys.stderr).isatty():
         yield

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,19 +33,19 @@ class Chunk:
         return tuple(part for axis, part in enumerate(self.block) if axis != self.window_axis)
 
     def by_window(self, values: np.ndarray) -> np.ndarray:
-        """From the block's shape to windows × pixels. Any further axes stay last."""
+        """Reshape values from the block's shape to windows × pixels. Any further axes stay last."""
         further = values.shape[len(self.block) :]
         values = values[None] if self.window_axis is None else np.moveaxis(values, self.window_axis, 0)
         return values.reshape(len(values), -1, *further)
 
     def as_block(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `by_window`."""
+        """Undo `by_window`."""
         values = values.reshape(len(values), *(part.stop - part.start for part in self.pixels), *values.shape[2:])
         return values[0] if self.window_axis is None else np.moveaxis(values, 0, self.window_axis)
 
 
 def cut_into_chunks(shape: tuple[int, ...], window_axis: int | None, most_fits: int) -> list[Chunk]:
-    """Chunks of at most `most_fits` pixels × windows, but of at least one whole pixel."""
+    """Cut an array of this shape into chunks of at most `most_fits` pixels × windows, and at least one pixel."""
     sizes, room = list(shape), max(most_fits // (1 if window_axis is None else shape[window_axis]), 1)
     for axis in reversed(range(len(shape))):
         if axis != window_axis:
@@ -60,7 +59,10 @@ def cut_into_chunks(shape: tuple[int, ...], window_axis: int | None, most_fits: 
 
 
 class ChunkedScan:
-    """`priors` is how many the user gave: one for all windows, or one for each."""
+    """A wedge's scan with its open beam, read a chunk at a time.
+
+    `priors` is how many the user gave, which helps to find the axis of windows: one for all windows, or one for each.
+    """
 
     def __init__(
         self, scan: Scan, phantom: Phantom, priors: int, window_axis: int | None, open_beam: Scan | float | None
@@ -72,7 +74,6 @@ class ChunkedScan:
         self.scan, self.shape = scan, scan.shape[1:]
         self.window_axis = _window_axis(scan, priors, window_axis)
         self.windows = 1 if self.window_axis is None else self.shape[self.window_axis]
-        self.fits = math.prod(self.shape)
         self._clear = phantom.clear
         self.open_beam = open_beam
         check_open_beam(open_beam, self.shape)
@@ -83,7 +84,7 @@ class ChunkedScan:
         return cut_into_chunks(self.shape, self.window_axis, most_fits)
 
     def read(self, chunk: Chunk) -> tuple[Array, Array]:
-        """The counts (windows × pixels × steps), and the open beam (windows × pixels)."""
+        """Return the counts (windows × pixels × steps), and the open beam (windows × pixels)."""
         steps_last = np.moveaxis(self.scan[slice(None), *chunk.block], 0, -1)
         counts = np.ascontiguousarray(chunk.by_window(steps_last), dtype=float)
         if isinstance(self.open_beam, Scan):
@@ -103,7 +104,10 @@ def check_open_beam(open_beam: Scan | float | None, shape: tuple[int, ...]) -> N
 
 
 def _window_axis(scan: Scan, priors: int, given: int | None) -> int | None:
-    """Among the pixel axes, so one less than in the scan. `given` 0 means that there is none."""
+    """Return the axis of windows, counted among the axes after the steps, or None.
+
+    `given` counts among all the scan's axes, and 0 means that there is none.
+    """
     shape = scan.shape[1:]
     if given is None and priors > 1:
         given = shape.index(priors) + 1 if priors in shape else 0

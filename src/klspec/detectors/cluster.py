@@ -19,16 +19,20 @@ Execute = Callable[[Iterable[Job]], Iterator[tuple[int, Any]]]
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
+_MOST_SUBMITTED = 32
 
 
 @contextmanager
 def executor(scheduler: str | None, at_once: int = 1) -> Iterator[Execute]:
-    """A function that yields each job's number and result, in any order. Without a cluster, `at_once` jobs run here."""
+    """Yield a function that runs jobs, and gives each one's number and result, in any order.
+
+    The jobs run on the Dask cluster at `scheduler`, or else here, `at_once` at a time.
+    """
     if scheduler is None and at_once == 1:
         yield lambda jobs: ((number, function(*arguments)) for number, function, arguments in jobs)
         return
     if scheduler is None:
-        # BLAS's limit is the whole process's, so it is held here, lest one job lift it under another.
+        # BLAS's limit is the whole process's, so it is set here. Otherwise one job could lift it for another.
         with one_blas_thread():
             pool = ThreadPoolExecutor(at_once)
             try:
@@ -49,7 +53,7 @@ def executor(scheduler: str | None, at_once: int = 1) -> Iterator[Execute]:
 
 
 def _on_threads(pool: ThreadPoolExecutor, jobs: Iterable[Job], at_once: int) -> Iterator[tuple[int, Any]]:
-    """One job more is kept ready, so that the threads work on while the caller reads and writes."""
+    """Run the jobs in order. One more is kept ready, so that the threads work on while the caller reads and writes."""
     running: deque[tuple[int, Future[Any]]] = deque()
     for number, function, arguments in jobs:
         running.append((number, pool.submit(function, *arguments)))
@@ -69,7 +73,8 @@ def _on_cluster(client: Any, jobs: Iterator[Job]) -> Iterator[tuple[int, Any]]:
             if not (workers := client.nthreads()):
                 client.wait_for_workers(1, timeout=_WORKER_SECONDS)
                 continue
-            for number, function, arguments in islice(jobs, max(min(2 * sum(workers.values()), 32) - len(running), 0)):
+            wanted = min(2 * sum(workers.values()), _MOST_SUBMITTED)
+            for number, function, arguments in islice(jobs, max(wanted - len(running), 0)):
                 future = client.submit(function, *arguments, pure=False)
                 running[future] = number
                 future.add_done_callback(finished.put)

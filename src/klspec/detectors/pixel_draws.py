@@ -37,4 +37,5 @@ def pixel_errors(
 
 
 def _keeping_the_sum(changes: Array, shares: Array) -> Array:
+    """Return first-order changes of the shares after they are normalised again."""
     return np.asarray(changes - changes.sum(axis=1, keepdims=True) * shares)

@@ -24,7 +24,15 @@ _FITS_IN_CACHE = 2048
 
 @dataclass(frozen=True)
 class PixelSettings:
-    """What the user asked for. Without `lam` or `unimodal`, the prior and λ are learned from the pixels."""
+    """How the user asked for the pixels to be fitted. Without `lam` or `unimodal`, the prior and λ are learned.
+
+    Attributes:
+        lam: solve (7) about the given prior at this λ.
+        unimodal: or at the smallest λ that gives a continuum with a single peak.
+        weighted: solve (11) in place of (7).
+        background, bench: as for `klspec.estimate`.
+        saturation: the count at which a pixel is flagged as saturated.
+    """
 
     lam: float | None = None
     unimodal: bool = False
@@ -54,10 +62,11 @@ class PixelSettings:
 
 @dataclass(frozen=True, eq=False)
 class WindowPlan:
-    """What every pixel of a window is fitted with. Of several `lams`, the smallest with a unimodal answer is used.
+    """How every pixel of a window is fitted.
 
     Attributes:
-        factors: by which the bench's errors, but for the background and the pixel's dead time, multiply each step.
+        lams: one λ; or several, of which each pixel takes the smallest that gives a unimodal continuum.
+        factors: what the bench's errors multiply each step's signal by, apart from background and dead time.
         left_out: the steps that the pooled pixels show to be wrong.
         scanner_terms: the sizes of those errors that recur behind other objects, the wedge's densities among them.
         open_beam: the mean pixel's, without dead time.
@@ -76,7 +85,7 @@ class WindowPlan:
     misfit: float | None = None
 
     def record(self) -> dict[str, Any]:
-        """All but the prior, as the file of spectra stores it."""
+        """Return all but the prior, as the file of spectra stores it."""
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]} | {"lams": self.lams.tolist()}
 
     @classmethod
@@ -85,24 +94,28 @@ class WindowPlan:
         return cls(prior, lams=np.array(stored.pop("lams")), **stored)
 
     def used(self, steps: int) -> Indices | slice:
+        """Return an index that picks the steps that are not left out."""
         return np.delete(np.arange(steps), self.left_out) if self.left_out else slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class PixelFitter:
-    """Turns one window's counts into what is stored of them, and each fit's χ², with `few` added to its variances."""
+    """Fits the pixels of one window. `variance_floor` is added to each count's variance in χ²."""
 
     transmission: Array
     energies: Array
     plan: WindowPlan
     settings: PixelSettings
     threads: int | None = None
-    few: float = 0.0
+    variance_floor: float = 0.0
 
     def __call__(
         self, counts: Array, open_beam: Array, flags: Flags | None = None, priors: Array | None = None
     ) -> dict[str, np.ndarray]:
-        """`flags` are those of counts that were screened already, and `priors` each pixel's own."""
+        """Return each pixel's results by the names of the file's datasets, and its χ² as "misfit".
+
+        `counts` is pixels × steps. Give `flags` if they were screened already, and `priors` if each pixel has its own.
+        """
         batch = self._solve(counts, open_beam, self.plan.lams[0], flags, priors)
         if self.settings.unimodal:
             self._raise_lam_until_unimodal(batch, counts, open_beam)
@@ -127,13 +140,13 @@ class PixelFitter:
         }
 
     def _misses(self, counts: Array, fitted: Array) -> tuple[Array, Array]:
-        """The RMS of the log ratio over the steps that have counts, and χ²."""
+        """Return the RMS of the log ratio over the steps that have counts, and χ²."""
         with np.errstate(divide="ignore", invalid="ignore"):
             lit, logs, miss = counts > 0, counts / fitted, counts - fitted
             logs[~lit] = 1.0
             np.log(logs, out=logs)
             residual = np.sqrt(np.einsum("pr,pr->p", logs, logs) / np.count_nonzero(lit, axis=1))
-            return residual, np.einsum("pr,pr->p", miss, miss / (fitted + self.few))
+            return residual, np.einsum("pr,pr->p", miss, miss / (fitted + self.variance_floor))
 
     def _solve(
         self, counts: Array, open_beam: Array, lam: float, flags: Flags | None = None, priors: Array | None = None
@@ -152,6 +165,7 @@ class PixelFitter:
         )
 
     def _raise_lam_until_unimodal(self, batch: Batch, counts: Array, open_beam: Array) -> None:
+        """Refit in place, at each larger λ in turn, the pixels whose continuum has several peaks."""
         waiting = np.flatnonzero(np.isin(batch.flags, (Flag.OK, Flag.NOT_CONVERGED)))
         for lam in (*self.plan.lams[1:], None):
             passed = has_unimodal_continuum(batch.spectra[waiting], self.plan.prior, self.energies)

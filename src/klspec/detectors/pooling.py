@@ -33,8 +33,9 @@ from klspec.physics.pulses import rebinned_curves
 from klspec.problem import Problem, background_share
 from klspec.solvers.newton.screening import Flag
 
-# How many pixels are fitted to learn how they differ, and how many by the unimodality rule.
+# How many pixels are fitted to learn how the pixels differ, and to find the range of λ for the unimodality rule.
 _STUDIED, _TRIED = 2000, 15
+# A pixel is not pooled if its open beam is this many times the upper quartile.
 _HOT = 5.0
 
 
@@ -81,15 +82,23 @@ class Planned:
 
 
 class PixelPool:
-    """A sample of the pixels, of which the faulty ones are flagged before anything is learned from the rest."""
+    """A sample of the pixels, of which the faulty ones are flagged before anything is learned from the rest.
+
+    Attributes:
+        usable: which pixels are pooled, windows × pixels.
+        together: the windows are fitted as series of one scanner, and not each alone.
+    """
 
     def __init__(self, setup: Setup, sample: Sample, ceilings: Ceilings) -> None:
         self.setup, self.counts, self.open_beam = setup, sample.counts, sample.open_beam
-        self.windows, self.health, usable = range(len(self.counts)), list[Health](), list[Mask]()
+        self.windows = range(len(self.counts))
+        self.health: list[Health] = []
+        usable = []
         for prior, counts, open_beam in zip(setup.priors, self.counts, self.open_beam, strict=True):
             with one_blas_thread():
-                self.health.append(health := Health(setup.transmission, prior, ceilings, counts, open_beam))
+                health = Health(setup.transmission, prior, ceilings, counts, open_beam)
                 healthy = health.flags(counts, open_beam) == Flag.OK
+            self.health.append(health)
             # A hot pixel may be healthy, but would outweigh all the others.
             usable.append(healthy & (open_beam <= _HOT * np.quantile(open_beam[healthy] if healthy.any() else 0, 0.75)))
         self.usable = np.array(usable)
@@ -101,12 +110,14 @@ class PixelPool:
     def plan(self) -> Planned:
         """Fit the pooled pixels, and decide from that how to fit each. The same pixels always give the same answer."""
         if not self.setup.settings.automatic:
-            given = [self._as_given(window) for window in self.windows]
+            given = [self._plan_as_given(window) for window in self.windows]
             estimates = {window: pooled for window, (_, pooled) in enumerate(given) if pooled is not None}
             return Planned([plan for plan, _ in given], Common(), estimates)
         pooled, common, shared = self._pooled_together() if self.together else (*self._pooled_alone(), ())
         plans = [
-            self._about(window, pooled[window], common.dead_time) if window in pooled else self._hopeless(window)
+            self._plan_from_pool(window, pooled[window], common.dead_time)
+            if window in pooled
+            else self._plan_without_pool(window)
             for window in self.windows
         ]
         with one_blas_thread():
@@ -120,17 +131,18 @@ class PixelPool:
         model = None
         if common.spreads:
             model = ThresholdModel(
-                *self._windows(plans, common), np.array(common.spreads), np.array(common.dispersions)
+                *self._threshold_inputs(plans, common), np.array(common.spreads), np.array(common.dispersions)
             )
         return DetectorFitter(
             self.setup, self.health, plans, common.dead_time, tuple(common.thresholds), model, threads
         )
 
-    def _some(self, window: int, count: int) -> Indices:
+    def _usable_sample(self, window: int, count: int) -> Indices:
         usable = np.flatnonzero(self.usable[window])
         return np.sort(np.random.default_rng(0).permutation(usable)[:count])
 
     def _pooled(self, window: int) -> Measurement:
+        """Return the summed counts of a window's usable pixels."""
         usable = self.usable[window]
         open_beam = np.full(self.setup.phantom.rays, self.open_beam[window, usable].sum())
         return Measurement(self.setup.phantom, self.counts[window, usable].sum(axis=0), open_beam, None, self.labels)
@@ -146,21 +158,21 @@ class PixelPool:
         settings = self.setup.settings
         return estimate(problem, background=settings.background, bench=settings.bench, labels=pooled.labels, **options)
 
-    def _hopeless(self, window: int) -> WindowPlan:
+    def _plan_without_pool(self, window: int) -> WindowPlan:
         floor, lams = background_share(bool(self.setup.settings.background)), np.array([self.setup.settings.lam or 1.0])
         warning = "No pixel is healthy. Check the open beam, and the order and the units of the wedge's steps."
         return WindowPlan(self.setup.priors[window], floor, lams, (), (warning,))
 
-    def _as_given(self, window: int) -> tuple[WindowPlan, Estimate | None]:
+    def _plan_as_given(self, window: int) -> tuple[WindowPlan, Estimate | None]:
         """Plan the paper's problem, and solve it for the pooled pixels to see whether it fits."""
-        setup, settings, plan = self.setup, self.setup.settings, self._hopeless(window)
+        setup, settings, plan = self.setup, self.setup.settings, self._plan_without_pool(window)
         if not (pooled := int(self.usable[window].sum())):
             return plan, None
         plan = replace(plan, open_beam=float(self.open_beam[window, self.usable[window]].mean()))
         if (lam := settings.lam) is not None:
             plan = replace(plan, reasons=(f"Each pixel is held near the given prior by λ = {lam:g}, as you asked.",))
         else:
-            tried = self._some(window, _TRIED)
+            tried = self._usable_sample(window, _TRIED)
             scaled = self.counts[window, tried] * (plan.open_beam / self.open_beam[window, tried, None])
             problems = [self._problem(window, counts, plan.open_beam) for counts in scaled]
             grids = sorted((default_lams(each, estimate_noise(each)) for each in problems), key=min)
@@ -216,7 +228,11 @@ class PixelPool:
         summed = self.open_beam[:, self.usable[0]].sum(axis=0)
         return float(pooled.bench.sizes.get(DeadTime.name, 0.0) * summed.sum() / (summed**2).sum())
 
-    def _about(self, window: int, pooled: Estimate, dead_time: float) -> WindowPlan:
+    def _plan_from_pool(self, window: int, pooled: Estimate, dead_time: float) -> WindowPlan:
+        """Take the pool's spectrum as every pixel's prior, and the bench's errors as a factor on each step.
+
+        Dead time is left out of those factors, since each pixel is corrected for it at its own rate.
+        """
         usable, spectrum = self.usable[window], self.setup.on_grid(pooled.energies, pooled.spectrum)
         readings = np.concatenate([self.counts[:, usable], self.open_beam[:, usable, None]], axis=-1)
         read = readings[window].mean(axis=0)
@@ -239,6 +255,7 @@ class PixelPool:
         )
 
     def _stored(self, window: int, pooled: Estimate, fitter: DetectorFitter) -> PoolFit:
+        """Return the pool's model, rebinned to the file's energies."""
         model, setup = pooled.model, self.setup
         assert model.draws is not None
         curves = model.pulse_curves
@@ -253,20 +270,24 @@ class PixelPool:
         variation = np.empty((0, setup.energies.size)) if fitter.model is None else fitter.model.variation(window)
         return PoolFit(model, variation, self.health[window].dispersion)
 
-    def _windows(self, plans: list[WindowPlan], common: Common) -> tuple[list[Tabulated], list[Array], list[Array]]:
+    def _threshold_inputs(
+        self, plans: list[WindowPlan], common: Common
+    ) -> tuple[list[Tabulated], list[Array], list[Array]]:
         setup = self.setup
         assert setup.scanner is not None
         tables = responses(setup.scanner, setup.windows, setup.energies, common.deviations)
         return tables, [plan.prior for plan in plans], [setup.matrix(plan) for plan in plans]
 
     def _studied(self, window: int) -> tuple[Array, Array, Mask]:
-        pixels = self._some(window, _STUDIED)
+        """Return the counts, open beam and health, in all windows, of some pixels that are usable in this one."""
+        pixels = self._usable_sample(window, _STUDIED)
         return self.counts[:, pixels], self.open_beam[:, pixels], self.usable[:, pixels]
 
     def _with_spreads(self, plans: list[WindowPlan], common: Common) -> Common:
+        """Add how much the thresholds vary among the pixels, and each window's noise."""
         corrected = self.fitter(plans, common).corrected(*self._studied(0))
         readings = [self.setup.readings(*window) for window in zip(*corrected, strict=True)]
-        model = ThresholdModel.learned(*self._windows(plans, common), readings)
+        model = ThresholdModel.learned(*self._threshold_inputs(plans, common), readings)
         spreads = ", ".join(f"{spread:.2f}" for spread in model.spreads)
         return replace(
             common,
@@ -276,7 +297,7 @@ class PixelPool:
         )
 
     def _with_lam(self, window: int, fitter: DetectorFitter) -> WindowPlan:
-        """The plan, with the λ and the misfit that suit what the pixels' own priors leave unexplained."""
+        """Return the plan, with the λ and the misfit that suit what the pixels' own priors leave unexplained."""
         setup, plan = self.setup, fitter.plans[window]
         if not self.usable[window].any():
             return plan

@@ -5,7 +5,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,15 +25,14 @@ from klspec.physics.fitted import Draws, FittedModel
 from klspec.physics.scanner import filter_masses
 from klspec.solvers.newton.screening import Flag
 
-if TYPE_CHECKING:
-    pass
-
 
 @dataclass(frozen=True, eq=False)
 class DetectorWindow(Predictor):
-    """One window of the pool or of a pixel. It predicts as an `Estimate` does.
+    """One energy window of a detector, for one pixel or the pooled pixels. It predicts as an `Estimate` does.
 
     Attributes:
+        name: which window and pixel it is, in words.
+        model: the fitted forward model, with the spectrum.
         darkest: the lowest transmission that the wedge covered.
         no_interval: why the intervals are NaN; empty if they are not.
     """
@@ -45,21 +43,24 @@ class DetectorWindow(Predictor):
     no_interval: str = ""
 
     def scanner_in_words(self) -> str:
-        """The scanner's errors that predictions include; empty if there are none."""
+        """Return the scanner's errors that predictions include; empty if there are none."""
         return ", ".join(f"{name} {100 * size:.2g}%" for name, size in self.model.named_sizes().items())
 
     def to_spectrum(self) -> Spectrum:
+        """Return the window's spectrum, which includes the detector's response."""
         source = f"klspec calibrate, {self.name}, detector response included"
         return Spectrum(self.model.energies, self.model.spectrum, source=source)
 
 
 class DetectorResult:
-    """A file of spectra from `klspec calibrate`. It is read when asked, and never left open.
+    """A calibrated detector, as `load_detector` returns it. Its file is read when needed, and never left open.
 
     Attributes:
-        settings: what tells each window from the others.
-        shape: of the pixels, without the axis of windows.
-        materials: the wedge's.
+        scanner: the `Scanner` as it was described, or None if the file does not say.
+        settings: a `Setting` for each energy window.
+        shape: that of the array of pixels, without the axis of windows.
+        materials: those of the wedge.
+        warnings: those of the calibration, as sentences.
     """
 
     def __init__(self, path: PathLike, effects: Sequence[Effect] = ()) -> None:
@@ -72,7 +73,12 @@ class DetectorResult:
         self.materials = self._wedge.materials
 
     def at(self, window: int | Setting | None = None, pixel: int | Sequence[int] | None = None) -> DetectorWindow:
-        """Return a window of the pooled pixels, or of one `pixel`, such as (row, column). Numbers count from 0."""
+        """Return one energy window, which can predict transmissions and make beam-hardening tables.
+
+        Args:
+            window: its number, counted from 0, or its `Setting`. It may be left out if there is only one.
+            pixel: a pixel's indices, such as (row, column), counted from 0. Default: the pooled healthy pixels.
+        """
         if isinstance(window, Setting):
             window, doubt = self.choose(Request(window.kvp, window.filters, window.window, window.name or None))
             if doubt:
@@ -130,7 +136,7 @@ class DetectorResult:
         return place
 
     def _pool(self, file: DetectorSpectra, window: int) -> FittedModel:
-        """The fit to the pooled pixels; or, if the file has none, the healthy pixels' mean by their open beams."""
+        """Return the fit to the pooled pixels, or else the healthy pixels' mean, weighted by their open beams."""
         if file.pool[window] is not None:
             return file.models[window]
         totals = np.zeros((len(self.settings), 2 + file.energies.size))
@@ -151,7 +157,7 @@ class DetectorResult:
         )
 
     def _pixel(self, file: DetectorSpectra, window: int, place: tuple[int, ...]) -> FittedModel:
-        """The pool's model, with the pixel's own spectrum, background and loss to dead time."""
+        """Return the pool's model, with the pixel's own spectrum, background and loss to dead time."""
         slices = [slice(at, at + 1) for at in place]
         if file.window_axis is not None:
             slices.insert(file.window_axis, slice(0, len(self.settings)))
@@ -173,7 +179,7 @@ class DetectorResult:
         return replace(model, draws=self._draws(file, window, model, float(open_beam[window])))
 
     def _draws(self, file: DetectorSpectra, window: int, pixel: FittedModel, open_beam: float) -> Draws | None:
-        """The pool's draws, moved to the pixel, and with the errors that its own noise leaves."""
+        """Return the pool's posterior samples, centred on the pixel, plus the errors that its own noise leaves."""
         if (fit := file.pool[window]) is None or (draws := fit.model.draws) is None:
             return None
         plan, background = self._plans[window], pixel.sizes[Background.name]
@@ -201,7 +207,15 @@ class DetectorResult:
 
 
 def load_detector(path: PathLike, effects: Sequence[Effect] = ()) -> DetectorResult:
-    """Open a file that `klspec calibrate` wrote. `effects` are your own, if it was fitted with any."""
+    """Open a file of spectra that `klspec calibrate` wrote, in this version or an earlier one.
+
+    Args:
+        path: the HDF5 file.
+        effects: your own `Effect`s, if the detector was fitted with any.
+
+    Returns:
+        The detector. Its method `at` gives one window, of one pixel or of the pooled pixels.
+    """
     return DetectorResult(path, effects)
 
 

@@ -117,18 +117,7 @@ def calibrate_detector(
         min(checked_count("the chunk size", chunk_fits), MAX_MATRIX_ENTRIES // 4 // max(transmission.shape))
     )
     threads = None if threads is None else checked_count("threads", threads)
-    axis = None if pixels.window_axis is None else pixels.window_axis + 1
-    record = asdict(settings) | {
-        "saturation": settings.saturation if np.isfinite(settings.saturation) else None,
-        "bench": _bench_record(settings.bench),
-        "windows": [str(each) for each in setup.windows],
-        "windows_overlap": any(windows_overlap(beam) for beam in setup.beams),
-        "window_axis": axis,
-        "measured_open_beam": setup.measured_open_beam,
-        "dark_subtracted": scan.dark_subtracted,
-        "materials": [each.record() for each in phantom.materials],
-        "thicknesses_cm": phantom.thicknesses.tolist(),
-    }
+    record = _settings_record(setup, pixels)
 
     # A Dask worker already runs one chunk for each of its threads.
     threads = threads or (1 if scheduler else default_threads())
@@ -153,7 +142,11 @@ def calibrate_detector(
 
 @dataclass
 class _Calibrating:
-    """The runner's `Work`. The file stores both `record` and the inputs' `names`, but a resumed run may rename them."""
+    """A calibration as the runner's `Work`.
+
+    The file stores both `record` and `names`. Only `record` must be the same when a run is resumed, so that the input
+    files may be renamed.
+    """
 
     inputs: Mapping[str, str]
     setup: Setup
@@ -215,7 +208,24 @@ class _Calibrating:
         return {_MAPS: maps, _PAGE: page.detector_html(self.report, maps)}
 
 
+def _settings_record(setup: Setup, pixels: ChunkedScan) -> dict[str, Any]:
+    """Return the settings that decide the result, as the file stores them."""
+    settings = setup.settings
+    return asdict(settings) | {
+        "saturation": settings.saturation if np.isfinite(settings.saturation) else None,
+        "bench": _bench_record(settings.bench),
+        "windows": [str(each) for each in setup.windows],
+        "windows_overlap": any(windows_overlap(setup.windows[window] for window in beam) for beam in setup.beams),
+        "window_axis": None if pixels.window_axis is None else pixels.window_axis + 1,
+        "measured_open_beam": setup.measured_open_beam,
+        "dark_subtracted": pixels.scan.dark_subtracted,
+        "materials": [each.record() for each in setup.phantom.materials],
+        "thicknesses_cm": setup.phantom.thicknesses.tolist(),
+    }
+
+
 def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:
+    """Return what was stated of each error by name, or else whether errors are sought at all."""
     stated = StatedBench.of(bench)
     sought = {effect.name: "sought" for effect in own_effects(stated.effects)}
     return sought | {name: str(size) for name, size in stated.sizes.items()} or stated.others_sought
@@ -224,10 +234,13 @@ def _bench_record(bench: BenchArgument) -> bool | dict[str, str]:
 def _fitted_together(
     scanner: Scanner | None, windows: Sequence[Setting], priors: list[Spectrum], count: int
 ) -> tuple[Scanner | None, tuple[Setting, ...]]:
-    """The scanner and a setting for each of `count` windows, if they are known by their settings or their priors."""
+    """Return a scanner and a setting for each of `count` windows, by which they can be fitted together.
+
+    Windows that share one prior, and have no energies of their own, cannot be: they give (None, ()).
+    """
     if len(windows) == count and all(each.window for each in windows):
         return scanner, tuple(windows)
-    if not len(priors) == count > 1:
+    if count == 1 or len(priors) != count:
         return None, ()
     settings = [Setting(source=prior, name=f"window {n}") for n, prior in enumerate(priors, 1)]
     if scanner is None or len(windows) != count:
@@ -239,13 +252,14 @@ def _fitted_together(
 
 
 def _voltage(scanner: Scanner, setting: Setting) -> float | None:
-    """Return what tells a window's beam from others. Photons that are yet to be detected end at their voltage."""
+    """Return a window's tube voltage. A prior that is the tube's own spectrum shows it by its highest energy."""
     if setting.source is None or scanner.detector is None:
         return scanner.voltage(setting)
     return float(setting.source.edges[1:][setting.source.shares > 0][-1])
 
 
 def _on_one_grid(priors: Sequence[Spectrum]) -> tuple[Array, list[Array]]:
+    """Return energies that cover all the priors, and each prior's shares on them."""
     fitted = [prior.for_fitting() for prior in priors]
     if all(np.array_equal(prior.energies, fitted[0].energies) for prior in fitted):
         return fitted[0].energies, [prior.shares for prior in fitted]

@@ -1,4 +1,4 @@
-"""Each pixel's own thresholds, from how its windows fade behind the wedge.
+"""Fitting each pixel's own thresholds to how its windows are attenuated by the wedge.
 
 A window counts what is above one threshold less what is above the next, so the effects of the two add, and each can be
 tabulated alone. Every window's scale is left free: a pixel's counters need not be equally efficient.
@@ -27,18 +27,24 @@ _WINDOWS_DIFFER = 0.01
 
 
 def thresholds_of(settings: Sequence[Setting]) -> list[float]:
+    """Return the distinct edges of the windows, in keV and rising."""
     return sorted({edge for each in settings for edge in each.window or () if 0 < edge < np.inf})
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """A vector that is `centre`, plus a change for each threshold: a row of its table for each of `_SHIFTS`."""
+    """A vector as a function of the thresholds' shifts, by linear interpolation in tables.
+
+    Attributes:
+        centre: its value when no threshold is shifted.
+        changes: by the number of a threshold, what its shift adds: a row for each of `_SHIFTS`.
+    """
 
     centre: Array
     changes: dict[int, Array]
 
     def at(self, shifts: Array) -> tuple[Array, dict[int, Array]]:
-        """A row for each pixel's `shifts`, and its slope per keV by each threshold."""
+        """Return the vector for each pixel's row of `shifts`, and its derivatives per keV, by threshold."""
         values, slopes = np.tile(self.centre, (len(shifts), 1)), {}
         for threshold, table in self.changes.items():
             row = np.minimum(((shifts[:, threshold] + FARTHEST_KEV) / _STEP_KEV).astype(np.intp), _SHIFTS.size - 2)
@@ -49,13 +55,14 @@ class Tabulated:
         return np.maximum(values, 1e-6 * self.centre, out=values), slopes
 
     def through(self, matrix: Array) -> Tabulated:
+        """Return the product of a matrix with this vector."""
         return Tabulated(matrix @ self.centre, {key: table @ matrix.T for key, table in self.changes.items()})
 
 
 def responses(
     scanner: Scanner, settings: Sequence[Setting], energies: Array, deviations: Mapping[str, float]
 ) -> list[Tabulated]:
-    """Each window's response, about the mean pixel's `deviations`."""
+    """Tabulate each window's response to each energy, for shifts from the mean pixel, which has these `deviations`."""
     found = []
     for setting in settings:
         centre = np.exp(log_response(scanner, setting, energies, deviations))
@@ -87,7 +94,7 @@ class ThresholdModel:
     dispersions: Array
 
     def spectra(self, window: int) -> Tabulated:
-        """Its sum is the pixel's count over the mean pixel's."""
+        """Return a window's spectrum as a function of the shifts. Its sum is the count over the mean pixel's."""
         response = self.responses[window]
         # The pooled spectrum is blurred by the spread already, so it is divided by the response blurred likewise.
         chances = np.exp(-0.5 * (_SHIFTS / self.spreads[:, None]) ** 2)
@@ -104,7 +111,10 @@ class ThresholdModel:
         return np.asarray(higher / higher.sum(axis=1, keepdims=True) - lower / lower.sum(axis=1, keepdims=True)) / 2
 
     def fit(self, readings: Sequence[Array], healthy: Mask) -> Shifts:
-        """Gauss-Newton on the Poisson likelihood. Each window's `readings` are pixels × rays, and finite."""
+        """Fit each pixel's shifts by Gauss-Newton steps on the Poisson likelihood, with a Gaussian prior.
+
+        Each window's `readings` are pixels × rays, and finite. `healthy` (windows × pixels) says which to use.
+        """
         signals = [self.spectra(window).through(matrix) for window, matrix in enumerate(self.matrices)]
         weights, precision = healthy / self.dispersions[:, None], self.spreads**-2.0
         shifts = np.zeros((healthy.shape[1], precision.size))
@@ -124,7 +134,11 @@ class ThresholdModel:
         )
 
     def gains(self, found: Shifts, open_beams: Array, healthy: Mask) -> Array:
-        """Each window's scale over the mean pixel's `open_beams` is a gain; weigh them by how well they are known."""
+        """Return each pixel's gain.
+
+        Each window's scale over the mean pixel's `open_beams` estimates it. Their logs are combined by generalised
+        least squares, since an error in a threshold raises one window as it lowers the next.
+        """
         ones = np.ones((1, self.pooled[0].size))
         slopes = np.zeros((healthy.shape[1], len(self.pooled), self.spreads.size))
         for window in range(len(self.pooled)):
@@ -142,7 +156,7 @@ class ThresholdModel:
     def learned(
         cls, responses: list[Tabulated], pooled: list[Array], matrices: list[Array], readings: Sequence[Array]
     ) -> ThresholdModel:
-        """With the spreads and the noise under which these healthy pixels are the most probable."""
+        """Return the model whose spreads and noise make these healthy pixels the most probable (empirical Bayes)."""
         count = len({key for response in responses for key in response.changes})
         spreads, healthy = np.full(count, _FIRST_SPREAD_KEV), np.ones((len(readings), len(readings[0])), bool)
         dispersions = np.array([1e-6 * np.median(counts.max(axis=1)) for counts in readings])
@@ -158,7 +172,14 @@ class ThresholdModel:
 
 @dataclass(frozen=True, eq=False)
 class Shifts:
-    """`kev` is pixels × thresholds. `scales`, windows × pixels, turn the model's spectra into counts."""
+    """The fitted shifts of some pixels' thresholds.
+
+    Attributes:
+        kev: pixels × thresholds.
+        curvature: the inverse of each pixel's posterior covariance.
+        scales: windows × pixels; they turn the model's spectra into counts.
+        fitted: each window's fitted readings.
+    """
 
     kev: Array
     curvature: Array

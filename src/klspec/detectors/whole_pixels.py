@@ -28,7 +28,7 @@ class Setup:
     Attributes:
         priors: a spectrum for each window, on `energies`.
         scanner: with `windows`, its settings, if the windows can be fitted together.
-        measured_open_beam: the open beam tells something of a pixel that its steps do not.
+        measured_open_beam: the open beam is a reading of its own, and not one of the steps or a stated number.
     """
 
     phantom: Phantom
@@ -41,11 +41,11 @@ class Setup:
     measured_open_beam: bool = False
 
     @property
-    def beams(self) -> list[list[Setting]]:
-        """The `windows`, grouped by their voltage and filters. Only those of one beam share their pulses."""
-        groups: dict[Hashable, list[Setting]] = {}
-        for window in self.windows:
-            groups.setdefault((self.scanner or Scanner()).beam(window), []).append(window)
+    def beams(self) -> list[list[int]]:
+        """The numbers of the `windows`, grouped by voltage and filters. Only those of one beam share their pulses."""
+        groups: dict[Hashable, list[int]] = {}
+        for number, window in enumerate(self.windows):
+            groups.setdefault((self.scanner or Scanner()).beam(window), []).append(number)
         return list(groups.values())
 
     def on_grid(self, energies: Array, shares: Array) -> Array:
@@ -58,11 +58,11 @@ class Setup:
         return np.asarray(binned / binned.sum(axis=-1, keepdims=True))
 
     def steps(self, plan: WindowPlan) -> Array:
-        """The transmission of the steps that `plan` uses."""
+        """Return the transmission of the steps that `plan` uses."""
         return self.transmission[plan.used(self.phantom.rays)]
 
     def matrix(self, plan: WindowPlan) -> Array:
-        """From a spectrum to the `readings` of a pixel whose open beam is 1."""
+        """Return the matrix from a spectrum to the `readings` of a pixel whose open beam is 1."""
         matrix = with_background(self.steps(plan), plan.background)
         return np.vstack([matrix, np.ones(self.energies.size)]) if self.measured_open_beam else matrix
 
@@ -71,7 +71,13 @@ class Setup:
 
 
 class Adapted(NamedTuple):
-    """Each window's convex problems, and what they took from the pixel as a whole."""
+    """Some pixels, ready for each window's convex problem.
+
+    Attributes:
+        counts, open_beam: corrected for the bench's errors.
+        priors: for each window, a row for each pixel; None where all have the plan's.
+        shifts: of each pixel's thresholds from the mean pixel's, in keV.
+    """
 
     counts: list[Array]
     open_beam: Array
@@ -102,7 +108,7 @@ class DetectorFitter:
     threads: int | None = None
 
     def __call__(self, counts: Array, open_beam: Array) -> tuple[dict[str, np.ndarray], dict[str, Array]]:
-        """What belongs to each window (windows × pixels), and what belongs to each pixel."""
+        """Return the results of each window (windows × pixels), and those of each whole pixel, by dataset."""
         with one_blas_thread():
             flags = np.array(
                 [each.flags(*window) for each, *window in zip(self.health, counts, open_beam, strict=True)]
@@ -125,7 +131,7 @@ class DetectorFitter:
         return self.setup.settings
 
     def corrected(self, counts: Array, open_beam: Array, healthy: Mask) -> tuple[list[Array], Array]:
-        """Each window's counts and open beam, as a bench without errors would give them."""
+        """Return each window's counts and open beam, as a bench without errors would give them."""
         if self.settings.automatic and not healthy.all():
             counts, open_beam = self._filled_in(counts, open_beam, healthy)
         if self.dead_time:
@@ -136,7 +142,7 @@ class DetectorFitter:
         return [each[:, plan.used(steps)] for each, plan in zip(windows, self.plans, strict=True)], open_beam
 
     def _filled_in(self, counts: Array, open_beam: Array, healthy: Mask) -> tuple[Array, Array]:
-        """A faulty window's pulses still cause dead time, so it gets the usual counts, at its pixel's level."""
+        """Give each faulty window the usual counts, at its pixel's level, since its pulses still cause dead time."""
         usual = np.array([each.usual for each in self.health])
         expected = usual[:, -1] @ healthy
         level = np.where(healthy, open_beam, 0.0).sum(axis=0) / np.where(expected > 0, expected, 1.0)
@@ -147,6 +153,7 @@ class DetectorFitter:
         return counts, open_beam
 
     def adapt(self, counts: Array, open_beam: Array, healthy: Mask) -> Adapted:
+        """Correct the counts, and fit what a pixel's windows share: its gain, and its thresholds if they are known."""
         windows, open_beam = self.corrected(counts, open_beam, healthy)
         usual = np.array([plan.open_beam for plan in self.plans])
         if self.model is None:
@@ -159,11 +166,12 @@ class DetectorFitter:
         return Adapted(windows, open_beam, [*spectra], self.model.gains(found, usual, healthy), found.kev)
 
     def fit_window(self, window: int, adapted: Adapted, flags: Flags) -> dict[str, np.ndarray]:
+        """Solve one window's problem for each pixel, and flag those that it fits far worse than is usual."""
         setup, plan, counts = self.setup, self.plans[window], adapted.counts[window]
         # The paper's problems are solved for any counts that pose one.
         skipped = flags if self.settings.automatic else np.where(flags < Flag.IGNORES_THE_WEDGE, flags, 0)
         fitter = PixelFitter(
-            setup.steps(plan), setup.energies, plan, self.settings, self.threads, self.health[window].few
+            setup.steps(plan), setup.energies, plan, self.settings, self.threads, self.health[window].variance_floor
         )
         fits = fitter(counts, adapted.open_beam[window], skipped, adapted.priors[window])
         fits["flags"] = np.where(flags == Flag.OK, fits["flags"], flags)

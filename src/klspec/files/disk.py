@@ -19,7 +19,7 @@ _HELD: ContextVar[tuple[set[Path], ExitStack]] = ContextVar("held")
 
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """Errors inside say which file they are about."""
+    """Put the path before the message of any error inside the block, and turn an OSError into an InputError."""
     try:
         yield
     except InputError as error:
@@ -39,7 +39,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 @contextmanager
 def protecting(inputs: Iterable[Path]) -> Iterator[None]:
-    """Inside, these files are not replaced under any name, whatever `overwrite` says."""
+    """Inside the block, refuse to replace these files under any name, whatever `overwrite` says."""
     token = _INPUTS.set((*_INPUTS.get(), *inputs))
     try:
         yield
@@ -63,7 +63,10 @@ def refuse_to_replace(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def writing(*paths: PathLike) -> Iterator[None]:
-    """Inside, no other run can write these outputs, nor those that are added by `reserve`. Every writer starts here."""
+    """Lock these outputs, and any that `reserve` adds, against other runs until the block ends.
+
+    Every writer starts here. Blocks may be nested: what an outer one holds is not locked again.
+    """
     outer = _HELD.get(None)
     with ExitStack() as stack:
         token = _HELD.set((set(outer[0]) if outer else set(), stack))
@@ -83,6 +86,7 @@ def reserve(*paths: Path, overwrite: bool) -> None:
 
 
 def _hold(path: Path) -> None:
+    """Lock `path` until the enclosing `writing` ends."""
     held, stack = _HELD.get()
     with naming(path):
         # A link is held under its own name and under its target's.
@@ -93,12 +97,12 @@ def _hold(path: Path) -> None:
 
 
 def located(path: Path) -> Path:
-    """`path` with its folder resolved."""
+    """Return `path` with the links in its folder resolved. A link that is the file itself stays."""
     return Path(os.path.realpath(path)) if path.name in ("", "..") else Path(os.path.realpath(path.parent), path.name)
 
 
 def staged(path: Path, files: Mapping[str, str | bytes]) -> Path:
-    """Write files, by their relative names, into the scratch of an output that is held. Return their folder."""
+    """Write files, by their relative names, into the scratch folder of a locked output. Return where they are."""
     folder = locks.scratch_folder(path) / "new"
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():

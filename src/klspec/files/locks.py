@@ -1,4 +1,4 @@
-"""One run at a time at each output, and what a killed run leaves there.
+"""Locking an output against other runs, and cleaning up after a run that was killed.
 
 An output NAME has a lock file, `.NAME.klspec-lock`, and a scratch folder, `.NAME.klspec-scratch`. The operating system
 holds the lock, so it ends with the process. Whoever takes it next tidies up.
@@ -25,7 +25,7 @@ _LONGEST_NAME = 200
 
 @contextmanager
 def lock(path: Path) -> Iterator[None]:
-    """Hold `path`, whose folder is resolved, or refuse at once if another run does. Nothing of the lock stays."""
+    """Lock `path`, or refuse at once if another run has it. Its folder must have no links. No lock file is left."""
     from filelock import FileLock, Timeout
 
     inside = path.is_dir() and (path == path.parent or not os.access(path.parent, os.W_OK))
@@ -51,12 +51,15 @@ def lock(path: Path) -> Iterator[None]:
 
 
 def scratch_folder(path: Path) -> Path:
-    """The folder from which a rename to `path`, or into it if it is a folder, is atomic. Only its holder may use it."""
+    """Return the folder in which new files for `path` are prepared. Only the holder of its lock may use it.
+
+    It is on the same file system as `path`, so that renaming a file from it is atomic.
+    """
     return (path if path.is_dir() else path.parent) / _hidden(path, _SCRATCH)
 
 
 def move_together(path: Path, moves: Mapping[Path, Path], obsolete: Sequence[Path] = ()) -> None:
-    """Rename finished files, each key to its value, and remove the `obsolete` ones. `path` is the output held.
+    """Rename finished files, each key to its value, and remove the `obsolete` ones. `path` is the locked output.
 
     No system renames several files at once. So the list is written down first, and `tidy` completes it after a kill.
     """
@@ -93,7 +96,7 @@ def write_through(path: Path, content: bytes) -> None:
 
 @contextmanager
 def temporary_folder() -> Iterator[Path]:
-    """A private folder in the system's temporary one. Those of killed runs are removed first."""
+    """Yield a private folder in the system's temporary one. Those of killed runs are removed first."""
     root = Path(tempfile.gettempdir())
     for file in root.glob(f".{_TEMPORARY}*{_LOCK}"):
         with suppress(InputError, OSError):  # its run is alive
@@ -107,6 +110,8 @@ def temporary_folder() -> Iterator[Path]:
 
 
 def _complete(journal: Path, root: Path) -> None:
+    """Carry out the renames in a journal, whose names are relative to `root`. Doing so twice does no harm."""
+
     def within(name: str) -> Path:
         if Path(name).anchor or ".." in Path(name).parts:
             raise ValueError(name)
@@ -138,7 +143,10 @@ def _hidden(path: Path, ending: str) -> str:
 
 
 def _remove_lock_file(file: Path) -> None:
-    """While it is still held: filelock drops a lock that it gets on a removed file. On Windows it removes the file."""
+    """Remove a lock file while it is still held.
+
+    That is safe, since filelock drops a lock that it gets on a removed file. On Windows, filelock removes it itself.
+    """
     with suppress(OSError):
         file.unlink()
 

@@ -1,4 +1,4 @@
-"""Strict bounds in a picture: what the data leave open of a spectrum, and very unlike spectra that fit them."""
+"""A picture of strict bounds, with very different spectra that all fit the data."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from klspec.report.plots import BLUE, ENERGY, GREEN, ORANGE, RED, SHARE, Picture
 
 
 def bounds_picture(problem: Problem, cuts: Array, lower: Array, upper: Array, extremes: Mapping[str, Array]) -> Picture:
-    """`lower` and `upper` bound the share below each energy in `cuts`. `extremes` are spectra that fit, by label."""
+    """Draw the bounds on the cumulative spectrum, and some spectra that fit.
+
+    `lower` and `upper` bound the share of the signal below each energy in `cuts`. `extremes` are the spectra, by label.
+    """
     energies = problem.require_energies("the picture")
     places = np.concatenate([energies[:1], cuts, energies[-1:]])
     # A cumulative share never falls, so between two cuts it is above the left one's lower bound and below the right's.

@@ -14,6 +14,7 @@ _LONGEST_LABEL = 45
 
 
 def design_picture(plan: Plan, wedge: Phantom | None = None) -> Picture:
+    """Compare the plan with `wedge`, or else with the paper's wedge, at the same number of photons."""
     other = plan.forecast_of(wedge or paper_wedge())
     sides = (("The plan", plan.forecast, BLUE), ("Your wedge" if wedge else "The paper's wedge", other, ORANGE))
     error = "RMSE" if plan.behind is None else "error behind the object"

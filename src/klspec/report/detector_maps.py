@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import h5py
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +15,7 @@ _MOST_POINTS_A_SIDE, _MOST_MARKS = 400, 5000
 
 
 def detector_picture(file: h5py.File, window_axis: int | None, title: str) -> Picture:
+    """Draw a row of maps for each window of a file of spectra, and then the gain and the thresholds."""
     windows = 1 if window_axis is None else min(file["flags"].shape[window_axis], MOST_WINDOWS_DRAWN)
     thresholds = min(file["thresholds"].shape[-1], MOST_WINDOWS_DRAWN)
     across = 4 if thresholds >= 3 else 3  # of the gain and the thresholds
@@ -22,7 +25,7 @@ def detector_picture(file: h5py.File, window_axis: int | None, title: str) -> Pi
         # Fixed margins, since a constrained layout doubles the time to draw.
         figure.set_layout_engine(None)
         grid = figure.add_gridspec(
-            rows, 1, left=0.07, right=0.93, bottom=0.55 / height, top=1 - 0.7 / height, hspace=0.42
+            rows, 1, left=0.07, right=0.93, bottom=0.55 / height, top=1 - 0.8 / height, hspace=0.42
         )
         lines = [grid[row].subgridspec(1, 3 if row < windows else across, wspace=0.7) for row in range(rows)]
         panels = (figure.add_subplot(line[place]) for line in lines for place in range(line.ncols))
@@ -41,7 +44,7 @@ def detector_picture(file: h5py.File, window_axis: int | None, title: str) -> Pi
 
 
 def _as_image(values: np.ndarray) -> np.ndarray:
-    """Rows × columns; any further axes are stacked as rows."""
+    """Return the values as rows × columns; any further axes are stacked as rows."""
     values = np.atleast_1d(np.squeeze(values))
     return values.reshape(-1, values.shape[-1])
 
@@ -75,7 +78,8 @@ def _draw_flags(axes: Axes, flags: np.ndarray, prefix: str) -> None:
     rows, columns = flags.shape
     for flag, marker in zip(list(Flag)[1:], "xv+^soD*", strict=True):
         y, x = np.nonzero(flags == flag)
-        if step := -(-x.size // _MOST_MARKS):
+        if x.size:
+            step = math.ceil(x.size / _MOST_MARKS)
             axes.plot(x[::step], y[::step], marker, color=RED, markersize=4, label=f"{flag.reason} ({x.size:,})")
     axes.set(title=f"{prefix}{np.count_nonzero(flags):,} flagged", xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5))
     if rows == 1:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import base64
+import html
 import math
+import re
 from importlib import resources
 from typing import Any
 
@@ -61,7 +63,7 @@ def _render(template: str, **content: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    environment.filters |= {"rounded": _rounded, "sentence": lambda text: text[:1].upper() + text[1:]}
+    environment.filters |= {"rounded": _rounded, "sentence": _sentence, "options": _with_options_whole}
     environment.globals["worst_rays"] = _worst_rays
     return environment.get_template(template).render(version=VERSION, **content)
 
@@ -132,6 +134,16 @@ def _rounded(interval: Interval) -> str:
         return format(interval, ".4g")
     decimals = min(max(1 - math.floor(math.log10(width)), 0), 6)
     return format(interval, f".{decimals}f")
+
+
+def _sentence(text: str) -> str:
+    """Start the text with a capital, unless it starts with a symbol such as λ."""
+    return text[0].upper() + text[1:] if text[:1].isascii() and text else text
+
+
+def _with_options_whole(text: str) -> str:
+    """Escape the text, and set each --option as code, which a browser does not break at its hyphens."""
+    return re.sub(r"(?<![\w-])--[a-z][a-z-]*", r"<code>\g<0></code>", html.escape(text))
 
 
 def _embedded(picture: Picture) -> str:

@@ -30,7 +30,7 @@ class Picture(Figure):
     """A figure that shows itself in a notebook."""
 
     def png(self, dpi: int = 130) -> bytes:
-        """Straight from the canvas, since `savefig` draws a figure twice."""
+        """Return the figure as a PNG file's bytes. This is quicker than `savefig`, which draws a figure twice."""
         buffer, own_canvas, own_dpi = io.BytesIO(), self.canvas, self.dpi
         try:
             self.set_dpi(dpi)
@@ -48,6 +48,7 @@ class Picture(Figure):
 
 @contextmanager
 def canvas(width: float, height: float, title: str = "") -> Iterator[Picture]:
+    """Yield a new figure of this size in inches. What is drawn inside the block gets klspec's style."""
     with matplotlib.rc_context(STYLE):
         figure = Picture(figsize=(width, height), layout="constrained")
         if title:
@@ -57,7 +58,7 @@ def canvas(width: float, height: float, title: str = "") -> Iterator[Picture]:
 
 
 def draw_spectrum(axes: Axes, frame: pd.DataFrame) -> None:
-    """The `spectrum` column against the first, with the band and the prior if the frame has them."""
+    """Draw the `spectrum` column against the first, with the band and the prior if the frame has them."""
     x = frame.iloc[:, 0]
     if "lower" in frame:
         axes.fill_between(x, frame["lower"], frame["upper"], color=BLUE, alpha=0.25, linewidth=0, label="90% band")
@@ -69,9 +70,10 @@ def draw_spectrum(axes: Axes, frame: pd.DataFrame) -> None:
         axes.legend()
 
 
-def draw_fit(
+def _draw_fit(
     top: Axes, bottom: Axes, measured: Array, fitted: Array, sigma: Array | None, left_out: tuple[int, ...] = ()
 ) -> None:
+    """Draw each ray's measured and fitted transmission on `top`, and their relative difference on `bottom`."""
     rays = np.arange(1, measured.size + 1)
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4 if rays.size < 200 else 1}
     top.plot(rays, np.where(measured > 0, measured, np.nan), color="black", fillstyle="none", label="measured", **dots)
@@ -101,17 +103,24 @@ def draw_fit(
     bottom.locator_params(axis="x", integer=True)
 
 
-def draw_band(axes: Axes, frame: pd.DataFrame) -> None:
-    """Relative to the estimate, since beside the spectrum a narrow band is thinner than the line."""
-    spectrum = frame["spectrum"].where(frame["spectrum"] > 0.05 * frame["spectrum"].max())
-    lower, upper = (100 * (frame[name] / spectrum - 1) for name in ("lower", "upper"))
+def relative_band(spectrum: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return a band's edges in percent of the spectrum, with NaN where that is faint.
+
+    Drawn beside the spectrum itself, a narrow band would be thinner than the line.
+    """
+    bright = np.where(spectrum > 0.05 * spectrum.max(), spectrum, np.nan)
+    return 100 * (lower / bright - 1), 100 * (upper / bright - 1)
+
+
+def _draw_band(axes: Axes, frame: pd.DataFrame) -> None:
+    lower, upper = relative_band(*(frame[name].to_numpy() for name in ("spectrum", "lower", "upper")))
     axes.fill_between(frame.iloc[:, 0], lower, upper, color=BLUE, alpha=0.25, linewidth=0)
     axes.axhline(0, color=BLUE)
     axes.set(xlabel=ENERGY, ylabel="90% band (%)")
 
 
 def _fix_margins(figure: Picture) -> None:
-    """For one column of panels. A constrained layout would double the time to draw."""
+    """Set margins for one column of panels. A constrained layout would double the time to draw."""
     figure.set_layout_engine(None)
     figure.subplots_adjust(left=0.15, right=0.98, bottom=0.55 / figure.get_figheight(), top=0.98, hspace=0.22)
 
@@ -123,7 +132,7 @@ def spectrum_figure(frame: pd.DataFrame) -> Picture:
         panels = figure.subplot_mosaic("s;s;s;b" if banded else "s", sharex=True)
         draw_spectrum(panels["s"], frame)
         if banded:
-            draw_band(panels["b"], frame)
+            _draw_band(panels["b"], frame)
             panels["s"].set(xlabel="")
     return figure
 
@@ -132,22 +141,24 @@ def fit_figure(measured: Array, fitted: Array, sigma: Array | None, left_out: tu
     with canvas(6.4, 4.4) as figure:
         _fix_margins(figure)
         top, bottom = figure.subplots(2, sharex=True)
-        draw_fit(top, bottom, measured, fitted, sigma, left_out)
+        _draw_fit(top, bottom, measured, fitted, sigma, left_out)
     return figure
 
 
 def overview(
     frame: pd.DataFrame, measured: Array, fitted: Array, sigma: Array | None = None, title: str = ""
 ) -> Picture:
+    """Draw a spectrum on the left, and its fit to the rays on the right."""
     with canvas(10, 4.2, title) as figure:
         panels = figure.subplot_mosaic("sf;sr")
         panels["f"].sharex(panels["r"])
         draw_spectrum(panels["s"], frame)
-        draw_fit(panels["f"], panels["r"], measured, fitted, sigma)
+        _draw_fit(panels["f"], panels["r"], measured, fitted, sigma)
     return figure
 
 
 def trade_off_figure(path: pd.DataFrame, lam: float) -> Picture:
+    """Draw the misfit and the radius along a `klspec.path`, with the chosen λ marked."""
     with canvas(6.4, 2.8) as figure:
         labels = {"misfit": "Misfit to the data", "radius": "Divergence from the prior"}
         for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
@@ -160,6 +171,7 @@ def trade_off_figure(path: pd.DataFrame, lam: float) -> Picture:
 
 
 def spread_of_spectra(spectra: Array) -> Picture:
+    """Draw the median and the middle 90% of many spectra, given one to a row."""
     with canvas(6.4, 3.8) as figure:
         axes = figure.subplots()
         if spectra.size:

@@ -38,7 +38,7 @@ def estimate_figure(result: Estimate) -> Picture:
 
 
 def _shown(phantom: Phantom | None) -> list[int]:
-    """The materials that get a panel. With none, the residuals are drawn against attenuation."""
+    """Return the columns of the materials that get a panel. With none, the residuals are drawn against attenuation."""
     present = [] if phantom is None else np.flatnonzero(phantom.thicknesses.any(axis=0)).tolist()
     return present if len(present) <= _MOST_PANELS else []
 
@@ -62,7 +62,7 @@ def draw_against_attenuation(axes: Axes, fit: Fit, colour: tuple[float, float, f
 
 
 def add_key(panels: Sequence[Axes], side: Literal["left", "right"]) -> None:
-    """One legend for all panels, above the first."""
+    """Add one legend for all panels, above the first."""
     keys = {label: key for axes in panels for key, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     if keys:
         panels[0].legend(
@@ -79,7 +79,10 @@ def add_key(panels: Sequence[Axes], side: Literal["left", "right"]) -> None:
 
 
 def _draw_material(axes: Axes, residuals: _Residuals, phantom: Phantom, column: int) -> None:
-    """A series is the rays that differ in this material alone. Its colour is the thickness of the others."""
+    """Draw the residuals against one material's thickness.
+
+    A line joins the rays that differ in this material alone, and colour shows the thickness of the other materials.
+    """
     thickness, others = 10 * phantom.thicknesses[:, column], 10 * phantom.thicknesses
     others[:, column] = 0
     series = np.unique(others, axis=0, return_inverse=True)[1].ravel()
@@ -104,7 +107,13 @@ def _draw_material(axes: Axes, residuals: _Residuals, phantom: Phantom, column: 
 
 
 class _Residuals:
-    """In percent of the fitted signal, on a scale that neither wrong nor faint rays set."""
+    """A fit's residuals in percent of the fitted signal, on a scale that neither wrong nor faint rays set.
+
+    Attributes:
+        noise: two standard deviations, in percent.
+        limit: the end of the scale, to which `percent` is clipped.
+        plain: the rays that were used, have a signal and are within the scale.
+    """
 
     def __init__(self, fit: Fit) -> None:
         fitted = np.maximum(fit.fitted, 1e-30)
@@ -120,7 +129,7 @@ class _Residuals:
         self.percent = np.clip(percent, -self.limit, self.limit)
 
     def annotate(self, axes: Axes, x: Array, rays: Mask) -> None:
-        """The noise, and the rays that are not plain. One that is off the scale stands at its edge."""
+        """Draw the noise of these rays, and mark those that are not plain."""
         if rays.sum() <= _MOST_BARS:
             noise = np.minimum(self.noise[rays], 2 * self.limit)
             axes.vlines(x[rays], -noise, noise, color="0.86", linewidth=4, zorder=1, label="±2σ noise")

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
-from klspec.report.plots import ENERGY, Picture, canvas
+from klspec.report.plots import ENERGY, Picture, canvas, relative_band
 from klspec.report.residuals import add_key, draw_against_attenuation
 from klspec.report.style import COLOURS
 
@@ -67,12 +67,12 @@ def _draw_spectra(figure: FigureBase, named: Named) -> None:
         top.fill_between(energies, each.lower / widths, each.upper / widths, color=colour, alpha=0.25, linewidth=0)
         top.plot(energies, each.prior / widths, color=colour, linestyle=":", linewidth=1)
         top.plot(energies, each.spectrum / widths, color=colour)
-        bright = np.where(each.spectrum > 0.05 * each.spectrum.max(), each.spectrum, np.nan)
-        lower, upper = (100 * (edge / bright - 1) for edge in (each.lower, each.upper))
+        lower, upper = relative_band(each.spectrum, each.lower, each.upper)
         bottom.fill_between(energies, lower, upper, color=colour, alpha=0.25, linewidth=0)
     top.set(ylabel="Share of the signal per keV", ylim=(0, None))
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.set(xlabel=ENERGY, ylabel="90% band (%)")
+    figure.align_ylabels()
     keys = [*(Line2D([], [], color=colour) for _, colour in styles), Line2D([], [], color="0.3", linestyle=":")]
     labels = [*(label for label, _ in styles), "priors"]
     columns = 3 if max(map(len, labels)) < _LONGEST_LABEL / 2 else 2
@@ -87,4 +87,5 @@ def _draw_residuals(figure: FigureBase, named: Named) -> None:
         draw_against_attenuation(axes, each.fit, colour)
         axes.set_title(label, loc="left", parse_math=False)
         axes.label_outer()
+    figure.align_ylabels(panels)
     add_key(list(panels), "right")

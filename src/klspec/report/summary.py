@@ -64,7 +64,8 @@ def detector_rows(report: DetectorReport, verbose: bool = False) -> Rows:
 def bench_findings(named: Named) -> list[str]:
     """Return each finding once, with the series in which it was made unless all have it."""
     found_in: dict[str, list[str]] = {}
-    for name, each in named:
+    with_errors = [(name, each) for name, each in named if each.bench.terms]
+    for name, each in with_errors or named:
         for sentence in each.bench_in_words():
             found_in.setdefault(sentence, []).append(name)
     return [

@@ -48,7 +48,10 @@ def bench_record(bench: BenchFit) -> dict[str, Any]:
 def bench_from(
     record: dict[str, Any], draws: Array, bins: int, phantom: Phantom | None, own: Sequence[Effect] = ()
 ) -> BenchFit:
-    """`draws` has a column for each name in the record's "drawn". `own` are the user's effects that are at hand."""
+    """Rebuild the bench's errors from their record.
+
+    `draws` has a column for each name in the record's "drawn". `own` are the effects that the user handed in.
+    """
     effects = effects_from(record["effects"], own) if "effects" in record else EFFECTS
     terms = tuple(
         Finding(
@@ -87,7 +90,7 @@ def effects_record(effects: Effects) -> list[dict[str, Any]]:
 
 
 def effects_from(records: Sequence[dict[str, Any]], own: Sequence[Effect]) -> Effects:
-    """The effects in their stored order. A file never names code to import, so a user's must be handed in."""
+    """Return the effects in their stored order. A file never names code to import, so a user's must be handed in."""
     at_hand = {effect.name: effect for effect in own_effects(with_own(own))}
     effects = {}
     for record in records:
@@ -97,14 +100,14 @@ def effects_from(records: Sequence[dict[str, Any]], own: Sequence[Effect]) -> Ef
 
 
 def _from_format_2(bench: BenchFit, phantom: Phantom | None, count: int) -> BenchFit:
-    """Format 2 has no draws for a dark error that was found as a negative background, nor for the wedge's materials."""
+    """Add the draws that format 2 lacks: of a dark error found as a negative background, and of the materials."""
     sizes, draws = dict(bench.sizes), dict(bench.draws)
     if Dark.name in sizes:
         draws.setdefault(Dark.name, np.zeros(count))  # they are among the background's
     layers = {} if phantom is None else labelled_layers(phantom.materials, phantom.thicknesses)
     for term in bench.terms:
         if bench.fitted and split_name(term.name)[1] in layers:
-            # How it goes with the spectrum was not stored, so these draws are independent, and err on the wide side.
+            # Its correlation with the spectrum was not stored. Independent draws make the intervals too wide.
             spread = (term.size.upper - term.size.lower) / 2 / ndtri(QUANTILES[1])
             sizes[term.name] = term.size.value
             draws[term.name] = np.random.default_rng(len(draws)).normal(term.size.value, spread, count)

@@ -52,7 +52,7 @@ def calibration_record(result: Calibration) -> dict[str, Any]:
 
 
 def shared_draws(result: Calibration) -> Array:
-    """A column for each name in the record's "drawn"."""
+    """Return the draws of the scanner's deviations: a column for each name in the record's "drawn"."""
     no_columns = np.empty((len(result.series[0].draws), 0))
     return np.column_stack([no_columns, *result.deviation_draws.values()])
 

@@ -71,19 +71,19 @@ def create(
 
 
 def described_record(scanner: Scanner | None, windows: Sequence[Setting]) -> dict[str, Any]:
-    """The part of the settings that tells how the scanner and its windows were described, if they were."""
+    """Return the record of how the user described the scanner and its windows. It is empty if they did not."""
     if scanner is None or not windows:
         return {}
     return {"scanner": scanner_record(scanner), "series": [setting_record(each) for each in windows]}
 
 
 def read_windows(file: h5py.File) -> list[tuple[Array, dict[str, Any]]]:
-    """Each window's prior, and the record of what was chosen for it."""
+    """Return each window's prior, and the record of what was chosen for it."""
     return list(zip(file["priors"][()], json.loads(file.attrs["windows"]), strict=True))
 
 
 def read_detector(file: h5py.File) -> dict[str, Any]:
-    """The record of what the windows share. Format 1 has none."""
+    """Return the record of what the windows share. Format 1 has none."""
     return dict(json.loads(file.attrs.get("detector", "{}")))
 
 
@@ -196,5 +196,6 @@ def _model(energies: Array, prior: Array, record: dict[str, Any]) -> FittedModel
 
 
 def _window_in(words: str) -> tuple[float, float] | None:
+    """Return the energies in keV of the window that a description names, as in "counting 25 to 40 keV"."""
     found = re.search(r"(?:^|counting )(?:above ([\d.]+)|([\d.]+) to ([\d.]+)) keV", words)
     return found and ((float(found[1]), math.inf) if found[1] else (float(found[2]), float(found[3])))

@@ -28,7 +28,7 @@ DRAWS = "draws.npy"
 
 
 def estimate_files(result: Estimate) -> dict[str, str | bytes]:
-    texts = frame_text(result.to_frame()), frame_text(fit_frame(result))
+    texts = frame_text(result.to_frame()), frame_text(_fit_frame(result))
     draws = np.column_stack([result.draws, *result.bench.draws.values()])
     return {**dict(zip(TABLES, texts, strict=True)), DRAWS: draws_bytes(draws)}
 
@@ -49,7 +49,7 @@ def _present(file: Path) -> Path:
     return file
 
 
-def fit_frame(result: Estimate) -> pd.DataFrame:
+def _fit_frame(result: Estimate) -> pd.DataFrame:
     fit, origin = result.fit, result.origin
     frame = pd.DataFrame({"row": origin.rows or [f"ray {ray}" for ray in range(fit.measured.size)]})
     if origin.phantom is not None:
@@ -98,13 +98,14 @@ def _diagnostics_from(record: dict[str, Any] | None) -> ChainDiagnostics | None:
 
 
 def estimate_from(path: Path, summary: dict[str, Any], effects: Sequence[Effect] = ()) -> Estimate:
+    """Rebuild an estimate from its `summary`, and from the tables and draws in the folder `path`."""
     # As text, because older versions of pandas round the last digit.
     spectrum, fit = (pd.read_csv(_present(path / name), dtype=str) for name in TABLES)
     names = ("energy_keV", "spectrum", "lower", "upper", "prior", "adapted_prior")
     energies, shares, lower, upper, prior, adapted = (checked_array(name, spectrum[name]) for name in names)
     draws = read_draws(path)
     knows_bench = summary["format_version"] >= 2
-    own = energies.size + 1
+    own = energies.size + 1  # the columns of the spectrum and the background; the bench's errors follow
     width = own + (len(summary["bench"]["drawn"]) if knows_bench else 0)
     if draws.shape[1:] != (width,) or abs(shares.sum() - 1) > 1e-6 or not np.isfinite(draws).all():
         raise ValueError("spectrum.csv and draws.npy do not match, or the spectrum does not sum to 1")

@@ -37,6 +37,7 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, Recursi
 
 
 def check_destination(folder: PathLike, overwrite: bool, names: Iterable[str] = _FILES) -> None:
+    """Refuse a folder in which these files cannot be written, or would replace what must be kept."""
     for file in stored_files(Path(folder)):  # a new result removes them all
         refuse_to_replace_input(file)
     for file in (Path(folder) / name for name in names):
@@ -50,7 +51,15 @@ def check_destination(folder: PathLike, overwrite: bool, names: Iterable[str] = 
 
 @activity("Writing the report")
 def save_result(result: Estimate | Calibration, folder: PathLike, *, overwrite: bool = False) -> None:
-    """Write the tables, the plot and the report. Files in the folder that are no result's are left alone."""
+    """Write a result to a folder: its tables, its summary, `plot.png` and `report.html`.
+
+    Either all the files are written or none is, and other files in the folder are left alone. `load_result` opens it.
+
+    Args:
+        result: what `estimate` or `estimate_series` returned.
+        folder: it is made if it does not exist.
+        overwrite: replace a result that is there already.
+    """
     from klspec.report.page import report_html
 
     with writing(folder):
@@ -82,7 +91,7 @@ def _summary_text(record: dict[str, Any]) -> str:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity, so it becomes the string "inf"."""
+    """Replace each infinity or NaN, which JSON cannot hold, by a string such as "inf"."""
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -98,22 +107,28 @@ def _check_that_it_opens(path: Path, effects: Sequence[Effect]) -> None:
 
 
 def stored_files(path: Path) -> list[Path]:
-    """The names that a result in this folder has. Any other file is the user's."""
+    """Return the files that a result in this folder may have. Any other file is the user's."""
     in_series = [folder / name for folder in _series_folders(path) for name in _OF_A_SERIES]
     return [path / name for name in _FILES] + in_series
 
 
 def _series_folders(path: Path) -> list[Path]:
-    """Only those that the summary lists."""
+    """Return the folders of the series that the summary lists."""
     with suppress(InputError, *_DAMAGE):
         return [path / series_folder(index) for index in range(len(_read_summary(path)["series"]))]
     return []
 
 
 def load_result(folder: PathLike, *, effects: Sequence[Effect] = ()) -> Estimate | Calibration:
-    """Open a folder that `klspec estimate` or `save_result` wrote. Its `.series` has an `Estimate` for each series.
+    """Open a result folder that `klspec estimate` or `save_result` wrote, in this version or an earlier one.
 
-    `effects` are those of your own with which it was fitted. Without them it opens, but cannot predict.
+    Args:
+        folder: the folder, which holds `summary.json`.
+        effects: your own `Effect`s, if the result was fitted with any. Without them it opens, but cannot predict.
+
+    Returns:
+        An `Estimate`, or a `Calibration` if several series were fitted together. The `.series` of either has an
+        `Estimate` for each series.
     """
     if Path(folder).is_dir() and was_interrupted(Path(folder).resolve()):
         with writing(folder):  # taking the lock completes a replacement that was killed

@@ -33,9 +33,10 @@ class PoolFit:
 
 
 def write_pool(file: h5py.File, fits: Sequence[PoolFit | None]) -> None:
-    """A model's spectrum, background and sizes are not written here: they are its window's prior and record.
+    """Write each window's posterior samples, and what else its model needs to give intervals.
 
-    There is no group, since programs read a released file by taking each of its entries for a dataset.
+    The model's spectrum, background and sizes are stored elsewhere, as the window's prior and record. No HDF5 group is
+    made, since programs written for earlier releases take each entry of the file for a dataset.
     """
     records: dict[int, dict[str, Any]] = {}
     for number, fit in enumerate(fits, 1):
@@ -59,7 +60,7 @@ def write_pool(file: h5py.File, fits: Sequence[PoolFit | None]) -> None:
 
 
 def read_pool(file: h5py.File, window: int, model: FittedModel, own: Sequence[Effect]) -> PoolFit | None:
-    """Complete the `model` of a window, counted from 0. None if the pool was not fitted, or the format is older."""
+    """Return a window's `model` with its posterior samples, or None if the file has none. `window` counts from 0."""
     number = window + 1
     if (record := json.loads(file.attrs.get("pool", "{}")).get(str(number))) is None:
         return None

@@ -61,9 +61,12 @@ def laying_out(
     fingerprint: str,
     unwritten: int | None = NOT_DONE,
 ) -> Iterator[h5py.File]:
-    """The partial file for `path`, with flags of this shape, to which the caller adds. It appears when all is there.
+    """Create the partial file for `path`, and yield it for the caller to add datasets. It appears when the block ends.
 
-    The flags start as `unwritten`. None leaves them zero, which takes no time.
+    Args:
+        shape: that of the dataset of flags.
+        reasons: what each flag means.
+        unwritten: the flags' first value. None leaves them zero, which takes no time.
     """
     with writing(path):
         scratch = staged(located(path), {}) / "layout"
@@ -79,6 +82,7 @@ def laying_out(
 
 
 def allocate(file: h5py.File, name: str, shape: tuple[int, ...], kind: str) -> None:
+    """Create a dataset of the NumPy type `kind`, and take all its space in the file now."""
     dataset = file.create_dataset(name, shape, kind)
     if dataset.size:  # writing the last entry allocates it all
         dataset[(-1,) * len(shape)] = 0
@@ -102,11 +106,12 @@ def resume(path: Path, fingerprint: str) -> GuardedFile:
 
 
 def waiting(file: h5py.File) -> list[int]:
-    """The numbers of the chunks that are not done."""
+    """Return the numbers of the chunks that are not done."""
     return [int(number) for number in np.flatnonzero(file["done"][()] == 0)]
 
 
 def write_block(file: h5py.File, block: tuple[slice, ...], fits: dict[str, np.ndarray]) -> None:
+    """Write each array into the same `block` of the dataset of its name."""
     shape = tuple(part.stop - part.start for part in block)
     for name, values in fits.items():
         if values.size:
