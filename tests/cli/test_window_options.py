@@ -41,13 +41,14 @@ def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
     steps = [[mm, 0] for mm in (0, 1, 2, 4, 8, 16, 30)] + [[0, mm] for mm in (10, 20, 40, 80, 150)] + [[4, 40], [8, 80]]
     Path("steps.csv").write_text("Al_mm,PMMA_mm,operator\n" + "".join(f"{a},{b},me\n" for a, b in steps))
 
+    beams = [Detector("CsI:0.6mm").detect(tube_spectrum(kvp, ["Al:2mm"])) for kvp in (80, 140)]
+
     def counts(millimetres):
         phantom, means = Phantom(["Al", "PMMA"], np.array(millimetres) / 10), []
-        for kvp, loss in ((80, 0.02), (140, 0.12)):
-            beam = Detector("CsI:0.6mm").detect(tube_spectrum(kvp, ["Al:2mm"]))
-            passed = phantom.matrix(beam.energies) @ beam.shares
-            means.append(1e7 * passed / (1 - loss + loss * passed))
-        return np.random.default_rng(0).poisson(np.transpose(means)[..., None] * np.ones(12))
+        for beam, load in zip(beams, (0.02, 0.12), strict=True):
+            true = np.outer(phantom.matrix(beam.energies) @ beam.shares, np.linspace(0.4, 1.6, 12))  # an uneven beam
+            means.append(1e7 * true / (1 + load * true))
+        return np.random.default_rng(0).poisson(np.stack(means, axis=1))
 
     np.save("wedge.npy", counts(steps))
     np.save("object.npy", counts([[5, 50]]))
@@ -55,6 +56,7 @@ def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
     assert "not used: 'operator'" in cli("calibrate", "wedge.npy", "--phantom", "steps.csv", *tube).out
     with h5py.File("spectra.h5") as file:
         losses = [window["scanner_terms"].get("dead-time", 0) for window in json.loads(file.attrs["windows"])]
+        assert np.ptp(file["mean_energy"][()], axis=1).max() < 0.6
     assert losses == pytest.approx([0.02, 0.12], abs=0.025)
     predict = ("predict", "spectra.h5", "steps.csv")
     assert cli(*predict, "--kvp", 140).out == cli(*predict, "--series", 2).out != cli(*predict, "--kvp", 80).out
@@ -65,5 +67,6 @@ def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
     assert photons.mean_energy == pytest.approx(tube_spectrum(140, ["Al:2mm"]).mean_energy, abs=0.5)
     cli("decompose", "spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out", "found.h5")
     with h5py.File("found.h5") as file:
-        found = file["thickness_cm"][()].reshape(-1, 2).mean(axis=0)
-    assert found == pytest.approx([0.5, 5], rel=0.03)
+        found = file["thickness_cm"][()].reshape(-1, 2)
+    assert found.mean(axis=0) == pytest.approx([0.5, 5], rel=0.03)
+    assert found == pytest.approx(np.tile([0.5, 5], (12, 1)), rel=0.08)

@@ -24,10 +24,11 @@ from klspec.detectors.sample import Sample
 from klspec.detectors.thresholds import Tabulated, ThresholdModel, responses, thresholds_of
 from klspec.detectors.whole_pixels import DetectorFitter, Setup
 from klspec.errors import InputError
+from klspec.files.results.detector_spectra import dead_time_from
 from klspec.files.results.pool_record import PoolFit
 from klspec.forms import penalised
 from klspec.inference.noise import estimate_noise
-from klspec.physics.effects.counting import DeadTime, live_share
+from klspec.physics.effects.counting import DeadTime, PixelDeadTime
 from klspec.physics.fitted import Draws
 from klspec.physics.pulses import rebinned_curves
 from klspec.problem import Problem, background_share
@@ -44,14 +45,15 @@ class Common:
     """What the windows share, as the file of spectra stores it.
 
     Attributes:
-        dead_time: τ, in 1/counts, on the sum of a pixel's windows. It is 0 if they have several beams: each window's
-            model then holds its own beam's loss, which is the mean pixel's.
+        dead_time: τ, in 1/counts, on the sum of a pixel's windows, if they all share one beam.
+        beam_dead_times: if they have several beams instead, the numbers of each beam's windows and its τ.
         deviations: of the mean pixel from the scanner as described.
         thresholds: the mean pixel's, and `spreads` their standard deviations among the pixels, in keV.
         dispersions: each window's variance over its mean count.
     """
 
     dead_time: float = 0.0
+    beam_dead_times: list[tuple[list[int], float]] = field(default_factory=list)
     deviations: dict[str, float] = field(default_factory=dict)
     thresholds: list[float] = field(default_factory=list)
     spreads: list[float] = field(default_factory=list)
@@ -114,8 +116,9 @@ class PixelPool:
             estimates = {window: pooled for window, (_, pooled) in enumerate(given) if pooled is not None}
             return Planned([plan for plan, _ in given], Common(), estimates)
         pooled, common, shared = self._pooled_together() if self.together else (*self._pooled_alone(), ())
+        dead_time = dead_time_from(common.record(), len(self.windows))
         plans = [
-            self._plan_from_pool(window, pooled[window], common.dead_time)
+            self._plan_from_pool(window, pooled[window], dead_time)
             if window in pooled
             else self._plan_without_pool(window)
             for window in self.windows
@@ -133,9 +136,8 @@ class PixelPool:
             model = ThresholdModel(
                 *self._threshold_inputs(plans, common), np.array(common.spreads), np.array(common.dispersions)
             )
-        return DetectorFitter(
-            self.setup, self.health, plans, common.dead_time, tuple(common.thresholds), model, threads
-        )
+        dead_time = dead_time_from(common.record(), len(self.windows))
+        return DetectorFitter(self.setup, self.health, plans, dead_time, tuple(common.thresholds), model, threads)
 
     def _usable_sample(self, window: int, count: int) -> Indices:
         usable = np.flatnonzero(self.usable[window])
@@ -187,16 +189,12 @@ class PixelPool:
         return replace(plan, warnings=found.warnings), found
 
     def _pooled_alone(self) -> tuple[dict[int, Estimate], Common]:
-        alive = [each.any() for each in self.usable]
-        estimates = {window: self._estimate(window) for window in self.windows if alive[window]}
-        # One window of several does not tell the summed rate, so there the mean pixel's loss stays among the factors.
-        lone = len(self.windows) == 1 and alive[0]
-        common = Common(self._dead_time(estimates[0]) if lone else 0.0)
-        if (
-            not lone
-            and len(self.setup.beams) < len(self.windows)
-            and any(each.bench.sizes.get(DeadTime.name) for each in estimates.values())
-        ):
+        estimates = {window: self._estimate(window) for window in self.windows if self.usable[window].any()}
+        if len(self.windows) in (1, len(self.setup.beams)):  # each window has a beam to itself
+            return estimates, self._with_dead_time(Common(), estimates, [[window] for window in self.windows])
+        # One window of several does not tell the summed rate, so the mean pixel's loss stays among the factors.
+        common = Common()
+        if any(each.bench.sizes.get(DeadTime.name) for each in estimates.values()):
             common.warnings.append(
                 "The windows were fitted alone, but dead time acts on their sum, so the spectra may be far off. "
                 "They are fitted together if --thresholds describes them, and some pixels are healthy in all."
@@ -215,20 +213,26 @@ class PixelPool:
         found = estimate_series(series, setup.scanner, background=settings.background, bench=settings.bench)
         deviations = {name: float(size) for name, size in found.deviations.items()}
         common = Common(
-            dead_time=self._dead_time(found.series[0]) if len(setup.beams) == 1 else 0.0,
             deviations=deviations,
             thresholds=[kev + deviations.get(f"threshold:{kev:g}", 0.0) for kev in thresholds_of(setup.windows)],
             findings=[str(each) for each in found.shared],
             warnings=list(found.scanner_warnings),
         )
-        return dict(enumerate(found.series)), common, found.shared
+        estimates = dict(enumerate(found.series))
+        return estimates, self._with_dead_time(common, estimates, setup.beams), found.shared
 
-    def _dead_time(self, pooled: Estimate) -> float:
-        """A pixel loses τ times its summed reading, and the pool loses the mean of that over its counts."""
-        summed = self.open_beam[:, self.usable[0]].sum(axis=0)
-        return float(pooled.bench.sizes.get(DeadTime.name, 0.0) * summed.sum() / (summed**2).sum())
+    def _with_dead_time(self, common: Common, estimates: dict[int, Estimate], beams: list[list[int]]) -> Common:
+        """Add each beam's τ. A pixel loses τ times its summed reading, and the pool the mean of that by its counts."""
+        taus = []
+        for beam in beams:
+            loss = estimates[beam[0]].bench.sizes.get(DeadTime.name, 0.0) if beam[0] in estimates else 0.0
+            summed = self.open_beam[beam][:, self.usable[beam[0]]].sum(axis=0)
+            taus.append(float(loss * summed.sum() / (summed**2).sum()) if loss else 0.0)
+        if len(beams) == 1:
+            return replace(common, dead_time=taus[0])
+        return replace(common, beam_dead_times=list(zip(beams, taus, strict=True)))
 
-    def _plan_from_pool(self, window: int, pooled: Estimate, dead_time: float) -> WindowPlan:
+    def _plan_from_pool(self, window: int, pooled: Estimate, dead_time: PixelDeadTime) -> WindowPlan:
         """Take the pool's spectrum as every pixel's prior, and the bench's errors as a factor on each step.
 
         Dead time is left out of those factors, since each pixel is corrected for it at its own rate.
@@ -236,7 +240,7 @@ class PixelPool:
         usable, spectrum = self.usable[window], self.setup.on_grid(pooled.energies, pooled.spectrum)
         readings = np.concatenate([self.counts[:, usable], self.open_beam[:, usable, None]], axis=-1)
         read = readings[window].mean(axis=0)
-        true = (readings[window] / live_share(readings, dead_time)).mean(axis=0) if dead_time else read
+        true = (readings[window] / dead_time.live_share(readings)[window]).mean(axis=0) if dead_time else read
         restored = np.divide(true, read, out=np.ones_like(read), where=read > 0)
         fitted = pooled.fit.fitted * restored[:-1] / restored[-1]
         exact = with_background(self.setup.transmission @ spectrum, pooled.background)

@@ -19,7 +19,7 @@ from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.physics import Effect, Setting, Spectrum
-from klspec.physics.effects.counting import DeadTime, lost_share
+from klspec.physics.effects.counting import DeadTime
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import Draws, FittedModel
 from klspec.physics.scanner import filter_masses
@@ -149,11 +149,12 @@ class DetectorResult:
         if not (weight := totals[window, 0]) > 0:
             raise InputError(f"{self._path}: every pixel is flagged in {self.settings[window]}")
         model = file.models[window]
+        means = totals[:, 2:] / np.maximum(totals[:, :1], 1e-300)
         return replace(
             model,
             spectrum=_normalised(totals[window, 2:]),
             sizes={**model.sizes, Background.name: totals[window, 1] / weight},
-            summed=_normalised(totals[:, 2:].sum(axis=0)) if file.dead_time else None,
+            summed=_summed(file, window, totals[:, 0], means) if file.dead_time else None,
         )
 
     def _pixel(self, file: DetectorSpectra, window: int, place: tuple[int, ...]) -> FittedModel:
@@ -174,8 +175,8 @@ class DetectorResult:
         sizes = {**pool.sizes, Background.name: float(block.background.ravel()[window])}
         model = replace(pool, spectrum=_normalised(spectra[window]), sizes=sizes, draws=None)
         if file.dead_time:
-            sizes = sizes | {DeadTime.name: float(lost_share(open_beam, file.dead_time))}
-            model = replace(model, sizes=sizes, summed=_normalised(open_beam @ spectra))
+            sizes = sizes | {DeadTime.name: float(file.dead_time.lost_share(open_beam)[window])}
+            model = replace(model, sizes=sizes, summed=_summed(file, window, open_beam, spectra))
         return replace(model, draws=self._draws(file, window, model, float(open_beam[window])))
 
     def _draws(self, file: DetectorSpectra, window: int, pixel: FittedModel, open_beam: float) -> Draws | None:
@@ -229,6 +230,11 @@ def _why_no_interval(file: DetectorSpectra) -> str:
     if file.settings.get("lam") is not None or file.settings.get("unimodal"):
         return f"{file.name} holds no interval: only the automatic calibration gives one"
     return f"{file.name} is of format {file.version}, which holds no interval; calibrate again for one"
+
+
+def _summed(file: DetectorSpectra, window: int, open_beam: Array, spectra: Array) -> Array:
+    """Return the spectrum on which a window's dead time acts, from each window's open beam and spectrum."""
+    return _normalised(file.dead_time.summed(open_beam[:, None], spectra)[window])
 
 
 def _normalised(shares: Array) -> Array:

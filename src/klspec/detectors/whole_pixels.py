@@ -15,7 +15,7 @@ from klspec.detectors.health import Health, far_worse
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
 from klspec.detectors.thresholds import FARTHEST_KEV, ThresholdModel
 from klspec.physics import Phantom, Spectrum
-from klspec.physics.effects.counting import LEAST_LIVE, as_counted, live_share
+from klspec.physics.effects.counting import LEAST_LIVE, PixelDeadTime
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.spectrum import bin_edges
 from klspec.solvers.newton.screening import Flag, Flags
@@ -95,14 +95,13 @@ class DetectorFitter:
     """Turns a chunk of counts (windows × pixels × steps) into what is stored. It is all that a remote worker needs.
 
     Attributes:
-        dead_time: τ, in 1/counts, on the sum of a pixel's windows.
         thresholds: the mean pixel's, in keV.
     """
 
     setup: Setup
     health: list[Health]
     plans: list[WindowPlan]
-    dead_time: float = 0.0
+    dead_time: PixelDeadTime
     thresholds: tuple[float, ...] = ()
     model: ThresholdModel | None = None
     threads: int | None = None
@@ -115,14 +114,14 @@ class DetectorFitter:
             )
             adapted = self.adapt(counts, open_beam, flags == Flag.OK)
         if self.dead_time:
-            overloaded = live_share(np.where(flags == Flag.OK, open_beam, 0.0), self.dead_time) <= LEAST_LIVE
+            overloaded = self.dead_time.live_share(np.where(flags == Flag.OK, open_beam, 0.0)) <= LEAST_LIVE
             flags[(flags == Flag.OK) & overloaded] = Flag.SATURATED
         fits = [self.fit_window(window, adapted, each) for window, each in enumerate(flags)]
         stored = {name: _stacked([each[name] for each in fits]) for name in fits[0] if name != "misfit"}
         astray = (np.abs(adapted.shifts) >= FARTHEST_KEV).any(axis=1)
         stored["flags"][(stored["flags"] == Flag.OK) & astray] = Flag.POOR_FIT
         if self.settings.automatic:
-            open_beam = as_counted(adapted.open_beam, self.dead_time)
+            open_beam = self.dead_time.as_counted(adapted.open_beam)
         thresholds = np.where(np.isnan(adapted.gain)[:, None], np.nan, adapted.shifts + self.thresholds)
         return stored | {"open_beam": open_beam}, {"gain": adapted.gain, "thresholds": thresholds}
 
@@ -135,8 +134,8 @@ class DetectorFitter:
         if self.settings.automatic and not healthy.all():
             counts, open_beam = self._filled_in(counts, open_beam, healthy)
         if self.dead_time:
-            counts = counts / live_share(counts, self.dead_time)
-            open_beam = open_beam / live_share(open_beam, self.dead_time)
+            counts = counts / self.dead_time.live_share(counts)
+            open_beam = open_beam / self.dead_time.live_share(open_beam)
         windows = [each / plan.factors if plan.factors else each for each, plan in zip(counts, self.plans, strict=True)]
         steps = self.setup.phantom.rays
         return [each[:, plan.used(steps)] for each, plan in zip(windows, self.plans, strict=True)], open_beam

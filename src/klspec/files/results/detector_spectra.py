@@ -18,6 +18,7 @@ from klspec.files.results.pool_record import PoolFit, read_pool, write_pool
 from klspec.files.results.resumable import allocate, laying_out, partial_path
 from klspec.files.results.scanner_record import scanner_from, scanner_record, setting_from, setting_record
 from klspec.physics import Effect, Material, Phantom, Scanner, Setting
+from klspec.physics.effects.counting import PixelDeadTime
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import FittedModel
 from klspec.solvers.newton.screening import Flag, Flags
@@ -87,6 +88,15 @@ def read_detector(file: h5py.File) -> dict[str, Any]:
     return dict(json.loads(file.attrs.get("detector", "{}")))
 
 
+def dead_time_from(detector: dict[str, Any], windows: int) -> PixelDeadTime:
+    """Return the dead time in the record of what the `windows` share: each beam's, or else one for them all."""
+    beams = detector.get("beam_dead_times") or [(range(windows), detector.get("dead_time", 0.0))]
+    dead_time = PixelDeadTime([([int(number) for number in numbers], float(tau)) for numbers, tau in beams])
+    if sorted(number for numbers, _ in dead_time.beams for number in numbers) != list(range(windows)):
+        raise ValueError("the beams do not match the windows")
+    return dead_time
+
+
 class Block(NamedTuple):
     """Some pixels of a detector, in the file's own axes. Format 1 has no `open_beam`."""
 
@@ -102,8 +112,7 @@ class DetectorSpectra:
     Attributes:
         window_axis: among the axes of `shape`, or None.
         models: each window's, for the mean pixel. Without a fit in `pool`, its spectrum is only the pixels' prior.
-        dead_time: τ, in 1/counts: a window reads true / (1 + τ Σ true), summed over the pixel's windows. Where it
-            is not 0, it stands for the term "dead-time", which is the mean pixel's loss.
+        dead_time: if there is any, it replaces the models' term "dead-time", which is the mean pixel's loss.
     """
 
     def __init__(self, path: PathLike, effects: Sequence[Effect] = ()) -> None:
@@ -141,7 +150,7 @@ class DetectorSpectra:
             self.pool = [read_pool(file, window, model, effects) for window, model in enumerate(plain)]
             self.models = [fit.model if fit else model for fit, model in zip(self.pool, plain, strict=True)]
             self.warnings: list[str] = read_detector(file).get("warnings", [])
-            self.dead_time = float(read_detector(file).get("dead_time", 0.0))
+            self.dead_time = dead_time_from(read_detector(file), len(plain))
             others = ["background", "open_beam"] if self.version > 1 else ["background"]
             whole = file["spectra"].shape == (*self.shape, self.energies.size)
             whole = whole and len(plain) == (1 if self.window_axis is None else self.shape[self.window_axis])

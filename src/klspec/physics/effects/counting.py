@@ -1,5 +1,10 @@
 """A counter that cannot keep up."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from klspec.base.arrays import Array
@@ -83,22 +88,51 @@ class DeadTime(Effect):
         return _counted(signal, amount * (rate - 1)) * (1 + amount * (rays.currents.open_beam - 1))
 
 
-# The same law in counts, whose first axis is a pixel's windows. The dead time τ is in 1/counts.
+@dataclass(frozen=True)
+class PixelDeadTime:
+    """The law of `DeadTime` in counts, so that each pixel loses pulses at its own rate.
 
+    A window reads true / (1 + τ Σ true), where the sum is over the windows of its beam. The first axis of every array
+    is a pixel's windows. An instance is false if nothing is lost.
 
-def as_counted(true: Array, dead_time: float) -> Array:
-    """Return the readings, true / (1 + τ Σ true)."""
-    return _counted(true, dead_time * true.sum(axis=0))
+    Attributes:
+        beams: for each beam, the numbers of its windows and its dead time τ, in 1/counts.
+    """
 
+    beams: Sequence[tuple[list[int], float]] = ()
 
-def lost_share(readings: Array, dead_time: float) -> Array:
-    """Return the share of the pulses that were lost, τ Σ readings. The open beam's is the size of `DeadTime`."""
-    return np.asarray(dead_time * readings.sum(axis=0))
+    def __bool__(self) -> bool:
+        return any(tau for _, tau in self.beams)
 
+    def at_exposure(self, exposure: float) -> PixelDeadTime:
+        """Return the dead time of frames that last `exposure` times as long."""
+        return PixelDeadTime([(windows, tau / exposure) for windows, tau in self.beams])
 
-def live_share(readings: Array, dead_time: float) -> Array:
-    """Return the share of the time for which the pixel was live. Dividing the readings by it inverts `as_counted`."""
-    return np.maximum(1 - lost_share(readings, dead_time), LEAST_LIVE)
+    def lost_share(self, readings: Array) -> Array:
+        """Return the share of each window's pulses that were lost. The open beam's is the size of `DeadTime`."""
+        lost = np.zeros(readings.shape)
+        for windows, tau in self.beams:
+            lost[windows] = tau * sum(readings[window] for window in windows)
+        return lost
+
+    def live_share(self, readings: Array) -> Array:
+        """Return the share of the time for which the pixel was live. Dividing the readings by it gives true counts."""
+        return np.maximum(1 - self.lost_share(readings), LEAST_LIVE)
+
+    def as_counted(self, true: Array) -> Array:
+        """Return what is read of these true counts."""
+        return _counted(true, self.lost_share(true))
+
+    def summed(self, open_beam: Array, values: Array) -> Array:
+        """Return, for each window, the mean of `values` over its beam's windows, weighted by their open beams.
+
+        Of the windows' spectra, that is the spectrum on which dead time acts. `open_beam` must broadcast to `values`.
+        """
+        means = values.astype(float)
+        for windows, _ in self.beams:
+            total = sum(open_beam[window] for window in windows)
+            means[windows] = sum(values[window] * (open_beam[window] / total) for window in windows)
+        return means
 
 
 def _counted(true: Array, load: Array) -> Array:

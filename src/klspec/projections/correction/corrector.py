@@ -25,8 +25,8 @@ class OwnSpectra(NamedTuple):
         spectra: windows × pixels × bins.
         background: windows × pixels, as a share of the open beam.
         calibrated: whether each pixel is sound in every window.
-        summed: pixels × bins, the spectrum of all windows together; None without dead time.
-        lost: the share of each pixel's open beam that dead time takes; None without dead time.
+        summed: like `spectra`, the spectrum of all the windows that share a window's beam; None without dead time.
+        lost: windows × pixels, the share of the open beam that dead time takes; None without dead time.
     """
 
     spectra: Array
@@ -79,13 +79,14 @@ class Corrector:
         return values.reshape(readings.shape), flags.reshape(readings.shape)
 
     def _own_curves(self, own: OwnSpectra) -> Curves:
-        lost = {} if own.lost is None else {DeadTime.name: own.lost}
-        return Curves.stacked(
-            [
-                inverse.of_pixels(spectra, own.summed, {Background.name: background} | lost)
-                for inverse, spectra, background in zip(self.inverses, own.spectra, own.background, strict=True)
-            ]
-        )
+        curves = []
+        for window, inverse in enumerate(self.inverses):
+            sizes = {Background.name: own.background[window]}
+            if own.lost is not None:
+                sizes[DeadTime.name] = own.lost[window]
+            summed = None if own.summed is None else own.summed[window]
+            curves.append(inverse.of_pixels(own.spectra[window], summed, sizes))
+        return Curves.stacked(curves)
 
     def _columns(self, curves: Curves, open_beam: Array, chunk: Chunk, own: OwnSpectra | None) -> _Columns:
         rows = np.arange(len(curves.floor))
@@ -96,7 +97,7 @@ class Corrector:
         # If several reasons apply, the last one is kept.
         flags = np.where(curves.rises[row], ReadingFlag.OK, ReadingFlag.PIXEL_FLAGGED)
         if own is not None and own.lost is not None:
-            flags = np.where((own.lost >= 1)[row % own.lost.size], ReadingFlag.SATURATED, flags)
+            flags = np.where((own.lost >= 1).ravel()[row], ReadingFlag.SATURATED, flags)
         flags = np.where(open_beam >= self.saturation, ReadingFlag.SATURATED, flags)
         flags = np.where(open_beam <= 0, ReadingFlag.NO_SIGNAL, flags)
         flags = np.where(np.isfinite(open_beam), flags, ReadingFlag.NOT_FINITE)

@@ -20,7 +20,6 @@ from klspec.files.disk import PathLike
 from klspec.files.results.detector_spectra import DetectorSpectra
 from klspec.files.scans.reader import Scan
 from klspec.physics import Effect, Setting
-from klspec.physics.effects.counting import lost_share
 from klspec.projections.calibrations import open_calibration, require_axes, require_shape, series_axis
 from klspec.projections.correction.corrector import OwnSpectra
 
@@ -69,8 +68,8 @@ class Source:
                     given = chunk.by_window(np.broadcast_to(open_beam, chunk.shape))
                     # Windows that the scan lacks are taken to have changed as much as the one that it has.
                     rates = given if self.chosen is None else rates * given / rates[self._used]
-                summed = np.einsum("wp,wpe->pe", rates / rates.sum(axis=0), spectra)
-                lost = lost_share(rates, self.pixels.dead_time)
+                summed = self.pixels.dead_time.summed(rates[..., None], spectra)[self._used]
+                lost = self.pixels.dead_time.lost_share(rates)[self._used]
         background = whole.by_window(block.background)
         return OwnSpectra(spectra[self._used], background[self._used], calibrated, summed, lost)
 

@@ -14,7 +14,7 @@ import numpy as np
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.errors import InputError
 from klspec.physics.effects.base import Stage
-from klspec.physics.effects.counting import DeadTime, lost_share
+from klspec.physics.effects.counting import DeadTime, PixelDeadTime
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import FittedModel
 from klspec.physics.forward import ForwardModel
@@ -56,10 +56,10 @@ class Readout:
 
     Args:
         models: one for each window. A pixel's own spectrum and background replace the model's.
-        dead_time: τ, in 1/counts. If it is not zero, each pixel loses the share that its own open beam implies.
+        dead_time: if there is any, each pixel loses the share that its own open beam implies.
     """
 
-    def __init__(self, bases: Sequence[Material], models: Sequence[FittedModel], dead_time: float = 0.0) -> None:
+    def __init__(self, bases: Sequence[Material], models: Sequence[FittedModel], dead_time: PixelDeadTime) -> None:
         self.bases, self.models, self.dead_time = tuple(bases), tuple(models), dead_time
         of_pixels = [Background.name, DeadTime.name] if dead_time else [Background.name]
         alike: dict[object, dict[int, FittedModel]] = {}
@@ -75,7 +75,7 @@ class Readout:
 
     def ideal(self) -> Readout:
         """Return the readout without any of the bench's errors."""
-        return Readout(self.bases, [FittedModel(each.energies, each.spectrum) for each in self.models])
+        return Readout(self.bases, [FittedModel(each.energies, each.spectrum) for each in self.models], PixelDeadTime())
 
     def mean_attenuation(self, spectra: Array) -> Array:
         """Return each basis' attenuation in each window (windows × bases), for one pixel's `spectra`."""
@@ -119,14 +119,14 @@ class Readout:
         return signals.T * pixels.open_beam
 
     def lost(self, open_beam: Array) -> Array:
-        """Return the share of each pixel's `open_beam` (pixels × windows) that its dead time takes."""
-        return lost_share(open_beam.T, self.dead_time)
+        """Return the largest share of each pixel's `open_beam` (pixels × windows) that dead time takes in a window."""
+        return np.asarray(self.dead_time.lost_share(open_beam.T).max(axis=0))
 
     def _own_sizes(self, pixels: Pixels, pixel: Indices) -> dict[str, Array]:
         """Return the sizes of the effects that differ from pixel to pixel, each as windows × rays."""
         sizes = {Background.name: pixels.background.T.take(pixel, axis=1)} if pixels.background.any() else {}
         if self.dead_time:
-            sizes[DeadTime.name] = np.broadcast_to(self.lost(pixels.open_beam)[pixel], (len(self.models), len(pixel)))
+            sizes[DeadTime.name] = self.dead_time.lost_share(pixels.open_beam.T).take(pixel, axis=1)
         return sizes
 
     def _signals(self, pixels: Pixels, thickness: Array, pixel: Indices) -> Array:
@@ -139,7 +139,7 @@ class Readout:
         if self.dead_time:
             open_beam = pixels.open_beam.T.take(pixel, axis=1)
             own = arriving[:, 0].reshape(len(self.models), steps, -1)
-            arriving[:, 1] = np.einsum("wsr,wr->sr", own, open_beam / open_beam.sum(axis=0)).ravel()
+            arriving[:, 1] = self.dead_time.summed(open_beam[:, None], own).reshape(len(self.models), -1)
         sizes = self._own_sizes(pixels, np.tile(pixel, steps))
         signals = np.empty_like(arriving[:, 0])
         for group, forward in zip(self._groups, forwards, strict=True):

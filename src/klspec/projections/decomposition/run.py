@@ -121,7 +121,7 @@ def decompose(
         materials = calibrations.as_materials(bases, models)
         _check_bases(len(materials), len(models), spectra.name)
         calibrations.refuse_effects_between_rays(models, materials)
-        readout = Readout(materials, models, spectra.dead_time / exposure)
+        readout = Readout(materials, models, spectra.dead_time.at_exposure(exposure))
 
         settings = {"reference_keV": energies} | calibrations.settings_record(data, models, exposure, stated_density)
         work = FileDecomposition(files | data.files, chunks, readout, settings, threads)

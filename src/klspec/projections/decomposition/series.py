@@ -8,6 +8,7 @@ from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
 from klspec.files.results.detector_spectra import Block
 from klspec.files.scans.reader import Scan
+from klspec.physics.effects.counting import PixelDeadTime
 from klspec.physics.scanner import Setting, windows_overlap
 from klspec.projections.calibrations import series_axis
 
@@ -15,10 +16,10 @@ from klspec.projections.calibrations import series_axis
 class SeriesSpectra:
     """A result with the interface of `DetectorSpectra`. Its series are the scan's windows.
 
-    `dead_time` is zero because a result's models already hold the share of the open beam that dead time takes.
+    `dead_time` is empty because a result's models already hold the share of the open beam that dead time takes.
     """
 
-    dead_time = 0.0
+    dead_time = PixelDeadTime()
 
     def __init__(self, result: Estimate | Calibration, name: str, scan: Scan, window_axis: int | None) -> None:
         self.name, self.shape = name, scan.shape[1:]

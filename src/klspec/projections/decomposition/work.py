@@ -39,7 +39,7 @@ class FileDecomposition:
 
     def survey(self, fingerprint: Fingerprint, progress: Progress) -> None:
         bases = [each.record() for each in self.readout.bases]
-        fingerprint.add(self.settings, bases, self.readout.dead_time, self.scan.shape, str(self.scan.places[0]))
+        fingerprint.add(self.settings, bases, self.readout.dead_time.beams, self.scan.shape, str(self.scan.places[0]))
         for model in self.readout.models:
             fingerprint.add(model.energies, model.summed, {label: v.record() for label, v in model.materials.items()})
             if model.pulse_curves is not None:
