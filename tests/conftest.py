@@ -58,17 +58,27 @@ def cli(capsys, monkeypatch, tmp_path):
     return run
 
 
-_PLANS = []
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For tests that look at no picture and no page, which take longer to make than a small fit."""
+    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
+    monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
+    monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
+    monkeypatch.setattr("klspec.detectors.run.detector_picture", lambda *_: SimpleNamespace(png=lambda: b"a picture"))
+
+
+_PLANS = {}
 
 
 @pytest.fixture
 def one_plan(monkeypatch):
-    """For tests of files, which all calibrate one scan: its pooled estimate is made once."""
+    """For tests that calibrate one scan many times: its pooled estimate is made once."""
     from klspec.detectors.pooling import PixelPool
 
     def plan(pool, real=PixelPool.plan):
-        if not _PLANS:
-            _PLANS.append(real(pool))
-        return _PLANS[0]
+        key = pool.counts.tobytes(), pool.setup.priors[0].tobytes(), str(pool.setup.settings)
+        if key not in _PLANS:
+            _PLANS[key] = real(pool)
+        return _PLANS[key]
 
     monkeypatch.setattr(PixelPool, "plan", plan)

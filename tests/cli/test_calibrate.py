@@ -71,7 +71,7 @@ def test_the_automatic_fit_follows_the_pixels_and_is_reported(cli, monkeypatch):
     assert Path("spectra.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_unimodality_rule_for_each_pixel(calibrate):
+def test_the_unimodality_rule_for_each_pixel(calibrate, undrawn):
     printed = calibrate("scan.npy", "--rule", "unimodal", "--bench", "scatter=off", "--verbose").out
     assert "smallest λ" in printed and "PMMA at 1.19" in printed
     file, (bins, _) = stored(), continuum_bins(spectrum(), ENERGIES)
@@ -79,7 +79,7 @@ def test_the_unimodality_rule_for_each_pixel(calibrate):
     assert np.unique(file["lam"]).size > 1
 
 
-def test_every_container_gives_the_same_spectra(calibrate):
+def test_every_container_gives_the_same_spectra(calibrate, one_plan, undrawn):
     with h5py.File("scan.h5", "w") as file:
         file.create_dataset("entry/counts", data=COUNTS, compression="gzip")
     tifffile.imwrite("scan.tif", COUNTS)
@@ -93,7 +93,7 @@ def test_every_container_gives_the_same_spectra(calibrate):
     assert all(np.array_equal(each, results[0]) for each in results)
 
 
-def test_windows_take_their_own_priors(calibrate):
+def test_windows_take_their_own_priors(calibrate, undrawn):
     np.save("scan.npy", np.stack([COUNTS, COUNTS], axis=-1))
     calibrate("scan.npy", "--thresholds", "20,50", "--lam", 1e12)
     file = stored()
@@ -116,6 +116,16 @@ def test_a_killed_run_resumes_with_the_same_inputs_only(calibrate):
         Path(name).read_text(encoding="utf-8").split("<pre>")[0] for name in ("spectra.html", "plain.html")
     )
     assert resumed == plain
+
+
+def test_many_bad_pixels_earn_a_warning_and_none_good_still_gets_a_report(calibrate):
+    counts = COUNTS.copy()
+    counts[:, :3] = 0
+    np.save("scan.npy", counts)
+    assert "30% of the pixels are bad" in calibrate("scan.npy", "--lam", 300).out
+    np.save("scan.npy", 0 * counts)
+    assert "every pixel is flagged" in calibrate("scan.npy", "--force", status=1).err
+    assert "Do not use this result" in Path("spectra.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_windows_of_one_beam_do_not_give_its_photons():
         detector_photons(SimpleNamespace(scanner=None, settings=windows), Request())
 
 
-def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli):
+def test_two_voltages_each_have_their_own_dead_time_and_decompose(cli, undrawn):
     steps = [[mm, 0] for mm in (0, 1, 2, 4, 8, 16, 30)] + [[0, mm] for mm in (10, 20, 40, 80, 150)] + [[4, 40], [8, 80]]
     Path("steps.csv").write_text("Al_mm,PMMA_mm,operator\n" + "".join(f"{a},{b},me\n" for a, b in steps))
 

@@ -22,22 +22,23 @@ from klspec.cli import app
 from klspec.files.disk import writing
 from klspec.files.locks import lock
 from klspec.physics import material
-from support import ENERGIES, EXAMPLE, EXAMPLE_PRIOR, simulated_scan, spectrum, write_steps
+from support import ENERGIES, EXAMPLE, EXAMPLE_PRIOR, ROOT, simulated_scan, spectrum, write_steps
 
 PRIOR = (*EXAMPLE_PRIOR, "--bin-width", 4)
+FIT = ROOT / "tests" / "released" / "a03804f" / "automatic"
 QUICK = (*PRIOR, "--lam", 200)
 # The words, to which the output is added, and the files in the folder `to`: the output first.
 WRITERS = {
     "estimate": ((EXAMPLE, *QUICK, "--out"), ["result"]),
-    "predict": (("fit", EXAMPLE, "--out"), ["p.csv"]),
-    "hardening": (("fit", "--out"), ["h.csv"]),
-    "export": (("fit",), ["s.spk"]),
+    "predict": ((FIT, EXAMPLE, "--out"), ["p.csv"]),
+    "hardening": ((FIT, "--out"), ["h.csv"]),
+    "export": ((FIT,), ["s.spk"]),
     "compare": ((EXAMPLE, *QUICK, "--solver", "newton", "--out"), ["c.csv"]),
     "bounds": ((EXAMPLE, *EXAMPLE_PRIOR, "--bin-width", 8, "--misfit", 1e6, "--out"), ["b.csv", "b.png"]),
     "design": (("stock.csv", *PRIOR, "--steps", 3, "--out"), ["d.csv", "d.png"]),
     "tabulate": (("rod.npy", "--paths", "Al=paths.npy", "--open-beam", 1e5, "--out"), ["t.csv", "t.png"]),
     "calibrate": (("scan.npy", "--phantom", "steps.csv", *QUICK, "--threads", 1, "--out"), ["s.h5", "s.png", "s.html"]),
-    "correct": (("fit", "rod.npy", "--open-beam", 1e5, "--out"), ["c.npy", "c.npy.flags.h5"]),
+    "correct": ((FIT, "rod.npy", "--open-beam", 1e5, "--out"), ["c.npy", "c.npy.flags.h5"]),
     "decompose": (("spectra.h5", "object.npy", "--basis", "Al", "--basis", "PMMA", "--out"), ["t.h5", "t.png"]),
     "reproduce": (("agreement", "--out"), ["reports"]),
 }
@@ -51,17 +52,12 @@ def test_no_command_is_left_out():
 
 
 @pytest.fixture
-def inputs(cli, monkeypatch, command, one_plan):
+def inputs(cli, monkeypatch, command, one_plan, undrawn):
     def report(study):
         study.page("agreement", "A page.")
         return "A finding."
 
-    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
-    monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
-    monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
     monkeypatch.setattr("klspec.experiments.harness.runner.import_module", lambda _: SimpleNamespace(run=report))
-    if "fit" in WRITERS[command][0]:
-        cli("estimate", EXAMPLE, *QUICK, "--out", "fit")
     Path("stock.csv").write_text("material,thickness_mm,count\nAl,4,2\n")
     write_steps("steps.csv")
     np.save("scan.npy", simulated_scan((48,))[0])

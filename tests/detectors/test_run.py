@@ -30,7 +30,7 @@ def midway(action):
     return progress
 
 
-def test_threaded_resumed_and_cluster_runs_equal_a_plain_one(tmp_path):
+def test_threaded_resumed_and_cluster_runs_equal_a_plain_one(tmp_path, one_plan, undrawn):
     write_scan(tmp_path / "scan.h5", 1000, seed=0)
 
     def run(name, **options):

@@ -21,7 +21,7 @@ def scan(photons=2e4, steps=slice(None), dead_time=0.0):
 
 
 @pytest.fixture
-def calibrate(cli):
+def calibrate(cli, undrawn):
     def run(counts, *options, steps=slice(None), status=0):
         np.savetxt("wedge.csv", COPPER_MM[steps], header="Cu_mm", comments="")
         np.save("counts.npy", counts)
@@ -33,7 +33,7 @@ def calibrate(cli):
     return run
 
 
-def test_each_pixel_gets_its_thresholds_and_gain_under_dead_time():
+def test_each_pixel_gets_its_thresholds_and_gain_under_dead_time(undrawn):
     truth, rng = Truth.of(None), np.random.default_rng(0)
     thresholds, gains = rng.normal(THRESHOLDS, 1.5, (150, 3)), rng.normal(1, 0.1, 150)
     mean = truth.readings(paper_wedge(), 1e6, thresholds, gains)

@@ -29,11 +29,8 @@ CALIBRATE = ("calibrate", "scan.npy", "--phantom", "steps.csv", *QUICK, "--threa
 
 
 @pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
+def _in_an_empty_folder(tmp_path, monkeypatch, undrawn):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
-    monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
-    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
 
 
 @pytest.fixture

@@ -16,7 +16,11 @@ from klspec.detectors.pooling import Planned
 from klspec.files.scans.reader import Scan
 from klspec.physics import Material, Setting
 from klspec.report.detector import DetectorReport, WindowReport
+from klspec.report.summary import said_once
 from klspec.solvers.newton.screening import Flag
+
+# The ceiling of 64-bit integers is no news.
+_NEVER_REACHED = 2.0**53
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,7 @@ def detector_report(
     file: h5py.File, scan: ChunkedScan, settings: PixelSettings, planned: Planned, description: Description
 ) -> DetectorReport:
     windows = [_window(file, scan, planned, description, window) for window in range(scan.windows)]
-    warnings = list(planned.common.warnings)
-    for window, plan in zip(windows, planned.plans, strict=True):
-        warnings += [f"{window.name}: {each}" if len(windows) > 1 else each for each in plan.warnings]
+    warnings = said_once([(window.name, plan.warnings) for window, plan in zip(windows, planned.plans, strict=True)])
     return DetectorReport(
         origin=description.origin,
         windows=windows,
@@ -43,7 +45,7 @@ def detector_report(
         thresholds_fitted=bool(planned.common.spreads),
         materials=list(dict.fromkeys(description.materials)),
         settings=_settings_in_words(scan, settings, planned, description),
-        fit_warnings=warnings,
+        fit_warnings=[*planned.common.warnings, *warnings],
     )
 
 
@@ -82,7 +84,7 @@ def _settings_in_words(
         ("Scan", f"shape {scan.scan.shape}, with the steps along axis 0 and {axis}"),
         ("Open beam", open_beam),
         ("Dark", "subtracted" if scan.scan.dark_subtracted else "not subtracted"),
-        *([("Saturation", f"at {settings.saturation:,.0f} counts")] if np.isfinite(settings.saturation) else []),
+        *([("Saturation", f"at {settings.saturation:,.0f} counts")] if settings.saturation < _NEVER_REACHED else []),
         *(("" if number else "Prior", prior) for number, prior in enumerate(description.priors) if prior),
         ("Method", f"automatic, then {problem}" if settings.automatic else problem),
     ]

@@ -56,6 +56,7 @@ def _draw_values(axes: Axes, values: np.ndarray, title: str, unit: str) -> None:
         shown = np.arange(0, columns, max(columns // _MOST_MARKS, 1))
         axes.plot(shown, values[0, shown], ".", color=BLUE, markersize=4 if columns < 500 else 1)
         axes.set(xlabel="Pixel", ylabel=unit)
+        axes.locator_params(axis="x", integer=True, nbins=5)
         return
     thinned = values[:: max(rows // _MOST_POINTS_A_SIDE, 1), :: max(columns // _MOST_POINTS_A_SIDE, 1)]
     low, high = np.nanquantile(thinned, [0.005, 0.995]) if np.isfinite(thinned).any() else (0, 1)
@@ -84,6 +85,7 @@ def _draw_flags(axes: Axes, flags: np.ndarray, prefix: str) -> None:
     axes.set(title=f"{prefix}{np.count_nonzero(flags):,} flagged", xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5))
     if rows == 1:
         axes.set(xlabel="Pixel", yticks=[])
+        axes.locator_params(axis="x", integer=True, nbins=5)
     else:
         _label_pixels(axes)
     if flags.any():

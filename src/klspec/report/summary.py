@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
@@ -62,15 +62,22 @@ def detector_rows(report: DetectorReport, verbose: bool = False) -> Rows:
 
 
 def bench_findings(named: Named) -> list[str]:
-    """Return each finding once, with the series in which it was made unless all have it."""
-    found_in: dict[str, list[str]] = {}
-    with_errors = [(name, each) for name, each in named if each.bench.terms]
-    for name, each in with_errors or named:
-        for sentence in each.bench_in_words():
-            found_in.setdefault(sentence, []).append(name)
+    """Return the errors of the bench that were found in any series, or else the sentence that there are none."""
+    any_found = any(each.bench.terms for _, each in named)
+    return said_once(
+        [(name, each.bench_in_words() if each.bench.terms or not any_found else []) for name, each in named]
+    )
+
+
+def said_once(named: Sequence[tuple[str, Sequence[str]]]) -> list[str]:
+    """Return each distinct sentence, after the names of the series that have it, unless all of them do."""
+    names_of: dict[str, list[str]] = {}
+    for name, sentences in named:
+        for sentence in sentences:
+            names_of.setdefault(sentence, []).append(name)
     return [
         sentence if len(names) == len(named) else f"{'; '.join(names)}: {sentence}"
-        for sentence, names in found_in.items()
+        for sentence, names in names_of.items()
     ]
 
 
