@@ -111,7 +111,7 @@ def calibrate(
 
     Bad pixels are found and flagged. After an interruption, run the same command again to resume.
     """
-    from klspec.calibration.result import Origin
+    from klspec.calibration.records import Origin
     from klspec.cli.scan_options import open_scans
     from klspec.cli.window_options import described_windows
     from klspec.detectors.pixel_fits import PixelSettings

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from klspec.base.interval import Interval
-from klspec.calibration.result import Origin
+from klspec.calibration.records import Origin
 from klspec.detectors.chunks import ChunkedScan
 from klspec.detectors.pixel_fits import PixelSettings
 from klspec.detectors.pooling import Planned

@@ -15,7 +15,7 @@ import numpy as np
 from klspec.base.arrays import Array, checked_count
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
-from klspec.calibration.result import Origin
+from klspec.calibration.records import Origin
 from klspec.detectors.chunks import Chunk, ChunkedScan
 from klspec.detectors.health import Ceilings
 from klspec.detectors.pixel_fits import PixelSettings, WindowPlan

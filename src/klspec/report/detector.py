@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.interval import Interval
-from klspec.calibration.result import Estimate, Origin
+from klspec.calibration.records import Origin
+from klspec.calibration.result import Estimate
 from klspec.calibration.shared import Shared
 from klspec.physics.materials import Material
 from klspec.solvers.newton.screening import Flag, Flags
