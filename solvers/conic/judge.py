@@ -104,7 +104,7 @@ def lam_of(form: Form, model: Model, unused: float) -> float:
         return single_lam(form)
     if model.bound is None:
         return 0.0 if unused > 0 else math.inf
-    multiplier = float(np.ravel(model.bound.dual_value)[0])
+    multiplier = model.unit * float(np.ravel(model.bound.dual_value)[0])
     limit = form.radius if isinstance(form, Constrained) else form.misfit
     # By complementary slackness, the smaller of slack and multiplier is zero. (6) takes both relative to the misfit.
     pressure = multiplier if isinstance(form, Constrained) else multiplier * max(limit, 1.0) ** 2

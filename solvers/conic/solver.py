@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import Any
 
 import cvxpy as cp
@@ -42,6 +42,7 @@ TOLERANCE = 1e-3
 
 # (7) is the best conditioned form, so its answer serves as the first centre when the prior does not.
 _RESTART = Lagrangian(30.0)
+_TRIAL_LAMS, _PASSES_PER_TRIAL = (1e2, 1e4, 1e6), 5
 
 
 def solve_conic(
@@ -159,20 +160,18 @@ def _maker(problem: Problem, form: Form | BestFit, extras: Extras, encoding: str
     return partial(build_about, problem, form, extras, encoding)
 
 
-def _magnified(make: Maker, factor: float = 1e3) -> Maker:
-    """Scale the objective up. With no divergence it is so flat that solvers would stop short."""
+def _rescaled(make: Maker, factor: float) -> Maker:
+    """Multiply the objective of the models by `factor`."""
 
-    def magnified(centre: Centre) -> Model:
+    def rescaled(centre: Centre) -> Model:
         model = make(centre)
         conic = cp.Problem(factor * model.problem.objective, model.problem.constraints)
         return replace(model, problem=conic, unit=model.unit / factor)
 
-    return magnified
+    return rescaled
 
 
-def _runs(
-    problem: Problem, form: Form | BestFit, solver: Backend, extras: Extras, encoding: str = "quadrature"
-) -> Iterator[Run]:
+def _runs(problem: Problem, form: Form, solver: Backend, extras: Extras, encoding: str) -> Iterator[Run]:
     """Yield passes until the caller accepts one: first from the prior, and then from the answer to (7)."""
     make = _maker(problem, form, extras, encoding)
     if encoding == "textbook":
@@ -184,10 +183,17 @@ def _runs(
     start = run_recentred(_maker(problem, _RESTART, extras), solver).answer
     if isinstance(form, Constrained):
         # A radius that is never reached only adds cones whose multipliers vanish, which troubles the solvers.
-        free = run_recentred(_magnified(_maker(problem, BestFit(), extras)), solver, start)
+        # Without it the objective is so flat that they stop short, unless it is scaled up.
+        free = run_recentred(_rescaled(_maker(problem, BestFit(), extras), 1e3), solver, start)
         if _well_inside(problem, form, extras, free):
             yield free
-    yield from passes(make, solver, start or Centre(problem.packed.prior))
+    start = start or Centre(problem.packed.prior)
+    yield from passes(make, solver, start)
+    if isinstance(form, Constrained):
+        # Solvers lose feasibility when the multipliers dwarf the variables. (7) is divided by its λ for that reason,
+        # but the λ of (5) is unknown, so several are tried.
+        for lam in _TRIAL_LAMS:
+            yield from islice(passes(_rescaled(make, 1 / lam), solver, start), _PASSES_PER_TRIAL)
 
 
 def _well_inside(problem: Problem, form: Form | BestFit, extras: Extras, run: Run) -> bool:

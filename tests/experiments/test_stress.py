@@ -37,8 +37,12 @@ def test_a_solver_that_drops_a_faint_constraint_is_caught(monkeypatch):
     assert any(trials.conic_trial(0, number)["verdict"] == trials.WRONG for number in numbers)
 
 
-def test_a_large_misfit_that_is_only_just_reached_keeps_its_lam():
-    assert trials.conic_trial(0, 399)["verdict"] == "right"
+@pytest.mark.parametrize("number", [78, 399], ids=["(5)", "(6)"])
+def test_a_bound_whose_lam_is_huge_is_solved_and_keeps_its_lam(number):
+    case = draw_case(np.random.default_rng([0, number, 1]), limits=2)
+    solution = klspec.solve(case.problem, case.form, "clarabel", constraints=case.limits)
+    assert 1e7 < solution.lam < 1e8
+    assert not trials.optimality_fault(case, solution, trials.CONIC_TOLERANCE)
 
 
 @pytest.mark.parametrize("number", range(6))
