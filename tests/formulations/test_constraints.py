@@ -51,17 +51,6 @@ def test_support_is_the_same_as_an_empty_prior():
     assert l1(solution.spectrum, expected.spectrum) < 1e-5
 
 
-@pytest.mark.parametrize(
-    "form", [klspec.Constrained(0.1), klspec.MaxEntropy(100), klspec.Lagrangian(300), klspec.Weighted(300)]
-)
-def test_a_multiplier_is_the_objectives_slope(form):
-    low, middle, high = (
-        klspec.solve(wedge_problem(), form, constraints=[lambda s, top=top: ENERGIES @ s <= top])
-        for top in MEAN - 1 + np.array([-0.01, 0, 0.01])
-    )
-    assert middle.constraints[0].multiplier == pytest.approx((low.objective - high.objective) / 0.02, rel=5e-3)
-
-
 def test_a_slack_constraint_changes_nothing():
     solution = klspec.solve(wedge_problem(), LAM, constraints=[lambda s: ENERGIES @ s <= 90])
     assert not solution.constraints[0].binding

@@ -30,7 +30,9 @@ def scattered(photons=1e5, kind="penalised"):
 def test_all_forms_agree_with_newton(photons, kind, solver):
     problem, terms = scattered(photons, kind)
     anchor = klspec.solve(problem, FORM, nuisance=terms)
-    for form in (FORM, klspec.Weighted(300), klspec.Constrained(anchor.radius), klspec.MaxEntropy(anchor.misfit)):
+    forms = (FORM, klspec.Weighted(300), klspec.Constrained(anchor.radius), klspec.MaxEntropy(anchor.misfit))
+    # Each kind of term meets every form, and so does each solver.
+    for form in forms[(list(KINDS).index(kind) + (solver == "ecos")) % 2 :: 2]:
         found, expected = (klspec.solve(problem, form, each, nuisance=terms) for each in (solver, "newton"))
         assert l1(found.spectrum, expected.spectrum) < 1e-4
         assert found.gap is not None

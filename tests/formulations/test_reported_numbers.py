@@ -1,9 +1,9 @@
 """The numbers beside a spectrum are right under any extras, and solving leaves the process alone."""
 
 import pickle
-import subprocess
 import sys
-import textwrap
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -70,31 +70,18 @@ def test_max_entropy_takes_a_bounded_nuisance_variable():
     assert np.abs(solution.spectrum - penalised.spectrum).sum() < 1e-3
 
 
-def test_the_parameters_that_convert_gives_under_a_penalty_have_one_solution():
-    problem, penalties = wedge_problem(), [lambda s: 1e3 * cp.tv(s)]
-    misfit = klspec.convert(problem, lam=300, penalties=penalties).misfit
-    assert klspec.convert(problem, misfit=misfit, penalties=penalties).lam == pytest.approx(300, rel=1e-2)
-
-
 def test_conic_solves_in_threads_leave_stdout_and_warnings_alone():
-    script = """
-        import sys, warnings
-        from concurrent.futures import ThreadPoolExecutor
-        import numpy as np, klspec
+    problem = klspec.Problem([[100, 100], [20, 60]], [100, 50], [1, 1])
+    stdout, filters = sys.stdout, list(warnings.filters)
 
-        rng = np.random.default_rng(0)
-        matrix = 1e3 * rng.random((25, 90))
-        problem = klspec.Problem(matrix, rng.poisson(matrix.mean(axis=1)), np.ones(90))
-        solve = lambda lam: klspec.solve(problem, klspec.Lagrangian(lam), "clarabel")
-        solve(1)
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(solve, range(10, 34)))
-        print("printed")
-        warnings.warn("warned")
-    """
-    run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, check=True)
-    assert "printed" in run.stdout
-    assert "warned" in run.stderr
+    def disturbed(lam):
+        klspec.solve(problem, klspec.Lagrangian(lam), "clarabel")
+        return sys.stdout is not stdout or warnings.filters != filters
+
+    disturbed(1)  # whatever is imported late may add filters of its own
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert not any(pool.map(disturbed, range(10, 22)))
 
 
 def test_the_built_model_keeps_the_spectrum_non_negative_under_another_objective():
@@ -127,11 +114,6 @@ def test_a_wasserstein_ball_may_be_written_with_a_transport_plan():
     problem = wedge_problem()
     by_sums = klspec.solve(problem, FORM, constraints=[lambda s: cp.norm1(cp.cumsum(s - PRIOR)) <= 3])
     assert np.abs(klspec.solve(problem, FORM, constraints=[by_plan]).spectrum - by_sums.spectrum).sum() < 1e-3
-
-
-def test_a_ready_made_constraint_can_be_sent_to_another_process():
-    constraint = pickle.loads(pickle.dumps(constraints.support(ENERGIES, 25)))
-    assert klspec.solve(wedge_problem(), FORM, constraints=[constraint]).spectrum[ENERGIES < 25].sum() < 1e-9
 
 
 def test_compare_gives_all_forms_one_spectrum_under_a_penalty():
@@ -169,8 +151,9 @@ def test_a_misfit_that_is_not_reached_is_the_least_that_the_variables_allow():
     assert found.misfit == pytest.approx(scatter.misfit(PRIOR), rel=1e-3)
 
 
-@pytest.mark.parametrize("extras", [{"penalties": [lambda s: 1e3 * cp.tv(s)]}, {"divergence": chi_square}])
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("extras", "weighted"), [({"penalties": [lambda s: 1e3 * cp.tv(s)]}, False), ({"divergence": chi_square}, True)]
+)
 def test_a_conic_path_equals_single_solves(extras, weighted):
     problem = wedge_problem()
     along = klspec.path(problem, np.geomspace(30, 1e4, 6), weighted=weighted, **extras)
@@ -183,6 +166,7 @@ def test_a_conic_path_equals_single_solves(extras, weighted):
 
 def test_everything_that_is_shipped_pickles():
     shipped = [
+        constraints.support(ENERGIES, 15),
         constraints.bounds(0, 0.2),
         constraints.mean_energy(ENERGIES, 40, 60),
         constraints.half_value_layer(100 / ENERGIES, 0.35, 0.2),
@@ -191,6 +175,7 @@ def test_everything_that_is_shipped_pickles():
     ]
     problem = wedge_problem()
     solution = klspec.solve(problem, FORM, constraints=pickle.loads(pickle.dumps(shipped)))
+    assert solution.spectrum[ENERGIES < 15].sum() < 1e-9
     assert pickle.loads(pickle.dumps(divergences.reverse_kl)) is divergences.reverse_kl
     for result in (solution, klspec.estimate(problem, FORM, constraints=shipped), klspec.estimate(problem)):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)

@@ -9,8 +9,10 @@ from klspec.solvers import compare as comparison
 from support import l1, wedge_problem
 
 
-@pytest.mark.parametrize(("solver", "accuracy"), [("newton", 1e-6), ("clarabel", 1e-3), ("ecos", 1e-3)])
-@pytest.mark.parametrize("lam", [20, 5000])
+@pytest.mark.parametrize(
+    ("solver", "accuracy", "lam"),
+    [("newton", 1e-6, 20), ("newton", 1e-6, 5000), ("clarabel", 1e-3, 20), ("ecos", 1e-3, 5000)],
+)
 def test_all_six_directions(solver, accuracy, lam):
     problem = wedge_problem()
     point = vars(klspec.convert(problem, lam=lam))

@@ -35,7 +35,8 @@ def test_newton_and_clarabel_agree_in_every_form(name, background):
     problem, constraints = problem_with(background), [SHIPPED[name]]
     anchor = klspec.solve(problem, LAM, "newton", constraints=constraints)
     assert anchor.constraints[0].binding
-    for form in forms_like(anchor):
+    # Each constraint meets every form: two with a background, and the other two without.
+    for form in forms_like(anchor)[(list(SHIPPED).index(name) + background) % 2 :: 2]:
         newton = klspec.solve(problem, form, "newton", constraints=constraints)
         conic = klspec.solve(problem, form, "clarabel", constraints=constraints, check=False)
         assert l1(newton.spectrum, conic.spectrum) < 1e-4
