@@ -64,7 +64,10 @@ class BenchTerms:
     ) -> None:
         require_problem(problem)
         self.problem, self.stated, self.own = problem, StatedBench.of(bench), nuisance
-        curves = checked_curves(pulse_curves, problem.prior.size)
+        try:
+            curves = checked_curves(pulse_curves, problem.prior.size)
+        except (TypeError, ValueError):
+            raise InputError("pulse_curves must be those of an estimate on the problem's bins") from None
         rays = replace(rays_of(problem), curves=None if curves is None else PulseCurves.of(curves))
         model = ForwardModel.of(self.stated.effects.values(), rays)
         self.stated.check(model)

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.arrays import Array, Indices
-from klspec.errors import InputError
 from klspec.physics.spectrum import bin_edges
 
 _POLYNOMIALS = 6
@@ -88,7 +87,7 @@ def checked_curves(stored: object, bins: int) -> Array | None:
         return None
     curves = np.array(stored, dtype=float)
     if curves.shape != (2 * _POLYNOMIALS, bins) or not np.isfinite(curves).all():
-        raise InputError("the pulse curves do not match the energies")
+        raise ValueError("the pulse curves do not match the energies")
     return curves
 
 
