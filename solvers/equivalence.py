@@ -102,7 +102,8 @@ def solve_matching(problem: Problem, form: Form, solver: str = "auto", **extras:
         return solve(problem, form, solver, **extras)
 
     # This raises if no spectrum fits so well.
-    unpenalised = solve(problem, form, solver, **extras | {"penalties": ()})
+    others = {name: extra for name, extra in extras.items() if name != "penalties"}
+    unpenalised = solve(problem, form, solver, **others)
 
     @cache
     def at(log_lam: float) -> Solution:
@@ -145,7 +146,7 @@ def _roots(excess: Callable[[float], float], grid: list[float]) -> tuple[list[fl
         reach = (nearest - _SEARCH_STEP, nearest + _SEARCH_STEP)
         nearest = minimize_scalar(lambda log_lam: sign * excess(log_lam), bounds=reach, options={"xatol": 1e-2}).x
         values[nearest] = excess(nearest)
-    roots = []
+    roots: list[float] = []
     for high, low in pairwise(sorted(values, reverse=True)):
         if (values[high] > 0) != (values[low] > 0):
             try:
