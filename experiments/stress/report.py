@@ -23,17 +23,17 @@ def run(study: Study) -> str:
     terms = _run(study, nuisance_trial, with_terms, "Nuisance terms")
     both = pd.concat([newton, conic, terms])
     study.table("stress", both[both["verdict"] != RIGHT])
-    study.page("stress", _page(both))
-    return f"""## Random problems
-
-{_outcome(newton)} by Newton. {_outcome(conic)} with extras, by the conic solvers.
-{_outcome(terms)} with nuisance terms. [Method and tables](stress.md)."""
+    question = "Does klspec ever return a wrong answer and say that it is optimal?"
+    answer = f"""Random simulated problems, many of them extreme, were solved and then judged by an independent check.
+An answer is *refused* if klspec raises an error in place of returning it. With the Newton solver,
+{_outcome(newton)}. With added constraints and penalties, solved through CVXPY, {_outcome(conic)}. With further unknowns
+beside the spectrum, {_outcome(terms)}."""
+    return study.report("stress", "Random problems", question, answer, "prior nuisance", [_details(both)])
 
 
 def _run(study: Study, trial: _Trial, count: int, label: str) -> pd.DataFrame:
     chunks = [range(first, count, _CHUNKS) for first in range(min(count, _CHUNKS))]
-    results = study.in_parallel(partial(_run_chunk, trial, study.seed), chunks, label)
-    return pd.DataFrame([row for rows in results for row in rows]).sort_values("number")
+    return study.rows(partial(_run_chunk, trial, study.seed), chunks, label).sort_values("number")
 
 
 def _run_chunk(trial: _Trial, seed: int, numbers: range) -> list[dict[str, object]]:
@@ -42,7 +42,7 @@ def _run_chunk(trial: _Trial, seed: int, numbers: range) -> list[dict[str, objec
 
 def _outcome(rows: pd.DataFrame) -> str:
     wrong, refused = (rows["verdict"] == WRONG).sum(), (rows["verdict"] == REFUSED).mean()
-    return f"**{wrong:,} wrong** and {refused:.2%} refused, of {len(rows):,} problems"
+    return f"**{wrong:,} of {len(rows):,} answers were wrong**, and {refused:.2%} were refused"
 
 
 def _tally(rows: pd.DataFrame, by: str) -> str:
@@ -55,11 +55,11 @@ def _tally(rows: pd.DataFrame, by: str) -> str:
     return markdown(pd.DataFrame(columns).reset_index())
 
 
-def _page(rows: pd.DataFrame) -> str:
+def _details(rows: pd.DataFrame) -> str:
     wrong = rows.loc[rows["verdict"] == WRONG, ["solver", "seed", "number", "extras", "check", "reason"]]
     listed = f"\n\nThe first wrong answers:\n\n{markdown(wrong.head(_MOST_LISTED))}" if len(wrong) else ""
     tables = "\n\n".join(_tally(rows, by) for by in ("extras", "check", "form", "fit", "background"))
-    return f"""# Random problems
+    return f"""## Method
 
 Each simulated problem has 6 to 48 bins, 3 to 25 rays and 1e2 to 1e8 photons a ray, behind up to three of
 {", ".join((*LIGHT, *HEAVY))}. Half have a background. The counts follow the model, or are off by 5% (badly fitting)
@@ -76,8 +76,9 @@ come with the answer are computed again from their definitions.
 may repeat or be zero. They are judged in the same way, and no other size may lower the misfit. One in
 {trials.CONIC_EVERY} goes to Clarabel, and the rest to Newton.
 
-**The conic solvers' problems** have a linear constraint and one more extra. Each is posed again in a way that must move
-the spectrum by less than {trials.CONIC_TOLERANCE:g} (L1), or has its multiplier set against the objective's slopes.
+**The conic solvers' problems** have a linear constraint and one more extra: a constraint, a penalty or the like.
+Each is posed again in an equivalent way, which must move the spectrum by less than {trials.CONIC_TOLERANCE:g} (L1).
+Or else its constraint's multiplier is compared with the slope of the optimal objective.
 Where both extras are linear, Clarabel alone is used, and the optimality conditions are checked too.
 
 Where the radius of (5) is not reached the optimum need not be unique, so spectra that differ are wrong only if
@@ -86,6 +87,8 @@ their objectives do.
 ## Results
 
 [Every problem that was wrong or refused](stress.csv) has its seed and number. To replay one, give them to
-`newton_trial`, `conic_trial` or `nuisance_trial` in `klspec.experiments.stress.trials`.{listed}
+`newton_trial`, `conic_trial` or `nuisance_trial` in `klspec.experiments.stress.trials`.
+The tables count the same problems in five ways: by their extras, by the check that judged them, by which of the paper's
+problems they pose, by how well the counts follow the model, and by whether they have a background.{listed}
 
 {tables}"""

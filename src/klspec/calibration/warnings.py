@@ -82,7 +82,7 @@ def _unfitted(inferred: SeriesPosterior, bench: BenchFit) -> str:
     exception = " but for what you stated" if bench.held else ""
     return (
         f"This method takes the bench for exact{exception}, and so bends the "
-        f"spectrum: {'; '.join(map(str, terms))}. State a tolerance for such errors, or use the automatic estimate."
+        f"spectrum: {'; '.join(map(str, terms))}. Use the automatic estimate, or give `estimate` their tolerances."
     )
 
 
