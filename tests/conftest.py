@@ -62,6 +62,8 @@ def cli(capsys, monkeypatch, tmp_path):
 def undrawn(monkeypatch):
     """For tests that look at no picture and no page, which take longer to make than a small fit."""
     monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
+    for result in ("Estimate", "Calibration"):
+        monkeypatch.setattr(f"klspec.{result}.plot", lambda _: SimpleNamespace(png=lambda: b"a picture"))
     monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
     monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
     monkeypatch.setattr("klspec.detectors.run.detector_picture", lambda *_: SimpleNamespace(png=lambda: b"a picture"))

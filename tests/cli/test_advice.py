@@ -31,9 +31,7 @@ CASES = [
 
 
 @pytest.fixture
-def followed(cli, monkeypatch):
-    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"")
-
+def followed(cli, undrawn):
     def follow(table, advice):
         options = shlex.split(advice)
         assert options[0] in cli("estimate", table, *ESTIMATE, status=1).err

@@ -32,7 +32,7 @@ def test_the_main_job(cli):
     assert "exists" in cli(*ESTIMATE, status=1).err
 
 
-def test_transmissions_give_the_estimate_that_counts_give(cli):
+def test_transmissions_give_the_estimate_that_counts_give(cli, undrawn):
     table = pd.read_csv(EXAMPLE, comment="#")
     table[["Al_mm", "PMMA_mm"]].assign(transmission=table["counts"] / 1e6).to_csv("ratios.csv", index=False)
     cli(*ESTIMATE)
@@ -44,7 +44,7 @@ def test_transmissions_give_the_estimate_that_counts_give(cli):
     ("options", "form"),
     [(("--lam", 300, "--solver", "ecos"), klspec.Lagrangian(300)), (("--radius", 0), klspec.Constrained(0))],
 )
-def test_a_parameter_gives_exactly_the_papers_problem(cli, options, form):
+def test_a_parameter_gives_exactly_the_papers_problem(cli, options, form, undrawn):
     Path("prior.txt").write_text("".join(f"{energy} {(120 - energy) * (energy - 14)}\n" for energy in range(15, 120)))
     cli("estimate", EXAMPLE, "--prior", "prior.txt", *options)
     expected = klspec.solve(klspec.read_table(EXAMPLE).problem(klspec.read_spectrum("prior.txt")), form)
@@ -88,7 +88,7 @@ def test_bad_input_gets_one_clear_line_and_writes_nothing(cli, arguments, messag
     assert not list(Path().iterdir())
 
 
-def test_the_geiger_table_is_read_as_it_is_and_warned_of(cli, samples):
+def test_the_geiger_table_is_read_as_it_is_and_warned_of(cli, samples, undrawn):
     table = samples / "measured" / "geiger_21kV.csv"
     signal = table.read_text(encoding="utf-8").splitlines()[0].split(",")[1]
     cli("estimate", table, "--signal", signal, "--kvp", 21, "--anode", "Mo")

@@ -31,7 +31,7 @@ def test_force_never_replaces_the_table(cli, command, out):
     refused(cli, "spectrum.csv", command, "link.csv", *QUICK, "--out", out)
 
 
-def test_a_result_that_is_read_is_kept_and_a_fine_bin_width_is_honoured(cli):
+def test_a_result_that_is_read_is_kept_and_a_fine_bin_width_is_honoured(cli, undrawn):
     cli("estimate", EXAMPLE, *QUICK, "--bin-width", 0.2)
     assert np.diff(klspec.load_result("result").energies) == pytest.approx(0.2)
     kept = "result/spectrum.csv"

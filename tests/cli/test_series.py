@@ -51,6 +51,7 @@ def folder(tmp_path_factory):
     for more in (["--out", "joint"], ["--out", "alone", "--where", "kvp=80"]):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="0"):
             patch.chdir(folder)
+            patch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
             patch.setattr(sys, "argv", ["klspec", "estimate", "table.csv", *STATED, *more])
             main()
     return folder
@@ -115,7 +116,7 @@ def test_the_tube_is_exported_without_the_response(run, result, words):
     assert errors[0] < errors[1] / 2
 
 
-def test_a_calibration_is_stored_whole_and_replaced_whole(run):
+def test_a_calibration_is_stored_whole_and_replaced_whole(run, monkeypatch):
     result = klspec.load_result("joint")
     named = replace(result, settings=(replace(result.settings[0], name="<b>$\\x$"), result.settings[1]))
     klspec.save_result(named, "alone", overwrite=True)
@@ -127,6 +128,7 @@ def test_a_calibration_is_stored_whole_and_replaced_whole(run):
     assert "<b>" not in Path("alone/report.html").read_text(encoding="utf-8")
     assert not Path("alone/spectrum.csv").exists()
     Path("alone/series-1/mine.txt").write_text("mine")
+    monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
     klspec.save_result(result.series[0], "alone", overwrite=True)
     assert [path.as_posix() for path in Path("alone").glob("series-*/*")] == ["alone/series-1/mine.txt"]
     assert not Path("alone/series-2").exists()
@@ -140,7 +142,7 @@ def test_damage_is_named(run):
     assert "series-2: this series is missing" in run("hardening", "joint", status=1).err
 
 
-def test_a_table_that_the_options_overruled_is_still_the_results_own(run):
+def test_a_table_that_the_options_overruled_is_still_the_results_own(run, undrawn):
     pd.read_csv("table.csv").query("kvp == 80").assign(filter="Al:2mm").to_csv("own.csv", index=False)
     run("estimate", "own.csv", "--kvp", 85, *STATED)
     assert len(frame(run("predict", "result", "own.csv"))) == WEDGE.rays

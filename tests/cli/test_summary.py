@@ -14,7 +14,7 @@ from support import EXAMPLE, EXAMPLE_PRIOR, ROOT
 STORED = ROOT / "tests" / "released" / "a03804f"
 
 
-def test_the_summary_is_short_and_fits_a_pipe(cli, monkeypatch):
+def test_the_summary_is_short_and_fits_a_pipe(cli, monkeypatch, undrawn):
     monkeypatch.setenv("COLUMNS", "70")
     printed = cli("estimate", EXAMPLE, *EXAMPLE_PRIOR).out
     assert len(printed.split()) < 120 and max(map(len, printed.splitlines())) <= 70

@@ -130,7 +130,9 @@ def test_a_result_of_format_1_opens_whole_and_predicts_what_it_did(cli, name):
 
 
 @pytest.mark.parametrize("name", ["automatic", "voltages", "dark", "dark-voltages"])
-def test_a_result_of_format_2_opens_whole(name, tmp_path):
+def test_a_result_of_format_2_opens_whole(name, tmp_path, request):
+    if "dark" not in name:  # the others hold all that these do, and their reports are drawn
+        request.getfixturevalue("undrawn")
     folder = HERE / "a03804f" / name
     klspec.save_result(klspec.load_result(folder), tmp_path / "again")
     parts = sorted(folder.glob("series-*")) or [folder]

@@ -93,17 +93,18 @@ def test_exports_read_back_unchanged(tmp_path, suffix):
     assert back.shares == pytest.approx(truth(), rel=1e-14, abs=0)
 
 
-@pytest.mark.parametrize("delimiter", [";", ",", "\t"])
-def test_spekpy_and_we_open_each_others_files(tmp_path, delimiter):
+def test_spekpy_and_we_open_each_others_files(tmp_path):
     klspec.write_spectrum(Spectrum(ENERGIES, truth()), tmp_path / "ours.spk")
     with warnings.catch_warnings():
         import spekpy
 
         opened = spekpy.Spek.load_from_file(str(tmp_path / "ours.spk"), ";")
         model = spekpy.Spek(kvp=80, dk=0.25).filter("Al", 2.0)
-        model.export_spectrum(str(tmp_path / "theirs.spk"), delim=delimiter)
+        for number, delimiter in enumerate(";,\t"):
+            model.export_spectrum(str(tmp_path / f"theirs{number}.spk"), delim=delimiter)
     assert opened.get_emean() == pytest.approx(truth() @ ENERGIES)
-    assert klspec.read_spectrum(tmp_path / "theirs.spk").mean_energy == pytest.approx(model.get_emean(), abs=1e-3)
+    means = [klspec.read_spectrum(tmp_path / f"theirs{number}.spk").mean_energy for number in range(3)]
+    assert means == pytest.approx([model.get_emean()] * 3, abs=1e-3)
 
 
 def test_a_unit_in_the_preamble_is_no_header(tmp_path):
