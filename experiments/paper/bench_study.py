@@ -9,6 +9,7 @@ from scipy.special import kl_div
 
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.base.continuum import has_unimodal_continuum
+from klspec.base.screening import Flag
 from klspec.calibration.rules import choose_lam, log_distance
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
 from klspec.experiments.faults import IMPERFECT, Bench
@@ -17,7 +18,6 @@ from klspec.experiments.paper import bench
 from klspec.forms import Lagrangian
 from klspec.physics import paper_wedge
 from klspec.problem import Problem
-from klspec.solvers.newton.screening import Flag
 from klspec.solvers.solve import solve
 
 # The paper gives neither for its bench. 300 is the count that its Appendix B endorses.

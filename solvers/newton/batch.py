@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from klspec.base.arrays import Array, Indices, Mask, as_floats, checked_array, checked_count, checked_number, normalised
 from klspec.base.display import Displayable
+from klspec.base.screening import Flag, Flags, ceiling_of, screen, tally, tally_rows
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.forms import Penalised, require_normalised, share_weights
@@ -19,7 +20,6 @@ from klspec.problem import Problem
 from klspec.solvers.newton import kernel
 from klspec.solvers.newton.dual import Dual
 from klspec.solvers.newton.readiness import kernel_repays
-from klspec.solvers.newton.screening import Flag, Flags, ceiling_of, screen, tally, tally_rows
 from klspec.solvers.newton.solver import TOLERANCE, solve_newton
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ import h5py
 import numpy as np
 import pytest
 
+from klspec.base.screening import Flag
 from klspec.calibration.rules import rmse
 from klspec.experiments.joint.pixels import calibrated
 from klspec.experiments.joint.truths import THRESHOLDS, Truth
 from klspec.physics import Detector, Phantom, paper_wedge, tube_spectrum
-from klspec.solvers.newton.screening import Flag
 
 COPPER_MM = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 1, 1.25, 1.5, 2])
 DETECTED = Detector("CdWO4:0.5mm").detect(tube_spectrum(90, ["Al:2mm"])).for_fitting(1.0)

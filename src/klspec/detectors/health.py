@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import Array, Mask
+from klspec.base.screening import Flag, Flags, screen
 from klspec.inference.noise import noise_variance
-from klspec.solvers.newton.screening import Flag, Flags, screen
 
 # A fit is far worse than the others if its χ² is this many times their upper quartile, and it misses by this share.
 _FAR_WORSE, _MATTERS = 25.0, 0.01

@@ -10,13 +10,13 @@ import numpy as np
 from klspec.base.arrays import Array, Indices, checked_number
 from klspec.base.background import with_background
 from klspec.base.continuum import has_unimodal_continuum
+from klspec.base.screening import Flag, Flags
 from klspec.base.threads import one_blas_thread
 from klspec.errors import InputError
 from klspec.forms import penalised
 from klspec.inference.stated import BenchArgument, StatedBench
 from klspec.physics.effects.catalogue import own_effects
 from klspec.solvers.newton.batch import Batch, solve_batch
-from klspec.solvers.newton.screening import Flag, Flags
 
 _FLOAT32_ROUNDING = 2.0**-24
 _FITS_IN_CACHE = 2048

@@ -9,6 +9,7 @@ import numpy as np
 
 from klspec.base.arrays import Array, Indices, Mask
 from klspec.base.background import with_background
+from klspec.base.screening import Flag
 from klspec.base.threads import one_blas_thread
 from klspec.calibration.estimate import estimate
 from klspec.calibration.information import Information
@@ -32,7 +33,6 @@ from klspec.physics.effects.counting import DeadTime, PixelDeadTime
 from klspec.physics.fitted import Draws
 from klspec.physics.pulses import rebinned_curves
 from klspec.problem import Problem, background_share
-from klspec.solvers.newton.screening import Flag
 
 # How many pixels are fitted to learn how the pixels differ, and to find the range of λ for the unimodality rule.
 _STUDIED, _TRIED = 2000, 15

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from klspec.base.interval import Interval
+from klspec.base.screening import Flag
 from klspec.calibration.records import Origin
 from klspec.detectors.chunks import ChunkedScan
 from klspec.detectors.pixel_fits import PixelSettings
@@ -17,7 +18,6 @@ from klspec.files.scans.reader import Scan
 from klspec.physics import Material, Setting
 from klspec.report.detector import DetectorReport, WindowReport
 from klspec.report.summary import said_once
-from klspec.solvers.newton.screening import Flag
 
 # The ceiling of 64-bit integers is no news.
 _NEVER_REACHED = 2.0**53

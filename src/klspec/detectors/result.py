@@ -10,6 +10,7 @@ import numpy as np
 
 from klspec.base.arrays import Array
 from klspec.base.limits import CHUNK_FITS
+from klspec.base.screening import Flag
 from klspec.calibration.predictions import Predictor
 from klspec.calibration.requests import Request
 from klspec.detectors.chunks import Chunk, cut_into_chunks
@@ -23,7 +24,6 @@ from klspec.physics.effects.counting import DeadTime
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import Draws, FittedModel
 from klspec.physics.scanner import filter_masses
-from klspec.solvers.newton.screening import Flag
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ import numpy as np
 from klspec.base.arrays import Array, checked_count
 from klspec.base.display import Progress
 from klspec.base.limits import CHUNK_FITS, MAX_MATRIX_ENTRIES
+from klspec.base.screening import ceiling_of
 from klspec.calibration.records import Origin
 from klspec.detectors.chunks import Chunk, ChunkedScan
 from klspec.detectors.health import Ceilings
@@ -36,7 +37,6 @@ from klspec.report import page
 from klspec.report.detector import DetectorReport
 from klspec.report.detector_maps import detector_picture
 from klspec.solvers.newton.batch import default_threads
-from klspec.solvers.newton.screening import ceiling_of
 
 # Bounds the memory. Further threads share the work within each chunk.
 _MOST_CHUNKS_AT_ONCE = 4

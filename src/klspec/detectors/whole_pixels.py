@@ -10,6 +10,7 @@ import numpy as np
 
 from klspec.base.arrays import Array, Mask
 from klspec.base.background import with_background
+from klspec.base.screening import Flag, Flags
 from klspec.base.threads import one_blas_thread
 from klspec.detectors.health import Health, far_worse
 from klspec.detectors.pixel_fits import PixelFitter, PixelSettings, WindowPlan
@@ -18,7 +19,6 @@ from klspec.physics import Phantom, Spectrum
 from klspec.physics.effects.counting import LEAST_LIVE, PixelDeadTime
 from klspec.physics.scanner import Scanner, Setting
 from klspec.physics.spectrum import bin_edges
-from klspec.solvers.newton.screening import Flag, Flags
 
 
 @dataclass(frozen=True, eq=False)

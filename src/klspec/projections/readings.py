@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from klspec.base.arrays import checked_number
+from klspec.base.screening import ceiling_of
 from klspec.detectors.chunks import check_open_beam
 from klspec.errors import InputError
 from klspec.files.scans.array import Block, Scan
 from klspec.files.scans.raw import RawScan
-from klspec.solvers.newton.screening import ceiling_of
 
 KINDS = {"counts": "counts", "transmission": "transmissions", "log": "log attenuations"}
 # No transmission is as large as the first, and no log attenuation as the second.

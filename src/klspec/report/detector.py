@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from klspec.base.interval import Interval
+from klspec.base.screening import Flag, Flags
 from klspec.calibration.records import Origin
 from klspec.calibration.result import Estimate
 from klspec.calibration.shared import Shared
 from klspec.physics.materials import Material
-from klspec.solvers.newton.screening import Flag, Flags
 
 # Good detectors have a few bad pixels in a hundred. More than this share suggests a fault of the input.
 _MANY_BAD = 0.1

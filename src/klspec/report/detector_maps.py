@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from matplotlib.axes import Axes
 
+from klspec.base.screening import Flag
 from klspec.report.plots import BLUE, MOST_WINDOWS_DRAWN, RED, Picture, canvas
-from klspec.solvers.newton.screening import Flag
 
 _MOST_POINTS_A_SIDE, _MOST_MARKS = 400, 5000
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import h5py
 
 from klspec.base.arrays import Array
+from klspec.base.screening import Flag, Flags
 from klspec.errors import InputError
 from klspec.files.disk import PathLike
 from klspec.files.results.pool_record import PoolFit, read_pool, write_pool
@@ -21,7 +22,6 @@ from klspec.physics import Effect, Material, Phantom, Scanner, Setting
 from klspec.physics.effects.counting import PixelDeadTime
 from klspec.physics.effects.stray import Background
 from klspec.physics.fitted import FittedModel
-from klspec.solvers.newton.screening import Flag, Flags
 
 FORMAT_VERSION = 3
 _FOREIGN = "this is not a file of spectra from `klspec calibrate`"

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from klspec.base.arrays import Array
+from klspec.base.screening import ceiling_of
 from klspec.errors import InputError
 from klspec.files.scans.array import Block, Scan
-from klspec.solvers.newton.screening import ceiling_of
 
 _FRAMES_AT_ONCE = 32
 
