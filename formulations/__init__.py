@@ -1,4 +1,4 @@
-"""The paper's problems as CVXPY models. Importing this package loads CVXPY.
+"""The paper's problems as CVXPY models. Importing this package loads CVXPY. The problems are::
 
     (5)   minimise KL(c, Xs)                      subject to KL(s, prior) ≤ radius
     (6)   minimise KL(s, prior)                   subject to KL(c, Xs) ≤ misfit

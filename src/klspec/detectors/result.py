@@ -212,7 +212,7 @@ def load_detector(path: PathLike, effects: Sequence[Effect] = ()) -> DetectorRes
 
     Args:
         path: the HDF5 file.
-        effects: your own `Effect`s, if the detector was fitted with any.
+        effects: effects of your own, if the detector was fitted with any.
 
     Returns:
         The detector. Its method `at` gives one window, of one pixel or of the pooled pixels.

@@ -18,7 +18,7 @@ class Phantom:
     """A known object: how much of each material each ray crosses.
 
     Args:
-        materials: `Material`s, or names such as "Al".
+        materials: each is a `Material`, or a name such as "Al".
         thicknesses: rays × materials, in cm.
         averaged: each ray is the mean of many rays of a scan, so it is no step, and was measured at no one time.
     """

@@ -124,7 +124,7 @@ def load_result(folder: PathLike, *, effects: Sequence[Effect] = ()) -> Estimate
 
     Args:
         folder: the folder, which holds `summary.json`.
-        effects: your own `Effect`s, if the result was fitted with any. Without them it opens, but cannot predict.
+        effects: effects of your own, if the result was fitted with any. Without them it opens, but cannot predict.
 
     Returns:
         An `Estimate`, or a `Calibration` if several series were fitted together. The `.series` of either has an
