@@ -14,7 +14,7 @@ def distance_from_design(chosen):
     return cdist(spectra(chosen), spectra(scenarios.design()), "cityblock").min()
 
 
-def test_undrawned_spectrum_was_designed_on():
+def test_no_reported_spectrum_was_designed_on():
     assert distance_from_design(scenarios.held_out() + scenarios.for_the_bench()) > 0.02
 
 
