@@ -33,7 +33,7 @@ def test_eight_rows_keep_their_thick_steps(cli, without_pictures):
 
 def test_the_worst_of_rough_foils_is_named(cli, without_pictures):
     result, _ = estimated(cli, "rough_foils.csv", "--kvp", 25, "--filter", "Al:0.1mm")
-    assert any("cm Ni" in warning for warning in result.warnings)
+    assert any("m Ni" in warning for warning in result.warnings)
 
 
 def test_a_few_counts_do_not_make_the_residual(cli):
@@ -45,7 +45,7 @@ def test_a_few_counts_do_not_make_the_residual(cli):
 
 def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli, without_pictures):
     result, _ = estimated(cli, "dark_two_voltages.csv", "--where", "kvp=80", "--bench", "dark=off", *SCANNER)
-    assert any("15 cm PMMA" in warning for warning in result.warnings)
+    assert any("150 mm PMMA" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("options", [(), ("--lam", 300), ("--bench", "off")])

@@ -76,8 +76,6 @@ def test_constraint_options(cli):
         ((*ESTIMATE, "--misfit", 1), "smallest attainable misfit is 10602"),
         ((*ESTIMATE, "--bin-width", 1e-6), "exceed the limit"),
         ((*ESTIMATE, "--mean-energy", "200:"), "infeasible"),
-        ((*ESTIMATE, "--prior-column", 3), "goes with --prior"),
-        (("design", "--kvp", 80, "--sheet", "mine"), "but none was given"),
         (("predict", ".", EXAMPLE), "not a result folder"),
         (("reproduce", "everything"), "unknown experiment"),
     ],
@@ -88,12 +86,17 @@ def test_bad_input_gets_one_clear_line_and_writes_nothing(cli, arguments, messag
     assert not list(Path().iterdir())
 
 
+def test_released_options_without_an_effect_get_one_note(cli):
+    notes = cli("design", "--kvp", 80, "--steps", 3, "--stack", 1, "--sheet", "mine", "--prior-column", 3).err
+    assert notes.count("--sheet has no effect") == notes.count("--prior-column has no effect") == 1
+
+
 def test_the_geiger_table_is_read_as_it_is_and_warned_of(cli, samples, undrawn):
     table = samples / "measured" / "geiger_21kV.csv"
     signal = table.read_text(encoding="utf-8").splitlines()[0].split(",")[1]
     cli("estimate", table, "--signal", signal, "--kvp", 21, "--anode", "Mo")
     assert "model does not fit" in summary()["warnings"][0]
-    assert "0.2 cm Al" in summary()["warnings"][0]
+    assert "2 mm Al" in summary()["warnings"][0]
 
 
 def test_compare_exits_non_zero_only_on_disagreement(cli, monkeypatch):

@@ -86,7 +86,7 @@ def design(
     shared = {name: keywords[name] for name in ("materials", "unit")}
     if stock is None:
         if unused := [name for name in _STOCK_OPTIONS if keywords[name.removeprefix("--")]]:
-            raise InputError(f"{unused[0]} says how to read the table of your sheets, but none was given")
+            complain("Note", f"{unused[0]} has no effect without a table of your sheets.")
         sheets = common_sheets()
         notes = [("Stock", _NO_STOCK.format(", ".join(each.name for each in sheets.materials)))]
     else:
@@ -104,7 +104,7 @@ def design(
     )
     other = plan.forecast_of(own or paper_wedge()).error
     name, ratio = wedge or "the paper's wedge", plan.expected_error / other
-    compared = f"{other:.3g} with {name}, evenly exposed; the plan leaves {ratio:.2f} times that"
+    compared = f"{name}, evenly exposed, would leave {other:.2%}; the plan's error is {ratio:.2f} times that"
     text, png = plan_text(plan, prior_options.settings()), plan.plot(own).png()
     write_file(out, text, force, beside={picture: png})
     rows = [*notes, *plan.summary_rows(), ("Compared", compared), *material_rows(plan.phantom.materials)]

@@ -99,7 +99,7 @@ class PriorOptions:
         if self.prior and (self.anode, self.angle, self.transmission_target) != (None, None, None):
             raise InputError("the anode goes with --kvp, not with --prior")
         if self.prior_column is not None and not self.prior:
-            raise InputError("--prior-column goes with --prior FILE; choose the table's column with --signal")
+            complain("Note", "--prior-column has no effect without --prior; --signal chooses the table's column.")
         if self.transmission_target is not None and self.angle is not None:
             raise InputError("the beam leaves straight through a --transmission-target, so drop --anode-angle")
         filters = self.filters or ([] if self.prior else [DEFAULT_FILTER])

@@ -12,6 +12,7 @@ from klspec.base.background import with_background
 from klspec.base.limits import check_matrix_size
 from klspec.errors import InputError
 from klspec.physics.materials import Material, material
+from klspec.physics.units import UNITS, cm_per_unit
 
 
 class Phantom:
@@ -21,10 +22,20 @@ class Phantom:
         materials: each is a `Material`, or a name such as "Al".
         thicknesses: rays × materials, in cm.
         averaged: each ray is the mean of many rays of a scan, so it is no step, and was measured at no one time.
+        shown_in: the unit in which messages give the thicknesses, such as "mm".
     """
 
-    def __init__(self, materials: Sequence[str | Material], thicknesses: ArrayLike, *, averaged: bool = False) -> None:
-        self.averaged = averaged
+    def __init__(
+        self,
+        materials: Sequence[str | Material],
+        thicknesses: ArrayLike,
+        *,
+        averaged: bool = False,
+        shown_in: str = "cm",
+    ) -> None:
+        if cm_per_unit(shown_in) is None:
+            raise InputError(f"shown_in is {shown_in!r}; use {UNITS}")
+        self.averaged, self.shown_in = averaged, shown_in
         self.materials = tuple(map(material, [materials] if isinstance(materials, str | Material) else materials))
         self.thicknesses = checked_array("thicknesses", thicknesses, ndim=2)
         if self.thicknesses.shape[1] != len(self.materials):
@@ -53,7 +64,8 @@ class Phantom:
         materials = list(dict.fromkeys(substance for each in known for substance in each.materials))
         places = [np.array([[own == other for other in materials] for own in each.materials]) for each in known]
         thicknesses = np.vstack([each.thicknesses @ place for each, place in zip(known, places, strict=True)])
-        return cls(materials, thicknesses, averaged=all(each.averaged for each in known))
+        averaged = all(each.averaged for each in known)
+        return cls(materials, thicknesses, averaged=averaged, shown_in=known[0].shown_in)
 
     @property
     def rays(self) -> int:
@@ -67,7 +79,7 @@ class Phantom:
 
     def select(self, rays: Indices | Mask | slice) -> Phantom:
         """Return the phantom of some of the rays, given as indices, a mask or a slice."""
-        return Phantom(self.materials, self.thicknesses[rays], averaged=self.averaged)
+        return Phantom(self.materials, self.thicknesses[rays], averaged=self.averaged, shown_in=self.shown_in)
 
     def matrix(self, energies: ArrayLike, photons: ArrayLike = 1.0) -> Array:
         """Return the matrix X of (1), rays × bins: photons × exp(-Σ thickness × attenuation).
@@ -107,8 +119,8 @@ class Phantom:
 
     def describe(self, ray: int) -> str:
         """Return what a ray crosses, such as "1 cm Al + 2 cm PMMA"."""
-        layers = zip(self.materials, self.thicknesses[ray], strict=True)
-        return " + ".join(f"{cm:g} cm {each.name}" for each, cm in layers if cm) or "open beam"
+        layers = zip(self.materials, self.thicknesses[ray] / cm_per_unit(self.shown_in), strict=True)
+        return " + ".join(f"{length:g} {self.shown_in} {each.name}" for each, length in layers if length) or "open beam"
 
     def __repr__(self) -> str:
         return f"Phantom({self.rays} rays through {', '.join(each.name for each in self.materials)})"

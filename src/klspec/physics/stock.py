@@ -21,7 +21,8 @@ _COMMON_MM = {
 
 def common_sheets(millimetres: Mapping[str, Sequence[float]] = _COMMON_MM) -> Phantom:
     """Return a phantom with a ray for each sheet, from thicknesses in mm by material."""
-    return Phantom(list(millimetres), block_diag(*(np.array(each)[:, None] / 10 for each in millimetres.values())))
+    centimetres = block_diag(*(np.array(each)[:, None] / 10 for each in millimetres.values()))
+    return Phantom(list(millimetres), centimetres, shown_in="mm")
 
 
 def as_sheets(phantom: Phantom, most_steps: float = _MOST_STEPS) -> tuple[Phantom, Array]:
@@ -38,4 +39,4 @@ def as_sheets(phantom: Phantom, most_steps: float = _MOST_STEPS) -> tuple[Phanto
         else:
             sheets += [step * unit for step in steps]
             stacks += [1.0 * (thicknesses == step) for step in steps]
-    return Phantom(phantom.materials, sheets), np.column_stack(stacks)
+    return Phantom(phantom.materials, sheets, shown_in=phantom.shown_in), np.column_stack(stacks)

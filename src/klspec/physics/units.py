@@ -16,12 +16,19 @@ _SPELLINGS = {
 _CM_PER_UNIT = {word: cm for cm, words in _SPELLINGS.items() for word in words.split()}
 _LENGTH = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 
+_SYMBOLS = {100.0: "m", 1.0: "cm", 0.1: "mm", 1e-4: "µm", 2.54: "inch", 2.54e-3: "mil"}
+
 UNITS = "cm, mm, µm, mil or inch"
 
 
 def cm_per_unit(unit: str) -> float | None:
     word = unit.strip().casefold().rstrip(".")
     return _CM_PER_UNIT.get(word) or (_CM_PER_UNIT.get(word.removesuffix("s")) if len(word) > 3 else None)
+
+
+def symbol_of(cm: float | None) -> str:
+    """Return the symbol of the unit that is `cm` centimetres long, or "cm" if there is none."""
+    return _SYMBOLS.get(cm or 1.0, "cm")
 
 
 def parse_length(text: str, what: str) -> float:

@@ -123,15 +123,18 @@ class Plan(Displayable):
         return design_picture(self, wedge)
 
     def summary_rows(self) -> list[tuple[str, str]]:
-        what = "spectrum's RMSE" if self.behind is None else "error of the log transmission behind the object"
+        what = "the spectrum" if self.behind is None else "the transmission of the object"
         rows = [
             (f"Step {step + 1}", f"{self.describe(step)}: {photons:.3g} photons, {photons / self.exposures.sum():.1%}")
             for step, photons in enumerate(self.exposures)
         ]
         return [
             *rows,
-            ("Expected", f"{what} {self.expected_error:.3g}, from {self.unmeasured:.3g} before any measurement"),
-            ("Certificate", f"within {self.cost_of_limit:.1%} of the best plan with any number of these steps"),
+            ("Expected", f"an error of {self.expected_error:.2%} in {what}, against {self.unmeasured:.1%} unmeasured"),
+            (
+                "Certificate",
+                f"with any number of such steps, the error is at least {self.least_error:.2%}",
+            ),
             *(("Note", f"The plan cannot allow for {name}; the estimate will.") for name in self.left_out),
         ]
 

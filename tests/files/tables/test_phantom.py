@@ -28,3 +28,16 @@ def test_an_option_that_repeats_a_name_is_refused(cli):
     Path("wedge.csv").write_text("Al_mm,counts\n0,1000\n1,800\n2,700\n")
     twice = ("--material", "Al=Al@2.7", "--material", "Al=Al@2.6")
     assert "both define" in cli("estimate", "wedge.csv", "--kvp", 80, *twice, status=1).err
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("Al_mm,PMMA_cm\n5,2\n", {}, "5 mm Al + 20 mm PMMA"),
+        ("material,thickness (inch)\nAl,0.25\n", {}, "0.25 inch Al"),
+        ("Cu\n50\n", {"unit": "um"}, "50 µm Cu"),
+    ],
+)
+def test_rays_are_described_in_the_tables_unit(tmp_path, text, options, words):
+    (tmp_path / "steps.csv").write_text(text)
+    assert read_phantom(tmp_path / "steps.csv", **options).phantom.select([0]).describe(0) == words

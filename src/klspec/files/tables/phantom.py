@@ -15,7 +15,7 @@ from klspec.files.tables.quantities import Quantities, in_centimetres
 from klspec.files.tables.roles import Column, Role, names_of
 from klspec.files.tables.table import Table
 from klspec.physics import Material, Phantom, material
-from klspec.physics.units import UNITS, cm_per_unit
+from klspec.physics.units import UNITS, cm_per_unit, symbol_of
 
 Definitions = Mapping[str, str | Material]
 
@@ -124,7 +124,15 @@ def build_phantom(table: Table, quantities: Quantities, *, materials: Materials,
             f"no thickness was found in the columns {names_of(table.columns)}; name a material and a unit, such as "
             "Al_mm, or use the columns material and thickness_mm"
         )
-    return Phantom(list(layers), np.column_stack(list(layers.values())), averaged=bool(table.having(Role.AVERAGED)))
+    averaged, shown_in = bool(table.having(Role.AVERAGED)), _unit_of(table, unit)
+    return Phantom(list(layers), np.column_stack(list(layers.values())), averaged=averaged, shown_in=shown_in)
+
+
+def _unit_of(table: Table, unit: str | None) -> str:
+    """Return the smallest unit of length that the headers of the thicknesses, or else `unit`, name."""
+    columns = [*table.having(Role.LAYER), *table.having(Role.THICKNESS)]
+    named = [column.cm for column in columns if column.cm and not column.areal]
+    return symbol_of(min(named, default=cm_per_unit(unit or "cm")))
 
 
 def _rows_by_material(
