@@ -65,7 +65,9 @@ def compare(
 
     Returns:
         A row for each form, solver and encoding. `distance` is the L1 distance from the spectrum that has the best
-        certificate in that form, and a row `agrees` if that is at most 1e-3.
+        certificate in that form, and a row `agrees` if that is at most 1e-3 and that spectrum is certified.
+        EM is too slow to converge, so its row, of the form "ML", agrees if its misfit falls towards the least one as
+        theory says. Its `distance` is that of the fitted counts, relative to their total.
     """
     solvers = [solvers] if isinstance(solvers, str) or callable(solvers) else solvers
     encodings = [encodings] if isinstance(encodings, str) else encodings

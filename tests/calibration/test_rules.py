@@ -6,7 +6,7 @@ import klspec
 from klspec.base.continuum import continuum_bins, is_unimodal
 from klspec.calibration.rules import RULES, choose_lam, log_distance, rmse
 from klspec.formulations.constraints import support
-from klspec.physics import Phantom
+from klspec.physics import Phantom, Spectrum
 from support import ENERGIES, truth, wedge_problem
 
 LAMS = np.geomspace(1, 1e6, 31)
@@ -80,3 +80,10 @@ def test_a_rule_chooses_for_the_divergence_that_is_solved(one_posterior, scale):
 def test_the_score_that_a_rule_reports_is_that_of_the_constrained_answer():
     result = klspec.estimate(wedge_problem(1e4), rule="rmse", truth=truth(), constraints=[support(ENERGIES, 25)])
     assert f"{rmse(result.spectrum, truth()):.4f}" in str(result)
+
+
+def test_rmse_says_how_to_get_an_array():
+    with pytest.raises(klspec.InputError, match=r"Solution, pass its \.spectrum"):
+        rmse(klspec.solve(wedge_problem(), klspec.Lagrangian(300)), truth())
+    with pytest.raises(klspec.InputError, match=r"truth .* Spectrum, pass its \.rebin\(energies\)\.shares"):
+        rmse(truth(), Spectrum(ENERGIES, truth()))

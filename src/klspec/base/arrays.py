@@ -23,7 +23,15 @@ def as_floats(name: str, values: ArrayLike) -> Array:
             values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be real numbers: {error}") from None
+        raise InputError(f"{name} must be real numbers: {_how_to_unwrap(values) or error}") from None
+
+
+def _how_to_unwrap(values: object) -> str:
+    """Return how to get the array from a spectrum or a result. Their classes are in higher layers."""
+    for attribute, array in (("rebin", "rebin(energies).shares"), ("spectrum", "spectrum")):
+        if hasattr(values, attribute):
+            return f"in place of the {type(values).__name__}, pass its .{array}"
+    return ""
 
 
 def checked_array(name: str, values: ArrayLike, ndim: int = 1, *, positive: bool = False) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from klspec.base.arrays import Array, Mask, checked_array, checked_vector, normalised
+from klspec.base.arrays import Array, Mask, as_floats, checked_array, checked_vector, normalised
 from klspec.base.continuum import has_unimodal_continuum
 from klspec.errors import InfeasibleError, InputError, SolveError
 from klspec.forms import Extras
@@ -33,12 +33,13 @@ class Choice:
 
     lam: float
     reason: str
-    lams: Array
-    scores: Array
+    lams: Array = field(repr=False)
+    scores: Array = field(repr=False)
 
 
 def rmse(spectrum: Array, truth: Array) -> Array:
-    """Return the RMSE (9), relative to the norm of the truth, along the last axis."""
+    """Return the RMSE (9), which is ‖spectrum - truth‖ / ‖truth‖. Several spectra, as rows, give one each."""
+    spectrum, truth = as_floats("spectrum", spectrum), as_floats("truth", truth)
     return np.linalg.norm(spectrum - truth, axis=-1) / np.linalg.norm(truth)
 
 
@@ -68,9 +69,12 @@ def choose_lam(
     predict: Callable[[Solution], Array] | None = None,
     **extras: Any,
 ) -> Choice:
-    """Choose among `lams` by one of `RULES`, and return the λ with its reason. A λ that is not solved is passed over.
+    """Choose among `lams` by a rule, and return a `Choice`: the λ and its reason. A λ that is not solved is skipped.
 
     Args:
+        problem: the counts, the matrix and the prior.
+        rule: "rmse" (nearest the truth), "validation" (predicts held-out rays best), "unimodal" (the smallest λ that
+            leaves one hump), "l-curve" (its corner) or "discrepancy" (the largest λ that fits within the noise).
         truth: the true spectrum, which "rmse" needs.
         held_out: rays for "validation". By default each fifth of the problem's own is held out in turn.
         lams: the λ to try. Default: ten to a decade, over a range that suits the data.
