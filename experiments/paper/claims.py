@@ -20,7 +20,15 @@ def simulation_claims(simulation: Simulation, fitted: bool = False) -> list[Clai
 
 
 def _mismatch(simulation: Simulation) -> str:
-    return f"The result depends on the truth's KL divergence from the prior, here {simulation.far.divergence:.2f}"
+    return f"The result depends on the truth's KL divergence from the prior, here {_divergence(simulation.far)}"
+
+
+def _divergence(setting: Setting) -> str:
+    """Return KL(truth, prior) as text, with the cause if it is infinite."""
+    if np.isfinite(setting.divergence):
+        return f"{setting.divergence:.2f}"
+    missed = setting.truth[setting.prior == 0].sum()
+    return f"infinite, since the prior is zero in bins that hold {100 * missed:.2g}% of the truth"
 
 
 def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
@@ -50,10 +58,12 @@ def _of_errors(simulation: Simulation, fitted: bool) -> Iterator[Claim]:
         mismatch,
     )
     lams = [each.best_lam for each in settings]
+    ends = far.lams[0], far.lams[-1]
+    at_an_end = f", where only {ends[0]:g} to {ends[1]:g} was tried" if set(lams) & set(ends) else ""
     yield Claim(
         "§3.1: The RMSE has its minimum at λ of 200 to 400",
         "200 to 400",
-        f"the minima are at λ = {listed(lams, 'g')}",
+        f"the minima are at λ = {listed(lams, 'g')}{at_an_end}",
         "the minimum is in that range for every true spectrum",
         all(200 <= lam <= 400 for lam in lams),
         cause="The best λ depends on the truth and the prior. Between 200 and 400, the least RMSE is "
@@ -124,7 +134,7 @@ def _of_methods(simulation: Simulation) -> Iterator[Claim]:
         water[0] < 1.5 * by_em and water[-1] > water[0],
         f"The error at 1000 is {water[-1] / water[0]:.3f} times that at 20, and noise alone gives {by_truth:.3g}. "
         "A large λ costs little unless the prior is far from the truth; "
-        f"here the truth's divergence from it is {far.divergence:.2f}",
+        f"here the truth's divergence from it is {_divergence(far)}",
     )
     ratio = simulation.validated_error / far.best_error(far.kl)
     yield Claim(

@@ -18,6 +18,7 @@ from klspec.errors import InputError
 from klspec.experiments.harness.context import Study
 from klspec.experiments.harness.runner import stamp
 from klspec.experiments.harness.wording import explained
+from klspec.experiments.paper.claim import listed
 from klspec.experiments.paper.claims import simulation_claims
 from klspec.experiments.paper.figures import draw_simulation
 from klspec.experiments.paper.page import CITATION, claims_table, figures_and_claims, tally
@@ -76,20 +77,26 @@ def _report(
     for name, truth in shares.items():
         if not truth[initial > 0].any():
             raise InputError(f"the prior is zero wherever {name.lower()} has signal; give a prior that covers it")
-    farthest_first = dict(sorted(shares.items(), key=lambda item: -float(rmse(initial, item[1]))))
+    errors = {name: float(rmse(initial, truth)) for name, truth in shares.items()}
+    farthest_first = dict(sorted(shares.items(), key=lambda item: -errors[item[0]]))
     study = Study(quick, checked_count("seed", seed, smallest=0), progress)
     with one_blas_thread():
         simulation = run_simulation(study, energies, farthest_first, initial)
         claims = simulation_claims(simulation)
     draw_simulation(study, simulation)
     listing = "\n".join(f"- {name}: {_literal(each.source or 'given')}" for name, each in spectra.items())
+    start = (
+        f"The prior's own RMSE is {listed(errors.values(), '.3f')}, in that order. The truth that is farthest from it "
+        "comes first in Figure 1, and is used in the other figures. The wedge hardly sees narrow peaks, so where the "
+        "prior's differ from the truth's, most of that error remains with any method."
+    )
     method = (
         f"{CITATION}\n\n**The truths and the prior are the user's**, on 1 keV bins from {energies[0]:g} to "
         f"{energies[-1]:g} keV. The counts are simulated on the paper's wedge, with 1e5 photons a ray and "
         f"{study.trials} trials. Figures 4 to 7 are of the paper's bench, and are left out."
     )
     terms = explained("prior (7) forms EM solvers wedge RMSE L1")
-    parts = [_TITLE, tally(claims), method, listing, terms, figures_and_claims(study, claims, {}), stamp(study)]
+    parts = [_TITLE, tally(claims), method, listing, start, terms, figures_and_claims(study, claims, {}), stamp(study)]
     study.page("README", "\n\n".join(parts))
     write_folder(out, study.files, readme.name)
     return claims_table(claims)

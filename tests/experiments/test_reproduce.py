@@ -65,7 +65,8 @@ def test_the_paper_on_a_users_spectra(cli, undrawn):
     assert "--prior is missing" in cli("reproduce", "paper", *own[:2], status=1).err
     assert "reproduce paper" in cli("reproduce", "speed", *own, status=1).err
     cli("reproduce", "paper", "--quick", *own)
-    assert "the user's" in Path("paper-study/README.md").read_text(encoding="utf-8")
+    page = Path("paper-study/README.md").read_text(encoding="utf-8")
+    assert "the user's" in page and "The prior's own RMSE is 0.29" in page
     assert not Path("reports").exists()
     assert "fitted" not in set(pd.read_csv("paper-study/claims.csv")["verdict"])
     drawn = pd.read_csv("paper-study/figure-1.csv").query("series == 'truth'")
