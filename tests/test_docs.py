@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import klspec
 from manual import EXAMPLE_BLOCK, PICTURE, as_notebook, assert_same_output, with_outputs
 from support import EXAMPLE, ROOT
 
@@ -80,3 +81,8 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"auto\w+:: klspec\.(\w+)$", (ROOT / "docs" / "python.md").read_text("utf-8"), re.MULTILINE)
+    assert set(klspec.__all__) <= set(listed)
