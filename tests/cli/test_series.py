@@ -106,7 +106,7 @@ def test_a_result_of_format_1_says_what_it_cannot_know(run):
     assert "--detector" in run("export", old, "out.spc", "--tube", status=1).err
 
 
-@pytest.mark.parametrize(("result", "words"), [("joint", "% of the split"), ("alone", "wholly the prior's")])
+@pytest.mark.parametrize(("result", "words"), [("joint", "% of the split"), ("alone", "wholly on your description")])
 def test_the_tube_is_exported_without_the_response(run, result, words):
     assert words in run("export", result, "tube.dat", "--kvp", 80, "--tube").out
     assert words in Path("tube.dat").read_text()

@@ -87,8 +87,8 @@ class Calibration(Displayable):
         ]
         if self.own_spread > _LARGE_OWN_SPREAD:
             far.append(
-                f"No one scanner like the description fits: each series needs a correction of {self.own_spread:.0%} "
-                "of its own. Check the tube voltage, the filters and the windows."
+                "The series do not fit one scanner like the one described: each spectrum needs its own correction, "
+                f"of about {self.own_spread:.0%}. Check the tube voltage, the filters and the windows."
             )
         return tuple(far)
 

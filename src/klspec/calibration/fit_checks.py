@@ -28,7 +28,7 @@ _OPEN_SHIFT, _HARDENED_SHIFT, _LONE_SHIFT = 0.2, 0.05, 0.08
 
 def rows_in_words(problem: Problem, labels: Sequence[str], rays: Indices, fitted: Array) -> str:
     measured, expected = problem.counts / problem.open_beam, fitted / problem.open_beam
-    return "; ".join(f"{labels[ray]}, transmission {measured[ray]:.3g} for {expected[ray]:.3g}" for ray in rays)
+    return "; ".join(f"{labels[ray]}, transmission {measured[ray]:.3g} instead of {expected[ray]:.3g}" for ray in rays)
 
 
 def certain_terms(bench: BenchFit) -> list[Finding]:

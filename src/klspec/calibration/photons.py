@@ -13,7 +13,7 @@ from klspec.physics.scanner import Scanner, Setting
 
 _PHOTONS = "These are the photons that reach the phantom: give the simulator a model of your detector."
 _NO_DETECTOR = "No detector was described (--detector), so its response is still in this spectrum."
-DIVIDED = "The estimate was divided by the stated response: the split of tube and detector is wholly the prior's."
+DIVIDED = "The estimate was divided by the detector's response, so this rests wholly on your description of that."
 # Relative to its peak, the response below which the detector says nothing of the photons.
 _BLIND = 1e-3
 
@@ -24,7 +24,7 @@ def tube_photons(result: Estimate | Calibration, setting: Setting) -> tuple[Spec
         scanner, tube = result.scanner, result.tube(setting)
         photons = tube.spectrum
         split = (
-            f"The data see tube and detector together; {tube.from_prior:.0%} of the split between them is the prior's."
+            f"The data see tube and detector together, so {tube.from_prior:.0%} of the split rests on your description."
         )
     elif result.origin.scanner is not None:
         scanner = result.origin.scanner

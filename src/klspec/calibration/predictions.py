@@ -25,7 +25,7 @@ _LEAST_SIGNAL = 1e-300
 _HIGHEST_DEGREE = 10
 # With fewer rows, a polynomial could err between them by more than it does at them.
 _ROWS_PER_DEGREE = 5
-_WORTH_A_NOTE = 1e-5
+_WORTH_A_NOTE = 1e-3
 
 
 class Predictor:
@@ -182,7 +182,7 @@ def material_notes(model: FittedModel, materials: Iterable[Material]) -> list[st
     for substance in dict.fromkeys(materials):
         sizes = {name: size for name, size in model.material_sizes(substance).items() if abs(size) >= _WORTH_A_NOTE}
         if clauses := [model.effect_of(name).in_words(size, substance.name) for name, size in sizes.items()]:
-            notes.append(f"{substance} is taken as it was fitted in the wedge: {' and '.join(clauses)}.")
+            notes.append(f"The calibration found that {' and '.join(clauses)}.")
     return notes
 
 

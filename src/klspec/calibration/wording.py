@@ -51,10 +51,11 @@ def bench_in_words(result: Estimate) -> list[str]:
 
 
 def scanner_in_words(result: Estimate) -> str:
-    return ", ".join(
-        f"{name} {100 * size:.2g}%" + ("" if name in result.bench or name == Background.name else " (uncertain)")
-        for name, size in result.scanner_terms.items()
-    )
+    """List the scanner's errors that predictions include: those that the data show, and then the uncertain ones."""
+    words = {name: f"{name} {100 * size:.2g}%" for name, size in result.scanner_terms.items()}
+    shown = ", ".join(text for name, text in words.items() if name in result.bench or name == Background.name)
+    others = ", ".join(text for name, text in words.items() if name not in result.bench and name != Background.name)
+    return " and ".join(filter(None, [shown, others and f"uncertain errors ({others})"]))
 
 
 def left_out_in_words(result: Estimate) -> list[str]:

@@ -9,14 +9,12 @@ from klspec.base.limits import CHUNK_READINGS
 from klspec.cli.output import complain, print_rows
 from klspec.cli.scan_options import Exposure, KindOfReadings, Restart, RunningOptions, ScanOptions
 from klspec.cli.series_options import SeriesOptions
-from klspec.cli.stored import MaterialName, Reference, Result, StatedDensity, one_spectrum
+from klspec.cli.stored import AS_STATED, MaterialName, Reference, Result, StatedDensity, one_spectrum
 from klspec.cli.waiting import progress
 from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.projections.correction.run import Correction
-
-_NO_ERRORS = "no error of the scanner, since none was fitted"
 
 
 def correct(
@@ -54,7 +52,7 @@ def correct(
     if pooled and result.is_dir():
         raise InputError(f"--pooled goes with a file from `klspec calibrate`; {result} has no pixels")
     window = one_spectrum(result, series_options) if pooled or series_options.pixel is not None else None
-    with scan_options.opened(scan, readings) as (counts, flat, _):
+    with scan_options.opened(scan, readings) as (counts, flat, notes):
         outcome = correct_scan(
             window or result,
             counts,
@@ -75,7 +73,7 @@ def correct(
             overwrite=force,
             progress=progress,
         )
-    print_rows(_summary(outcome, counts.shape, flat is not None))
+    print_rows([*(("Note", note) for note in notes), *_summary(outcome, counts.shape, flat is not None)])
     if not outcome.flagged[ReadingFlag.OK]:
         complain("Error", "every reading is flagged; check the scan and its open beam")
         raise Exit(1)
@@ -96,19 +94,20 @@ def _summary(outcome: "Correction", shape: tuple[int, ...], with_flat: bool) -> 
         own = ", by each pixel's own spectra" if outcome.own_spectra else ""
         rows.append(("Series", "; ".join(outcome.series) + along + own))
     quantity = f"log attenuation at {listed(outcome.reference, 4)} keV" if outcome.reference else "thickness in cm"
+    errors = "; or, by series, ".join(dict.fromkeys(filter(None, outcome.scanner_errors)))
     rows += [
-        ("Material", f"{outcome.material}; the calibration covers {listed(outcome.covered_cm, 3)} cm"),
+        ("Material", f"{outcome.material}; the calibration covers up to {listed(outcome.covered_cm, 3)} cm of it"),
         ("Values", quantity),
-        ("Taken out", "; or, by series, ".join(dict.fromkeys(filter(None, outcome.scanner_errors))) or _NO_ERRORS),
+        ("Removed", f"beam hardening, {errors}" if errors else "beam hardening"),
     ]
-    rows += [("Note", f"{note} --stated-density takes it as stated.") for note in outcome.notes]
+    rows += [("Note", f"{note} {AS_STATED}") for note in outcome.notes]
     if outcome.resumed_chunks:
         rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
-    flagged = outcome.flagged
-    rows.append(("Readings", f"{sum(flagged.values()):,}, of which {flagged[ReadingFlag.OK]:,} are not flagged"))
+    flagged = {flag: count for flag, count in outcome.flagged.items() if flag and count}
     for flag, count in flagged.items():
-        if flag and count:
-            fate = "extrapolated" if flag is ReadingFlag.PAST_RANGE else "written as NaN"
-            rows.append(("Flagged", f"{count:,} {REASONS[flag]} ({fate})"))
+        fate = "extrapolated" if flag is ReadingFlag.PAST_RANGE else "written as NaN"
+        rows.append(("Flagged", f"{count:,} {REASONS[flag]} ({fate})"))
+    if not flagged:
+        rows.append(("Flagged", "no readings"))
     rows += [("Warning", warning) for warning in outcome.warnings]
     return [*rows, ("Written", " and ".join(map(str, outcome.files)))]

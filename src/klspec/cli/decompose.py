@@ -40,7 +40,7 @@ def decompose(
     from klspec.files.results.thickness import REASONS, RayFlag
     from klspec.projections.decomposition.run import decompose as decompose_scan
 
-    with scan_options.opened(scan) as (counts, flat, _):
+    with scan_options.opened(scan) as (counts, flat, notes):
         outcome = decompose_scan(
             spectra,
             counts,
@@ -62,6 +62,7 @@ def decompose(
     scaled = f", times {exposure:g}" if exposure != 1 else ""
     source = f"the calibration's{scaled}" if flat is None else scan_options.open_beam or "the scan's flats"
     rows = [
+        *(("Note", note) for note in notes),
         ("Scan", f"{outcome.shape[0]:,} view(s) of {' × '.join(map(str, outcome.shape[1:])) or 1} pixel(s)"),
         ("Bases", "; ".join(map(str, outcome.bases))),
         ("Open beam", source),

@@ -18,14 +18,13 @@ if TYPE_CHECKING:
     from klspec.physics import Phantom
 
 _STOCK_OPTIONS = ("--ignore", "--where", "--sheet", "--decimal", "--columns")
-_NO_STOCK = "none was given, so common sheets of {} were tried; give a table of your own, with material,thickness_mm"
+_NO_STOCK = "common sheets of {}, since you gave no table of your own"
 # The forecast knows the noise, whereas an estimate needs spare rows to find it.
 _FEW_STEPS = 10
 _FEW = "so few rows may not show the noise; add a column sigma (for counted photons, the root of the counts)"
 _NEXT = (
-    "expose each step in proportion to {!r}, or correct that column; enter each step's total signal, not a rate; "
-    "then run klspec estimate on the table, with the same prior options; for foils that you have not measured, add "
-    "their tolerance, as --bench foils=+-3%"
+    "Measure your foils, expose each step as the column {!r} says, and fill in its total signal (not a rate). "
+    "Then run klspec estimate on the table, with the same tube and detector."
 )
 
 
@@ -107,7 +106,8 @@ def design(
     compared = f"{name}, evenly exposed, would leave {other:.2%}; the plan's error is {ratio:.2f} times that"
     text, png = plan_text(plan, prior_options.settings()), plan.plot(own).png()
     write_file(out, text, force, beside={picture: png})
-    rows = [*notes, *plan.summary_rows(), ("Compared", compared), *material_rows(plan.phantom.materials)]
+    rows = [*notes, *plan.summary_rows(), ("Compared", compared)]
+    rows += [] if stock is None else material_rows(plan.phantom.materials)
     if plan.phantom.rays < _FEW_STEPS:
         rows.append(("Warning", _FEW))
     print_rows([*rows, ("Written", f"{out} and {picture}"), ("Next", _NEXT.format(EXPOSURE))])

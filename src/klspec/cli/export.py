@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from klspec.cli.options import Force
+from klspec.cli.output import REMARK_INDENT, print_rows
 from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import Result, chosen_series, chosen_window, load
 
@@ -43,7 +44,8 @@ def export(
     stored = load(result, series_options)
     spectrum, remarks = _photons(stored, series_options) if tube else _detected(stored, series_options)
     limits = write_spectrum(spectrum, file, format, overwrite=force, remarks=remarks)
-    print(f"Written: {file}", *remarks, *limits, sep="\n")
+    rows = [*(("Note", note) for note in [*remarks, *limits]), ("Written", str(file))]
+    print_rows(rows, REMARK_INDENT)
 
 
 def _detected(stored: "Stored", options: SeriesOptions) -> "tuple[Spectrum, list[str]]":

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from klspec.cli.options import Force
-from klspec.cli.output import complain, emit, rounded, to_terminal
+from klspec.cli.output import emit, remark, rounded, to_terminal
 from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import (
     MaterialName,
@@ -21,6 +21,8 @@ from klspec.cli.stored import (
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_POOR_POLYNOMIAL = 0.05
 
 
 def hardening(
@@ -64,20 +66,27 @@ def hardening(
     substance = Materials(overriding(wedge_materials(stored)))(material)
     limit = None if thickest is None else parse_length(thickest, "--thickest")
     table = estimate.hardening(substance, reference, limit, steps, stated_density=stated_density)
-    complain("Note", f"{substance}, corrected to {table['reference_keV'][0]:.4g} keV.")
+    thickness, energy = table["thickness_cm"].max(), table["reference_keV"][0]
+    remark("Material", f"{substance}, up to {thickness:.3g} cm, corrected to {energy:.4g} keV")
     if polynomial is not None:
         table = hardening_polynomial(table, polynomial)
         row = table.iloc[0]
-        complain(
-            "Note",
-            f"up to a measured log attenuation of {row.largest_log_attenuation:.3g}, the polynomial errs by at most "
-            f"{row.largest_error:.2g}, or {100 * row.largest_relative_error:.2g}%. Do not use it beyond that.",
+        remark(
+            "Range", f"use the polynomial only up to a measured log attenuation of {row.largest_log_attenuation:.3g}"
         )
+        remark(
+            "Accuracy",
+            f"it errs by at most {row.largest_error:.2g}, and by at most {row.largest_relative_error:.1%} of the value",
+        )
+        if row.largest_relative_error > _POOR_POLYNOMIAL:
+            remark("Warning", "The polynomial fits poorly. Try a higher degree, or use klspec correct.")
     elif to_terminal(out):  # a polynomial's terms cancel, so it keeps all its digits
         table = _with_own_unit(table, thickest or "").round(12)  # or a zero would show as 4e-16
         table = table.apply(lambda column: column.map(rounded))
     print_caveats(stored, [estimate], [substance], stated_density)
     emit(frame_text(table), out, force)
+    if out is not None:
+        remark("Written", str(out))
 
 
 def _with_own_unit(table: "pd.DataFrame", length: str) -> "pd.DataFrame":

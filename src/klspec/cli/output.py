@@ -18,6 +18,7 @@ from klspec.errors import InputError
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH, _LEAST_WIDTH = 100, 40
 _TERMINAL_DIGITS = 5
+REMARK_INDENT = 10
 
 
 def complain(kind: str, message: str) -> None:
@@ -63,18 +64,27 @@ def _print(text: str) -> None:
         raise InputError(f"standard output: {error.strerror or error}") from None
 
 
-def print_rows(rows: Sequence[tuple[str, str]]) -> None:
+def print_rows(rows: Sequence[tuple[str, str]], indent: int | None = None) -> None:
     """Print labelled lines, wrapped between words to the terminal's width. A pipe gets COLUMNS, or else 100."""
-    width = max(shutil.get_terminal_size((_PIPE_WIDTH, 24)).columns, _LEAST_WIDTH)
-    indent = min(max((len(label) for label, _ in rows), default=0) + 2, width // 2)
-    wrapper = textwrap.TextWrapper(
-        width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
-    )
+    indent = indent or max((len(label) for label, _ in rows), default=0) + 2
     for label, text in rows:
-        wrapper.initial_indent = _CONTROL.sub("?", f"{label}  ").ljust(indent)
-        text = _CONTROL.sub("?", text)
-        # What was written is named by its path, which may hold spaces and must stay whole to be copied.
-        print(wrapper.initial_indent + text if label == "Written" else wrapper.fill(text))
+        print(_row(label, text, indent))
+
+
+def remark(label: str, text: str) -> None:
+    """Print a labelled line on standard error, for a command whose standard output may be a table."""
+    print(_row(label, text, REMARK_INDENT), file=sys.stderr)
+
+
+def _row(label: str, text: str, indent: int) -> str:
+    width = max(shutil.get_terminal_size((_PIPE_WIDTH, 24)).columns, _LEAST_WIDTH)
+    margin = " " * min(indent, width // 2)
+    label, text = _CONTROL.sub("?", f"{label}  ").ljust(len(margin)), _CONTROL.sub("?", text)
+    if label.strip() == "Written":  # a path may hold spaces, and must stay whole to be copied
+        return label + text
+    return textwrap.fill(
+        text, width, initial_indent=label, subsequent_indent=margin, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def to_terminal(out: Path | None) -> bool:

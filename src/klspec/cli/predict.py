@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from klspec.cli.options import Force
-from klspec.cli.output import complain, emit, rounded, to_terminal
+from klspec.cli.output import emit, remark, rounded, to_terminal
 from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import Out, Result, StatedDensity, load, predictor, print_caveats, wedge_materials
 from klspec.cli.table_options import TableOptions
@@ -36,9 +36,9 @@ def predict(
     keywords["materials"] = overriding(wedge_materials(stored), keywords["materials"])
     rays, settings = read_phantoms(table, **keywords)
     for note in rays.notes:
-        complain("Note", note)
+        remark("Note", note)
     for label, meaning in material_rows(rays.phantom.materials):
-        complain(label, meaning)
+        remark(label, meaning)
     values, used = np.empty((rays.phantom.rays, 3)), []
     for request, rows in rows_by_request(rays.header, settings, ignore=keywords["ignore"]).items():
         used.append(predictor(stored, series_options, request))
@@ -51,3 +51,5 @@ def predict(
     known = [["" if np.isnan(each) else each for each in row] for row in values.tolist()]
     lines = [cells + more for cells, more in zip(rays.cells, known, strict=True)]
     emit(csv_text(header + added, lines), out, force)
+    if out is not None:
+        remark("Written", str(out))

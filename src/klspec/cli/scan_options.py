@@ -10,6 +10,7 @@ from typer import Option
 
 from klspec.cli.options import option
 from klspec.cli.output import print_rows
+from klspec.errors import InputError
 
 if TYPE_CHECKING:
     from klspec.files.scans.raw import Counts
@@ -51,10 +52,13 @@ class ScanOptions:
 
     @contextmanager
     def opened(self, scan: Path, readings: str | None = None) -> Iterator["Counts"]:
-        """Open the scan, and print the notes at once, since they may explain a later error."""
+        """Open the scan. Its notes are for the command's summary, but an error prints them, as they may explain it."""
         with open_scans(scan, self.dataset, self.open_beam, self.dark, self.saturation, readings=readings) as counts:
-            print_rows([("Note", note) for note in counts.notes])
-            yield counts
+            try:
+                yield counts
+            except InputError:
+                print_rows([("Note", note) for note in counts.notes])
+                raise
 
 
 @dataclass(frozen=True)

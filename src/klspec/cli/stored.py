@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from klspec.cli.inputs import is_hdf5
-from klspec.cli.output import complain
+from klspec.cli.output import remark
 from klspec.cli.series_options import SeriesOptions
 from klspec.errors import InputError
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     Stored = Estimate | Calibration | DetectorResult
     Predictor = Estimate | DetectorWindow
+
+AS_STATED = "--stated-density ignores that."
 
 Result = Annotated[
     Path, Argument(help="A folder from `klspec estimate`, or a file from `klspec calibrate`.", show_default=False)
@@ -78,9 +80,9 @@ def predictor(stored: "Stored", options: SeriesOptions, row: "Request | None" = 
     if not isinstance(stored, DetectorResult):
         return chosen_series(stored, options.request(), row).estimate
     window = chosen_window(stored, options, row)
-    complain("Note", f"this is {window.name}.")
+    remark("Note", f"This is {window.name}.")
     if window.no_interval:
-        complain("Note", f"{window.no_interval}.")
+        remark("Note", f"{window.no_interval}.")
     return window
 
 
@@ -88,7 +90,7 @@ def chosen_window(stored: "DetectorResult", options: SeriesOptions, row: "Reques
     asked = options.request()
     index, doubt = stored.choose(asked if row is None else asked.joined(row))
     if doubt:
-        complain("Warning", f"{doubt}; this answers for its own setting.")
+        remark("Warning", f"{doubt}; this answers for its own setting.")
     return stored.at(index, options.place())
 
 
@@ -102,11 +104,11 @@ def chosen_series(
     if choice.doubt and options.given:
         raise InputError(f"the result has one series, and does not say whether it is at {options}; drop that option")
     if choice.doubt:
-        complain("Warning", f"{choice.doubt}.")
+        remark("Warning", f"{choice.doubt}.")
     if isinstance(stored, Calibration):
         filters = " + ".join([*stored.scanner.filters, *choice.setting.filters]) or "none"
-        status = "is a measured series" if choice.measured else "was not measured, so it rests on the fitted scanner"
-        complain("Note", f"{choice.setting} (filters in all: {filters}) {status}.")
+        status = "" if choice.measured else "; this was not measured, but follows from the fitted scanner"
+        remark("Setting", f"{choice.setting}, with the stated filters ({filters}){status}")
     return choice
 
 
@@ -119,17 +121,16 @@ def print_caveats(
 
     notes = [] if stated_density else [note for each in used for note in material_notes(each.model, materials)]
     for note in dict.fromkeys(notes):
-        complain("Note", f"{note} --stated-density takes it as stated.")
+        remark("Note", f"{note} {AS_STATED}")
     errors = dict.fromkeys(each.scanner_in_words() for each in used)
     if included := "; or, by series, ".join(filter(None, errors)):
-        complain("Note", f"this includes the scanner's errors, but neither drift nor those of the steps: {included}.")
-    else:
-        complain("Note", "this includes no error of the scanner, since none was fitted.")
+        remark("Includes", f"the scanner's {included}")
     if stored.warnings:
-        where = f": {' '.join(stored.warnings)}" if isinstance(stored, DetectorResult) else "; see its report."
-        complain("Warning", f"the estimate has {len(stored.warnings)} warning(s){where}")
+        which = " ".join(stored.warnings) if isinstance(stored, DetectorResult) else "See its report."
+        remark("Warning", f"The estimate came with a warning. {which}")
     calibrated = {each.fractions for each in wedge_materials(stored).values()}
     if calibrated and (new := [each.name for each in materials if each.fractions not in calibrated]):
-        complain(
-            "Note", f"{', '.join(new)} was not in the wedge. The interval leaves out that scatter may differ there."
+        remark(
+            "Note",
+            f"The calibration had no {' or '.join(new)}, which may scatter more or less than the interval allows.",
         )

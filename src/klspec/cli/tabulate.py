@@ -75,7 +75,7 @@ def tabulate(
     windows = [(low or 0.0, high or math.inf) for low, high in (parse_range(text, "--window") for text in window or [])]
     with protecting(files.values()):
         picture = check_destination(out, force)
-    with scan_options.opened(scan, readings) as (frames, flat, _):
+    with scan_options.opened(scan, readings) as (frames, flat, notes):
         table = tabulate_scan(
             frames,
             rods=rods,
@@ -90,7 +90,7 @@ def tabulate(
             saturation=scan_options.saturation,
         )
     table.save(out, force)
-    print_rows([*table.summary_rows(), ("Written", f"{out} and {picture}")])
+    print_rows([*(("Note", note) for note in notes), *table.summary_rows(), ("Written", f"{out} and {picture}")])
 
 
 def _path_files(texts: list[str]) -> dict[str, Path]:

@@ -128,7 +128,15 @@ def parse_layer(text: str, what: str) -> tuple[Material, float]:
 
 def material_rows(materials: Iterable[Material]) -> list[tuple[str, str]]:
     """Return rows for a summary that say what each name was taken to be."""
-    return [("Material", f"{each}: {each.composition()}") for each in dict.fromkeys(materials)]
+    return [
+        (
+            "Material",
+            str(each)
+            if each.name in dict(each.fractions) and len(each.fractions) == 1
+            else f"{each}: {each.composition()}",
+        )
+        for each in dict.fromkeys(materials)
+    ]
 
 
 def _identify(text: str) -> Meaning:

@@ -125,7 +125,7 @@ class Plan(Displayable):
     def summary_rows(self) -> list[tuple[str, str]]:
         what = "the spectrum" if self.behind is None else "the transmission of the object"
         rows = [
-            (f"Step {step + 1}", f"{self.describe(step)}: {photons:.3g} photons, {photons / self.exposures.sum():.1%}")
+            (f"Step {step + 1}", f"{photons / self.exposures.sum():5.1%} of the photons: {self.describe(step)}")
             for step, photons in enumerate(self.exposures)
         ]
         return [

@@ -148,8 +148,7 @@ def calibration_warnings(
     if pixels is None:
         if (loss := max(abs(each.sizes.get(DeadTime.name, 0.0)) for each in models)) > _NOTABLE_LOSS:
             warnings.append(
-                f"Dead time takes up to {loss:.1%} of the open beam in the result. That holds only at the tube "
-                "current of the wedge's measurement."
+                f"Dead time of up to {loss:.1%} was corrected for. That holds only at the calibration's tube current."
             )
     elif readings.kind == "counts":
         # An older file does not say whether a dark was subtracted.

@@ -28,7 +28,7 @@ def rods_picture(found: FoundRods, log_attenuation: Array) -> Picture:
         _draw_rods(middle, found)
         _draw_sinogram(right, residual, "RdBu_r", (-limit, limit), "% of the open beam")
         left.set_title("Sinogram, and the edges found")
-        right.set_title("Measured less fitted transmission")
+        right.set_title("Measured minus fitted transmission")
     return figure
 
 
@@ -53,5 +53,5 @@ def _draw_rods(axes: Axes, found: FoundRods) -> None:
     axes.plot(0, 0, "k+", markersize=10)
     reach = 11 * np.max(np.hypot(*found.centres.T) + found.diameters / 2)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="x, mm", ylabel="y, mm")
-    axes.set_title(f"Axis offset {found.axis_offset:+.2f} pixels, blur {found.blur:.2f} pixels")
+    axes.set_title(f"Axis offset {found.axis_offset:+z.2f} pixels")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize="x-small", frameon=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from klspec.base.arrays import Array, Mask
 from klspec.calibration.measurement import Measurement
@@ -20,7 +21,7 @@ def scan_picture(sinogram: Array, fitted: Array, used: Mask, table: Measurement,
         grid = figure.subplots(2, 2)
         _draw(grid[0, 0], sinogram, "Transmission", "gray", (0, 1))
         _draw(grid[0, 1], np.where(used, sinogram, np.nan), "The rays in the table", "viridis", (0, 1))
-        _draw(grid[1, 0], residuals, "Measured less fitted transmission", "RdBu_r", (-limit, limit))
+        _draw(grid[1, 0], residuals, "Measured minus fitted transmission", "RdBu_r", (-limit, limit))
         _draw_rows(grid[1, 1], table)
     return figure
 
@@ -42,5 +43,8 @@ def _draw_rows(axes: Axes, table: Measurement) -> None:
     for label in dict.fromkeys(labels):
         own = labels == label
         axes.semilogy(thicknesses[own].sum(axis=1), table.transmission[own], "o", markersize=4, label=label)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    axes.yaxis.set_minor_formatter("{x:g}")
     axes.set(title="The table's rows", xlabel="Path length (cm)", ylabel="Transmission")
     axes.legend(fontsize="small")

@@ -52,7 +52,6 @@ class RawScan:
 
         def mean_of(level: Part | float | None, role: str, use: str) -> Scan | float | None:
             if not isinstance(level, Part):
-                notes.extend([] if level is None else [f"{level:g} is {use}."])
                 return level
             stack = level.scan
             if window_axis is not None and stack.shape == (pixels[window_axis],):

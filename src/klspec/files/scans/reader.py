@@ -68,5 +68,5 @@ def read_contents(
         if mark == b"\x93NUMPY":
             return Contents(mapped(path))
         if not mark.startswith(TIFF_MARKS):
-            raise InputError(f"{path}: this is not an HDF5, .npy or TIFF file")
+            raise InputError(f"{path}: this is not an HDF5, .npy or TIFF file; save the scan as one of those")
         return Contents(read_tiffs(path, [path], stack))

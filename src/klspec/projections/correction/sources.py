@@ -115,7 +115,7 @@ def _request(series: int | str | Setting | Request | None) -> Request:
 def _of_a_result(
     result: Estimate | Calibration, scan: Scan, request: Request, window_axis: int | None, files: dict[str, str]
 ) -> Source:
-    warnings = (f"The estimate has {len(result.warnings)} warning(s); see its report.",) if result.warnings else ()
+    warnings = ("The estimate came with a warning. See its report.",) if result.warnings else ()
     if request.given:
         choice = choose(result, request)
         if choice.doubt:

@@ -74,7 +74,10 @@ def _checked_angles(values: ArrayLike, views: int) -> Array:
     around = np.sort(angles % (2 * np.pi))
     turn = 360 - np.degrees(np.diff(around, append=around[0] + 2 * np.pi).max())
     if turn < _LEAST_TURN_DEGREES:
-        raise InputError(f"the views span only {turn:.3g}°; finding rods needs about half a turn or more")
+        raise InputError(
+            f"the views span only {turn:.3g}°; finding rods needs about half a turn or more. With fewer, "
+            "give each ray's path lengths in place of the rods"
+        )
     return angles
 
 

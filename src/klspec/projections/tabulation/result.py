@@ -107,15 +107,16 @@ class Tabulation(Displayable):
             write_file(path, frame_text(self.to_frame()), overwrite, beside={picture: self.plot().png(100)})
 
     def summary_rows(self) -> list[tuple[str, str]]:
-        lines = [("Note", note) for note in self.notes] + material_rows(self.materials)
+        lines = [("Scan", " ".join(self.notes))] if self.notes else []
+        lines += material_rows(self.materials)
         if (found := self.rods) is not None:
             for rod, (x, y), diameter in zip(found.rods, 10 * found.centres, 10 * found.diameters, strict=True):
-                lines.append(("Rod", f"{rod}: at x = {x:.2f} mm, y = {y:.2f} mm; its shadow gives {diameter:.2f} mm"))
+                lines.append(("Rod", f"{rod}, at ({x:z.2f}, {y:z.2f}) mm, measured as {diameter:.2f} mm across"))
             sense = "" if found.sense == 1 else "; the rotation runs against the angles"
-            lines.append(("Axis", f"{found.axis_offset:+.2f} pixel(s) from the detector's middle{sense}"))
+            lines.append(("Axis", f"{found.axis_offset:+z.2f} pixels from the detector's middle{sense}"))
         for setting, rows in zip(self.settings, self.rows, strict=True):
             text = f"{rows.rays.size} rows, from {rows.rays.sum():,} of {rows.used.size:,} rays; "
-            text += f"the blur is {rows.blur:.2f} pixel(s)"
+            text += f"the blur is {rows.blur:.2f} pixels"
             text += f"; {rows.outliers:,} rays lay far from their group and were left out" if rows.outliers else ""
             lines.append(("Table", f"{setting}: {text}" if setting.window else text))
         return lines + [("Warning", warning) for warning in self.warnings]

@@ -78,7 +78,7 @@ def tabulate(
         along = None if layout.window_axis is None else layout.window_axis - 1
         data = Readings.of(raw, readings, along, saturation, layout.block[1:])
         passed, open_beams = transmissions(data, layout)
-        notes = [f"The scan was read as {KINDS[data.kind]}."]
+        notes = [f"It was read as {KINDS[data.kind]}."]
         if geometry is not None:
             degrees, source = _angles(angles, raw.frames)
             notes.append(f"The views run from {degrees[0]:g}° to {degrees[-1]:g}° ({source}).")
