@@ -147,3 +147,10 @@ def test_a_table_that_the_options_overruled_is_still_the_results_own(run, undraw
     run("estimate", "own.csv", "--kvp", 85, *STATED)
     assert len(frame(run("predict", "result", "own.csv"))) == WEDGE.rays
     assert "cannot answer" in run("predict", "result", "water.csv", "--filter", "none", status=1).err
+
+
+def test_hardening_says_what_it_wrote_in_aligned_lines_and_warns_of_a_poor_polynomial(run):
+    poor, good = (run("hardening", "alone", "--material", "Cu", "--polynomial", n, "--out", f"{n}.csv") for n in (1, 8))
+    assert "fits poorly" in poor.err and "fits poorly" not in good.err
+    assert good.err.endswith("Written   8.csv\n")
+    assert all(line[9] == " " != line[10] for line in poor.err.splitlines())

@@ -73,7 +73,9 @@ def test_rods_in_nxtomo_with_flats_darks_and_angles_give_a_table_that_estimate_r
         file["entry/instrument/detector/image_key"] = [2, 2, 1, 1] + [0] * 48
         file["entry/sample/rotation_angle"] = np.append(np.zeros(4), degrees)
     assert "--rows 0:3" in " ".join(cli("tabulate", "scan.nxs", *OPTIONS, status=1).err.split())
-    assert "read as counts" in cli("tabulate", "scan.nxs", *OPTIONS, "--rows", "1:3").out
+    printed = cli("tabulate", "scan.nxs", *OPTIONS, "--rows", "1:3").out
+    assert "read as counts" in printed and "as the dark" in printed
+    assert all(line[9] == " " != line[10] for line in printed.splitlines())
     measurement = klspec.read_table("table.csv")
     assert_true_rows(measurement)
     assert not measurement.notes and Path("table.png").read_bytes().startswith(b"\x89PNG")
