@@ -167,6 +167,15 @@ def test_the_row_that_no_spectrum_fits_is_named():
     assert raised.value.rays[0] == 7 and raised.value.least > raised.value.limit
 
 
+def test_the_error_says_whether_the_constraint_is_to_blame():
+    problem = wedge_problem(width=3.0)
+    with pytest.raises(klspec.InfeasibleError, match="Some spectra fit without what you imposed"):
+        klspec.strict_bounds(problem, ENERGIES, 0.999, constraints=[lambda s: ENERGIES @ s >= 70])
+    faulty = problem.replace(counts=np.round(problem.counts * (1 - 0.2 * (np.arange(25) == 7))))
+    with pytest.raises(klspec.InfeasibleError, match="None fits without what you imposed either"):
+        klspec.strict_bounds(faulty, ENERGIES, 0.999, constraints=[lambda s: ENERGIES @ s >= 20])
+
+
 def test_noise_that_was_not_stated_is_said_to_be_assumed():
     problem = wedge_problem(width=3.0)
     scaled = problem.replace(matrix=problem.matrix / 7, counts=problem.counts / 7)

@@ -34,3 +34,9 @@ def test_no_fit_is_a_finding_whose_advice_leads_to_bounds(cli):
     assert finding.startswith("Finding: no spectrum fits") and "--background" in finding and "row " in finding
     assert not Path("bounds.csv").exists()
     assert "Mean energy" in cli("bounds", *options, "--background").out
+
+
+def test_the_advice_leaves_out_what_is_in_force(cli):
+    options = ("--kvp", 120, "--bin-width", 4, "--background", "--noise", "estimated", "--mean-energy", "90:")
+    finding = cli("bounds", EXAMPLE, *options, status=1).err
+    assert "--bench" in finding and "--background" not in finding and "--noise" not in finding

@@ -87,7 +87,11 @@ def strict_bounds(
             notes.append("The bench's errors were linearised about the best fit.")
         least = region.misfit(region.best_fit)
         if least > limit.misfit:
-            raise _no_spectrum_fits(region, least, level, labels, restricted=bool(constraints) or radius is not None)
+            unrestricted = None
+            if extras.constraints or radius is not None:
+                free, _ = _region(problem, limit, None, replace(extras, constraints=()), bench)
+                unrestricted = free.misfit(free.best_fit)
+            raise _no_spectrum_fits(region, least, level, labels, unrestricted)
         lowest = [_extreme(region, quantity, 1) for quantity in quantities.values()]
         highest = [_extreme(region, quantity, -1) for quantity in quantities.values()]
 
@@ -186,19 +190,24 @@ def _extreme(region: Region, quantity: Array | HalfValueLayer, sign: int) -> Ext
 
 
 def _no_spectrum_fits(
-    region: Region, least: float, level: float | None, labels: Sequence[str], restricted: bool
+    region: Region, least: float, level: float | None, labels: Sequence[str], unrestricted: float | None
 ) -> NoSpectrumFitsError:
+    """Return the error. `unrestricted` is the least misfit without the constraints and the radius, if there are any."""
     counts, fitted = region.misfit.counts, region.misfit.matrix @ region.best_fit
     deviations = np.sign(counts - fitted) * np.sqrt(2 * region.misfit.by_ray(fitted))
     order = np.argsort(-np.abs(deviations))[:_MOST_RAYS_NAMED]
     worst = order[np.abs(deviations[order]) >= 0.5 * np.abs(deviations).max()].tolist()
     rows = "; ".join(f"{labels[ray]} by {deviations[ray]:+.1f}" for ray in worst)
     allowed = "that was given" if level is None else f"that noise allows at {100 * level:g}% confidence"
-    suspects = "the rows, the range of energies" + (", what you imposed" if restricted else "")
+    verdict = "So the data contradict the model"
+    if unrestricted is not None and unrestricted <= region.limit:
+        verdict = "Some spectra fit without what you imposed, so either that is false or the model lacks something"
+    elif unrestricted is not None:
+        verdict = "None fits without what you imposed either, so the data contradict the model itself"
     return NoSpectrumFitsError(
         f"no spectrum fits (infeasible): the least misfit is {least:.6g}, above the {region.limit:.6g} {allowed}. "
-        f"The best fit misses, in standard deviations: {rows}. So the data contradict the model. Check {suspects} "
-        "and the noise, or state the tolerances of the bench",
+        f"The best fit misses, in standard deviations: {rows}. {verdict}. Check the rows, the range of energies "
+        "and the noise, or allow for a background and other errors of the bench",
         least,
         region.limit,
         tuple(worst),

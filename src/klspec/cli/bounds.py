@@ -20,10 +20,6 @@ if TYPE_CHECKING:
 
 # The picture bounds the spectrum's share below this many energies.
 _CUTS = 30
-_ADVICE = (
-    "Allow a background with --background, or state tolerances such as --bench density=±1% --bench scatter=±3%. "
-    "If the signals are not photon counts, use --noise estimated. `klspec estimate` names the errors that it finds."
-)
 
 
 def bounds(
@@ -101,6 +97,7 @@ def bounds(
     energies = problem.require_energies("bounds")
     asked = _quantities(problem, band, behind)
     cuts = np.linspace(energies[0], energies[-1], _CUTS + 2)[1:-1]
+    noise = noise or _noise_of(measurement, scaled=signal_options.photons is not None or misfit is not None)
     try:
         found = strict_bounds(
             problem,
@@ -109,12 +106,12 @@ def bounds(
             misfit=misfit,
             radius=radius,
             bench=bench_option.bench_settings(bench or []),
-            noise=noise or _noise_of(measurement, scaled=signal_options.photons is not None or misfit is not None),
+            noise=noise,
             labels=measurement.labels,
             **extras,
         )
     except NoSpectrumFitsError as finding:
-        complain("Finding", f"{finding}.\n{_ADVICE}")
+        complain("Finding", f"{finding}.\n{_advice(background, noise)}")
         raise Exit(1) from None
 
     shown = len(asked)
@@ -123,10 +120,21 @@ def bounds(
         f"the most below {cut:.0f} keV": each for cut, each in zip(cuts, found.upper_spectrum[shown:], strict=True)
     }
     extremes |= most_unlike(others, extremes)
-    drawn = bounds_picture(problem, cuts, found.lower[shown:], found.upper[shown:], extremes)
+    restricted = bool(extras.get("constraints")) or radius is not None
+    drawn = bounds_picture(problem, cuts, found.lower[shown:], found.upper[shown:], extremes, restricted)
     write_file(out, frame_text(found.to_frame()[:shown]), force, beside={picture: drawn.png()})
     rows = [(name, outward_range(*found[name])) for name in asked] + found.summary_rows()[len(found.names) :]
     print_rows([*rows, *(("Note", note) for note in measurement.notes), ("Written", f"{out} and {picture}")])
+
+
+def _advice(background: bool, noise: str) -> str:
+    """Return what to try if no spectrum fits, leaving out what is in force already."""
+    first = "State" if background else "Allow a background with --background, or state"
+    counts = "If the signals are not photon counts, use --noise estimated. " if noise == "poisson" else ""
+    return (
+        f"{first} tolerances such as --bench density=±1% --bench scatter=±3%. "
+        f"{counts}`klspec estimate` names the errors that it finds."
+    )
 
 
 def _quantities(problem: "Problem", bands: list[str] | None, objects: list[str] | None) -> dict[str, Any]:

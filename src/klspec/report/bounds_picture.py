@@ -11,19 +11,23 @@ from klspec.problem import Problem
 from klspec.report.plots import BLUE, ENERGY, GREEN, ORANGE, RED, SHARE, Picture, canvas
 
 
-def bounds_picture(problem: Problem, cuts: Array, lower: Array, upper: Array, extremes: Mapping[str, Array]) -> Picture:
+def bounds_picture(
+    problem: Problem, cuts: Array, lower: Array, upper: Array, extremes: Mapping[str, Array], restricted: bool = False
+) -> Picture:
     """Draw the bounds on the cumulative spectrum, and some spectra that fit.
 
     `lower` and `upper` bound the share of the signal below each energy in `cuts`. `extremes` are the spectra, by label.
+    `restricted` says that constraints or a radius narrowed the bounds.
     """
     energies = problem.require_energies("the picture")
     places = np.concatenate([energies[:1], cuts, energies[-1:]])
     # A cumulative share never falls, so between two cuts it is above the left one's lower bound and below the right's.
     steps = np.repeat(places, 2)[1:-1]
     floor, ceiling = np.repeat(np.append(0.0, lower), 2), np.repeat(np.append(upper, 1.0), 2)
-    with canvas(
-        12, 4.6, "The data alone allow very different spectra: it takes a prior to choose among them"
-    ) as figure:
+    title = "The data alone allow very different spectra: it takes a prior to choose among them"
+    if restricted:
+        title = "The spectra that fit the data and meet your constraints"
+    with canvas(12, 4.6, title) as figure:
         left, right = figure.subplots(1, 2)
         left.fill_between(steps, floor, ceiling, color=BLUE, alpha=0.25, linewidth=0, label="every spectrum that fits")
         left.plot(energies, np.cumsum(problem.prior), color="black", linestyle="--", label="the prior")
