@@ -59,7 +59,7 @@ class Benchmark(pd.DataFrame):  # type: ignore[misc]
         with canvas(3.5 + 3 * len(benches), 1.5 + 0.4 * len(methods), title) as picture:
             panels = picture.subplots(1, len(benches), sharex=True, sharey=True, squeeze=False)[0]
             for axes, (bench, rows) in zip(panels, benches, strict=True):
-                axes.set(xscale="log", title=f"{bench} bench", xlabel="RMSE (9)")
+                axes.set(xscale="log", title=f"{bench} bench", xlabel="Relative error (RMSE)")
                 for place, method in enumerate(methods):
                     errors = rows.loc[rows["method"] == method, "RMSE"].clip(lower=np.finfo(float).eps)
                     axes.plot(errors, np.full(errors.size, place), "o", color=BLUE, alpha=0.5)

@@ -72,7 +72,7 @@ class Certified(Displayable):
         return self.certificate.error_bound
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ConstraintReport:
     """An extra constraint at the answer. A multiplier is the objective's gain per unit of loosening."""
 
@@ -86,7 +86,7 @@ class ConstraintReport:
         """The largest of `multipliers` in size."""
         return float(np.abs(self.multipliers).max(initial=0.0))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return describe_constraint(self.name, self.binding, self.multiplier)
 
 

@@ -54,6 +54,7 @@ def test_support_is_the_same_as_an_empty_prior():
 def test_a_slack_constraint_changes_nothing():
     solution = klspec.solve(wedge_problem(), LAM, constraints=[lambda s: ENERGIES @ s <= 90])
     assert not solution.constraints[0].binding
+    assert str(solution.constraints) == "(constraint 1: does not bind,)"
     assert l1(solution.spectrum, klspec.solve(wedge_problem(), LAM).spectrum) < 1e-5
 
 
