@@ -42,7 +42,7 @@ class Glare(Effect):
     """T becomes T + a (√T - T)."""
 
     name = "glare"
-    words = "{size} of the signal falls only as the root of the transmission, as with glare"
+    words = "glare from brighter surroundings makes up {size} of the open beam"
     typical, chance, sign = 0.02, 0.1, 1
 
     def law(self, signal: Array, amount: Array, rays: Rays) -> Array:
