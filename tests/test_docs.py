@@ -86,3 +86,10 @@ def test_links(page):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"auto\w+:: klspec\.(\w+)$", (ROOT / "docs" / "python.md").read_text("utf-8"), re.MULTILINE)
     assert set(klspec.__all__) <= set(listed)
+
+
+def test_the_readmes_figures_are_the_reports():
+    readme, index = (page.read_text("utf-8") for page in (ROOT / "README.md", ROOT / "reports" / "README.md"))
+    claims = readme[readme.index("## How well it works") : readme.index("## Manual")]
+    number = r"\d+(?:[.,]\d+)*"
+    assert set(re.findall(number, claims)) <= set(re.findall(number, index))
