@@ -42,6 +42,14 @@ class Interval:
         needed = np.floor(np.log10(size)) - np.floor(np.log10(width / 2)) + 1
         return int(np.clip(needed, fewest, _MOST_DIGITS))
 
+    def shown(self) -> str:
+        """Return the value and its range, to three significant digits or as many more as the range needs."""
+        size = max(abs(self.lower), abs(self.upper))
+        if not 0 < size < np.inf:
+            return format(self, ".3g")
+        decimals = self.digits(3) - 1 - int(np.floor(np.log10(size)))
+        return format(self, f".{max(decimals, 0)}f")
+
     def __format__(self, spec: str) -> str:
         return f"{self.value:{spec}} ({self.lower:{spec}} to {self.upper:{spec}})"
 

@@ -19,8 +19,8 @@ _MOST_NAMED = 10
 def figures(result: Estimate) -> list[tuple[str, str]]:
     mean, layer, floor = result.intervals.values()
     return [
-        ("Mean energy", f"{mean:.1f} keV, 90% interval"),
-        ("Half-value layer", f"{layer:.2f} mm Al, of the beam, without the scanner's errors"),
+        ("Mean energy", f"{mean.shown()} keV, 90% interval"),
+        ("Half-value layer", f"{layer.shown()} mm Al, of the beam, without the scanner's errors"),
         ("Residual", _residual_in_words(result.fit)),
         ("Background", f"{floor:.2%} of the open beam" if result.background else "none fitted"),
         (

@@ -24,7 +24,7 @@ def calibrate(
         Path,
         Argument(
             help="The wedge's scan, in counts, with its steps along the first axis: "
-            " HDF5, .npy, a TIFF stack or a folder of TIFFs.",
+            "HDF5, .npy, a TIFF stack or a folder of TIFFs.",
             show_default=False,
         ),
     ],

@@ -128,15 +128,11 @@ def parse_layer(text: str, what: str) -> tuple[Material, float]:
 
 def material_rows(materials: Iterable[Material]) -> list[tuple[str, str]]:
     """Return rows for a summary that say what each name was taken to be."""
-    return [
-        (
-            "Material",
-            str(each)
-            if each.name in dict(each.fractions) and len(each.fractions) == 1
-            else f"{each}: {each.composition()}",
-        )
-        for each in dict.fromkeys(materials)
-    ]
+    rows = []
+    for each in dict.fromkeys(materials):
+        is_an_element = list(dict(each.fractions)) == [each.name]
+        rows.append(("Material", str(each) if is_an_element else f"{each}: {each.composition()}"))
+    return rows
 
 
 def _identify(text: str) -> Meaning:

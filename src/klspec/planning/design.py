@@ -131,10 +131,7 @@ class Plan(Displayable):
         return [
             *rows,
             ("Expected", f"an error of {self.expected_error:.2%} in {what}, against {self.unmeasured:.1%} unmeasured"),
-            (
-                "Certificate",
-                f"with any number of such steps, the error is at least {self.least_error:.2%}",
-            ),
+            ("Certificate", f"with any number of such steps, the error is at least {self.least_error:.2%}"),
             *(("Note", f"The plan cannot allow for {name}; the estimate will.") for name in self.left_out),
         ]
 

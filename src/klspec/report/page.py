@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import html
-import math
 import re
 from importlib import resources
 from typing import Any
@@ -12,7 +11,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from klspec.base.interval import Interval
 from klspec.base.version import VERSION
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.result import Estimate
@@ -63,7 +61,7 @@ def _render(template: str, **content: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    environment.filters |= {"rounded": _rounded, "sentence": _sentence, "options": _with_options_whole}
+    environment.filters |= {"sentence": _sentence, "options": _with_options_whole}
     environment.globals["worst_rays"] = _worst_rays
     return environment.get_template(template).render(version=VERSION, **content)
 
@@ -125,15 +123,6 @@ def _worst_rays(result: Estimate) -> list[dict[str, Any]]:
         }
         for ray in np.sort(np.argsort(-np.abs(deviations))[:_MOST_ROWS]).tolist()
     ]
-
-
-def _rounded(interval: Interval) -> str:
-    """Format an interval to the second digit of its width."""
-    width = interval.upper - interval.lower
-    if not width > 0:
-        return format(interval, ".4g")
-    decimals = min(max(1 - math.floor(math.log10(width)), 0), 6)
-    return format(interval, f".{decimals}f")
 
 
 def _sentence(text: str) -> str:

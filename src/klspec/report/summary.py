@@ -32,7 +32,7 @@ def full_rows(result: Estimate | Calibration, materials: Iterable[Material]) -> 
     """Return all that `brief_rows` says, with the method, the certificate and what each material was taken to be."""
     rows = result.summary_rows()
     if isinstance(result, Calibration):
-        layers = [f"{name}{each.intervals['half_value_layer_mm_Al']:.2f} mm Al" for name, each in _prefixed(result)]
+        layers = [f"{name}{each.intervals['half_value_layer_mm_Al'].shown()} mm Al" for name, each in _prefixed(result)]
         rows += _under("Half-value layer", layers)
         rows += _under("Constraint", _constraints(result))
         rows += _under("Left out", _left_out(_prefixed(result)))
@@ -87,8 +87,8 @@ def _of_estimate(result: Estimate) -> Rows:
     if result.background and Background.name not in result.bench:
         errors.append(f"a background of {floor:.2%} of the open beam")
     return [
-        ("Mean energy", f"{mean:.1f} keV; ranges are 90% intervals"),
-        ("Half-value layer", f"{layer:.2f} mm Al"),
+        ("Mean energy", f"{mean.shown()} keV; ranges are 90% intervals"),
+        ("Half-value layer", f"{layer.shown()} mm Al"),
         ("Residual", dict(result.figures())["Residual"]),
         *_under("Bench errors", errors or result.bench_in_words()),
         *_under("Constraint", _constraints(result)),
@@ -108,8 +108,8 @@ def _of_calibration(result: Calibration) -> Rows:
 def _results(label: str, prefix: str, estimate: Estimate) -> Rows:
     mean, layer, _ = estimate.intervals.values()
     return [
-        (label, f"{prefix}mean energy {mean:.1f} keV, residual {estimate.fit.residual:.2%}"),
-        ("", f"half-value layer {layer:.2f} mm Al"),
+        (label, f"{prefix}mean energy {mean.shown()} keV, residual {estimate.fit.residual:.2%}"),
+        ("", f"half-value layer {layer.shown()} mm Al"),
     ]
 
 
