@@ -1,4 +1,6 @@
+import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from pathlib import Path
@@ -66,7 +68,8 @@ def undrawn(monkeypatch):
         monkeypatch.setattr(f"klspec.{result}.plot", lambda _: SimpleNamespace(png=lambda: b"a picture"))
     monkeypatch.setattr("klspec.report.page.report_html", lambda _: "a page")
     monkeypatch.setattr("klspec.report.page.detector_html", lambda *_: "a page")
-    monkeypatch.setattr("klspec.detectors.run.detector_picture", lambda *_: SimpleNamespace(png=lambda: b"a picture"))
+    for drawing in ("detectors.run.detector_picture", "projections.decomposition.work.thickness_picture"):
+        monkeypatch.setattr(f"klspec.{drawing}", lambda *_: SimpleNamespace(png=lambda: b"a picture"))
 
 
 _PLANS = {}
@@ -84,3 +87,23 @@ def one_plan(monkeypatch):
         return _PLANS[key]
 
     monkeypatch.setattr(PixelPool, "plan", plan)
+
+
+_POSTERIORS = {}
+
+
+@pytest.fixture
+def fitted_once(monkeypatch):
+    """Reuses the posterior of identical inputs. A test of whether a result repeats must not use it."""
+    from klspec.inference.posterior import posterior
+
+    def remembered(prior, data, seed):
+        try:
+            key = hashlib.sha256(pickle.dumps((prior, data, seed))).digest()
+        except (pickle.PicklingError, AttributeError):  # an effect that a test defines
+            return posterior(prior, data, seed=seed)
+        if key not in _POSTERIORS:
+            _POSTERIORS[key] = posterior(prior, data, seed=seed)
+        return _POSTERIORS[key]
+
+    monkeypatch.setattr("klspec.calibration.data.posterior", remembered)

@@ -47,7 +47,9 @@ def run_block(cli, capsys, monkeypatch):
 
 
 @each_page
-def test_examples(page, run_block, request):
+def test_examples(page, run_block, fitted_once, monkeypatch, request):
+    if page.parent != TUTORIALS:  # Only their pictures are kept, and rendering is slow.
+        monkeypatch.setattr("klspec.report.plots.Picture.png", lambda *_: b"a picture")
     text = page.read_text(encoding="utf-8")
     blocks = list(EXAMPLE_BLOCK.finditer(text))
     outputs = [run_block(block) for block in blocks]

@@ -10,6 +10,8 @@ from klspec.formulations import constraints
 from klspec.physics import material
 from support import wedge_problem
 
+pytestmark = pytest.mark.usefixtures("fitted_once")
+
 PROBLEM = wedge_problem(1e4, width=3.0)
 ENERGIES = PROBLEM.energies
 
@@ -20,7 +22,7 @@ def free():
 
 
 @pytest.mark.parametrize("form", [None, klspec.Lagrangian(100)])
-def test_intervals_keep_to_linear_constraints(free, one_posterior, form):
+def test_intervals_keep_to_linear_constraints(free, fitted_once, form):
     highest, cap = free.mean_energy - 0.1, 0.95 * free.spectrum.max()
     stated = [
         constraints.mean_energy(ENERGIES, high=highest),

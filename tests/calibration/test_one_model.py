@@ -107,7 +107,7 @@ def fitted_with(name):
 
 
 @pytest.mark.parametrize("name", [*EFFECTS, "leak"])
-def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, without_pictures):
+def test_every_use_of_a_fit_finds_the_same_signal(name, tmp_path, undrawn):
     fitted, wedge = fitted_with(name), Phantom(["Al"], STEPS[:, None])
     klspec.save_result(fitted, tmp_path / "result")
     stored = klspec.load_result(tmp_path / "result", effects=[Leak()])
@@ -137,7 +137,7 @@ def decomposed(result, signal, **options):
         return file["thickness_cm"][:, 0]
 
 
-def test_a_basis_of_the_wedge_is_decomposed_at_its_fitted_density_unless_asked(tmp_path, without_pictures):
+def test_a_basis_of_the_wedge_is_decomposed_at_its_fitted_density_unless_asked(tmp_path, undrawn):
     fitted = fitted_with("density")
     klspec.save_result(fitted, tmp_path / "result")
     signal = READINGS["density"](fitted.spectrum, STEPS)
@@ -166,7 +166,7 @@ def with_effect(effect, term):
     return replace(fitted, bench=replace(fitted.bench, sizes={term: SIZE}, effects=with_own([effect])))
 
 
-def test_an_effect_that_sets_in_abruptly_is_decomposed(tmp_path, without_pictures):
+def test_an_effect_that_sets_in_abruptly_is_decomposed(tmp_path, undrawn):
     result, cm = with_effect(Coating(), "coating:Al"), np.append(0, STEPS)
     depth = np.outer(cm, MU) + np.outer(0.1 * SIZE * (cm > 0), material("Cu").attenuation(ENERGIES))
     klspec.decompose(result, 1e9 * np.exp(-depth) @ result.spectrum, ["Al"], tmp_path / "out.h5", open_beam=1e9)
@@ -180,7 +180,7 @@ def test_an_effect_between_rays_is_refused_by_name_in_a_decomposition(tmp_path):
         klspec.decompose(with_effect(Lag(), "lag"), [5e8], ["Al"], tmp_path / "out.h5", open_beam=1e9)
 
 
-def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path, without_pictures):
+def test_a_users_effect_is_found_in_the_data_and_refused_by_name_without_its_code(tmp_path, undrawn):
     problem, wedge = wedge_problem(photons=1e7, width=3.0), paper_wedge()
     leaked = 0.02 * (1 - np.exp(-wedge.thicknesses[:, 1])) * (1e7 - problem.counts)
     result = klspec.estimate(problem.replace(counts=problem.counts + leaked, phantom=wedge), bench=[Leak()])
@@ -211,7 +211,7 @@ def test_an_effect_that_cannot_work_is_refused(attributes, message):
         klspec.estimate(wedge_problem(), bench=[type("Own", (Effect,), {"name": "own"} | attributes)()])
 
 
-def test_a_result_that_would_not_open_is_not_written(tmp_path, monkeypatch, without_pictures):
+def test_a_result_that_would_not_open_is_not_written(tmp_path, monkeypatch, undrawn):
     result = fitted_with("glare")
     klspec.save_result(result, tmp_path / "result")
     monkeypatch.setattr(folder, "estimate_record", lambda result: {})
@@ -227,19 +227,19 @@ def predicted(cli, row, *options):
 
 
 @pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
-def test_a_fitted_dark_error_is_stored_and_predicted(cli, without_pictures, where):
+def test_a_fitted_dark_error_is_stored_and_predicted(cli, undrawn, where):
     cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where)
     assert predicted(cli, "Al_mm\n5\n", "--kvp", 80)[0]["predicted"] == pytest.approx(0.478, abs=0.003)
 
 
 @pytest.mark.parametrize("where", [[], ["--where", "kvp=80"]])
-def test_a_dark_error_that_is_switched_off_is_not_fitted(cli, without_pictures, where):
+def test_a_dark_error_that_is_switched_off_is_not_fitted(cli, undrawn, where):
     cli("estimate", SIMULATED / "dark_two_voltages.csv", *DESCRIBED, *where, "--bench", "dark=off")
     for series in klspec.load_result("result").series:
         assert "dark" not in series.bench and "dark" not in series.scanner_terms
 
 
-def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli, without_pictures):
+def test_a_material_of_the_wedge_is_predicted_at_its_fitted_density(cli, undrawn):
     cli("estimate", SIMULATED / "dense_glass.csv", "--kvp", 100, *DESCRIBED)
     row, notes = predicted(cli, "pyrex_mm\n20\n")
     assert row["predicted"] == pytest.approx(0.182, abs=0.002)

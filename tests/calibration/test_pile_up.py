@@ -17,7 +17,7 @@ DESCRIBED = ("--kvp", 100, "--filter", "Al:1mm", "--detector", "CZT:2mm")
 OBJECT = Phantom(["Al", "PMMA"], [[0.1, 1.0], [0.3, 0.5], [1.0, 4.0]])
 
 
-def test_pile_up_does_not_pass_for_a_drift(cli, without_pictures):
+def test_pile_up_does_not_pass_for_a_drift(cli, undrawn):
     cli("estimate", SIMULATED / "pile_up.csv", *DESCRIBED)
     result = klspec.load_result("result")
     for each, mean in zip(result.series, (40.0, 52.9, 72.0), strict=True):
@@ -27,7 +27,7 @@ def test_pile_up_does_not_pass_for_a_drift(cli, without_pictures):
         assert each.bench["pile-up"].size.lower < 0.03 < each.bench["pile-up"].size.upper
 
 
-def test_two_currents_are_fitted_and_the_higher_is_predicted(cli, without_pictures):
+def test_two_currents_are_fitted_and_the_higher_is_predicted(cli, undrawn):
     truth, wedge, rng = Truth.of(None), paper_wedge(), np.random.default_rng(0)
     rows = [
         {"window": f"{setting.window[0]:g}:{setting.window[1]:g}", "mA": ma, "Al_cm": al, "PMMA_cm": pmma, "counts": n}
@@ -73,7 +73,7 @@ def test_pile_up_is_refused_without_described_windows():
         klspec.estimate(series.measurement.problem(SCANNER.prior(series.setting)), bench={"pile-up": 0.03})
 
 
-def test_one_described_window_takes_a_stated_pile_up(cli, without_pictures):
+def test_one_described_window_takes_a_stated_pile_up(cli, undrawn):
     cli("estimate", SIMULATED / "pile_up.csv", *DESCRIBED, "--where", "window=60:inf", "--bench", "pile-up=3%")
     result = klspec.load_result("result")
     interval = result.intervals["mean_energy_keV"]

@@ -20,7 +20,7 @@ def test_another_seed_gives_other_draws_and_the_same_window():
     assert rmse(first.spectrum, second.spectrum) < 0.02
 
 
-def test_poor_diagnostics_bring_a_longer_run_and_a_warning_that_are_stored(monkeypatch, tmp_path, without_pictures):
+def test_poor_diagnostics_bring_a_longer_run_and_a_warning_that_are_stored(monkeypatch, tmp_path, undrawn):
     monkeypatch.setattr(diagnostics, "_FEWEST_DRAWS", 10_000)
     result = klspec.estimate(wedge_problem(), seed=5)
     assert (result.diagnostics.seed, result.diagnostics.sweeps, len(result.draws)) == (5, 40, 500)

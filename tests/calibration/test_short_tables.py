@@ -10,6 +10,8 @@ import pytest
 import klspec
 from klspec.physics import Detector, Phantom, tube_spectrum
 
+pytestmark = pytest.mark.usefixtures("fitted_once")
+
 SIMULATED = Path(__file__).parent / "simulated"
 SCANNER = ("--filter", "Al:2mm", "--detector", "CsI:0.6mm")
 NO_OPEN_BEAM = (SIMULATED / "no_open_beam.csv", "--kvp", 80, *SCANNER)
@@ -24,14 +26,14 @@ def detected(kvp, aluminium="Al:2mm"):
     return Detector("CsI:0.6mm").detect(tube_spectrum(kvp, [aluminium]))
 
 
-def test_eight_rows_keep_their_thick_steps(cli, without_pictures):
+def test_eight_rows_keep_their_thick_steps(cli, undrawn):
     result, _ = estimated(cli, "eight_rows.csv", "--kvp", 90, *SCANNER)
     assert result.fit.residual < 0.005 and not result.fit.faint
     assert result.background == pytest.approx(0.003, rel=0.3)
     assert result.mean_energy == pytest.approx(50.5, abs=0.5)
 
 
-def test_the_worst_of_rough_foils_is_named(cli, without_pictures):
+def test_the_worst_of_rough_foils_is_named(cli, undrawn):
     result, _ = estimated(cli, "rough_foils.csv", "--kvp", 25, "--filter", "Al:0.1mm")
     assert any("m Ni" in warning for warning in result.warnings)
 
@@ -43,13 +45,13 @@ def test_a_few_counts_do_not_make_the_residual(cli):
     assert result.mean_energy == pytest.approx(16.5, abs=0.2)
 
 
-def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli, without_pictures):
+def test_a_dark_error_that_was_ruled_out_is_not_passed_over(cli, undrawn):
     result, _ = estimated(cli, "dark_two_voltages.csv", "--where", "kvp=80", "--bench", "dark=off", *SCANNER)
     assert any("150 mm PMMA" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("options", [(), ("--lam", 300), ("--bench", "off")])
-def test_a_missing_open_beam_is_fitted(cli, without_pictures, options):
+def test_a_missing_open_beam_is_fitted(cli, undrawn, options):
     result, printed = estimated(cli, *NO_OPEN_BEAM, *options, "--verbose")
     assert result.mean_energy == pytest.approx(45.4, abs=0.3)
     assert "has no open beam" in printed and "so it was fitted" in printed

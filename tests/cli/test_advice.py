@@ -9,6 +9,8 @@ import pytest
 
 import klspec
 
+pytestmark = pytest.mark.usefixtures("fitted_once")
+
 ESTIMATE = ("--kvp", 30, "--lam", 100)
 CASES = [
     ("0,800;1,400;2,200", "--columns Al_mm,counts"),

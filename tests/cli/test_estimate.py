@@ -11,6 +11,8 @@ import klspec
 from klspec.solvers import compare as comparison
 from support import EXAMPLE, EXAMPLE_PRIOR, l1
 
+pytestmark = pytest.mark.usefixtures("fitted_once")
+
 ESTIMATE = ("estimate", EXAMPLE, *EXAMPLE_PRIOR)
 
 

@@ -11,6 +11,8 @@ from klspec.cli.output import print_rows
 from klspec.report.summary import brief_rows, full_rows
 from support import EXAMPLE, EXAMPLE_PRIOR, ROOT
 
+pytestmark = pytest.mark.usefixtures("fitted_once")
+
 STORED = ROOT / "tests" / "released" / "a03804f"
 
 
