@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
 from klspec.base.arrays import Array, checked_count, checked_number, checked_vector
-from klspec.base.limits import MAX_MATRIX_ENTRIES
 from klspec.errors import InputError
 from klspec.forms import Form, Penalised, single_lam
 from klspec.nuisance import Nuisance
 from klspec.problem import Packed, Problem
 from klspec.solution import Solution
 from klspec.solvers.certificate import certified_solution
-from klspec.solvers.em import wanted_iterations
+from klspec.solvers.em import check_iterates_fit, wanted_iterations
 from klspec.solvers.newton.dual import Dual, DualPoint
 from klspec.solvers.newton.search import find_witness
 from klspec.solvers.newton.sizes import dual_of, fit_sizes
@@ -141,8 +140,7 @@ def solve_eg(
     def watch(iteration: int, current: _Iterate) -> None:
         if iteration in wanted:
             kept.append(packed.spectrum(current.shares))
-            if len(kept) * bins > MAX_MATRIX_ENTRIES:
-                raise InputError(f"{len(kept):,} iterates are too many to keep; give keep a list of the ones you need")
+            check_iterates_fit(len(kept), bins)
         if trace and witness.point is not None:
             objectives.append(current.objective + objective.constant)
             gaps.append(dual.gap(current.shares, witness.point))

@@ -86,9 +86,14 @@ def wanted_iterations(keep: bool | ArrayLike, iterations: int, bins: int) -> ran
         wanted = {checked_count("an entry of keep", number, smallest=0) for number in np.ravel(keep)}
         if max(wanted, default=0) > iterations:
             raise InputError(f"keep asks for iteration {max(wanted)}, but only {iterations} are run")
-    if len(wanted) * bins > MAX_MATRIX_ENTRIES:
-        raise InputError(f"{len(wanted):,} iterates are too many to keep; give keep a list of the ones you need")
+    check_iterates_fit(len(wanted), bins)
     return wanted
+
+
+def check_iterates_fit(iterates: int, bins: int) -> None:
+    """Refuse to keep more iterates than a matrix may hold."""
+    if iterates * bins > MAX_MATRIX_ENTRIES:
+        raise InputError(f"{iterates:,} iterates are too many to keep; give keep a list of the ones you need")
 
 
 def _gap(packed: Packed, shares: Array) -> float:

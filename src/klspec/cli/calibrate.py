@@ -14,6 +14,7 @@ from klspec.cli.form_options import Background, WeightedFlag
 from klspec.cli.options import option
 from klspec.cli.output import complain, print_rows
 from klspec.cli.prior_options import PriorOptions
+from klspec.cli.scan_options import RunningOptions, open_scans, resumed_rows
 from klspec.cli.table_options import TableOptions
 from klspec.cli.waiting import progress
 from klspec.errors import InputError
@@ -36,6 +37,7 @@ def calibrate(
     ],
     prior_options: PriorOptions,
     table_options: TableOptions,
+    running: RunningOptions,
     out: Annotated[
         Path, Option(help="The HDF5 file of spectra. A report (.html) and maps (.png) go beside it.")
     ] = Path("spectra.h5"),
@@ -102,17 +104,12 @@ def calibrate(
     chunk_size: Annotated[
         int, Option(help="How many fits are done and saved at a time.", rich_help_panel="Running")
     ] = CHUNK_FITS,
-    threads: Annotated[int | None, option("Running", "How many threads to use. Default: one for each core.")] = None,
-    scheduler: Annotated[
-        str | None, option("Running", "Run on the Dask cluster with this scheduler.", metavar="ADDRESS")
-    ] = None,
 ) -> None:
     """Estimate the spectrum of every pixel and energy window of a detector, from its scan of a step wedge.
 
     Bad pixels are found and flagged. After an interruption, run the same command again to resume.
     """
     from klspec.calibration.records import Origin
-    from klspec.cli.scan_options import open_scans
     from klspec.cli.window_options import described_windows
     from klspec.detectors.pixel_fits import PixelSettings
     from klspec.detectors.run import calibrate_detector
@@ -148,15 +145,14 @@ def calibrate(
             window_axis=window_axis,
             open_beam=flat,
             chunk_fits=chunk_size,
-            threads=threads,
-            scheduler=scheduler,
+            threads=running.threads,
+            scheduler=running.scheduler,
             overwrite=force,
             progress=progress,
             origin=origin,
         )
     rows = detector_rows(outcome.report, verbose)
-    if outcome.resumed_chunks:
-        rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
+    rows += resumed_rows(outcome.resumed_chunks)
     print_rows([*rows, ("Written", f"{out}, and the report {outcome.page}")])
     if outcome.report.failed:
         complain("Error", "every pixel is flagged; check the scan, its open beam, and the order and units of the steps")

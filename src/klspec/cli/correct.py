@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_READINGS
 from klspec.cli.output import complain, print_rows
-from klspec.cli.scan_options import Exposure, KindOfReadings, Restart, RunningOptions, ScanOptions
+from klspec.cli.scan_options import Exposure, KindOfReadings, Restart, RunningOptions, ScanOptions, resumed_rows
 from klspec.cli.series_options import SeriesOptions
 from klspec.cli.stored import AS_STATED, MaterialName, Reference, Result, StatedDensity, one_spectrum
 from klspec.cli.waiting import progress
@@ -101,8 +101,7 @@ def _summary(outcome: "Correction", shape: tuple[int, ...], with_flat: bool) -> 
         ("Removed", f"beam hardening, {errors}" if errors else "beam hardening"),
     ]
     rows += [("Note", f"{note} {AS_STATED}") for note in outcome.notes]
-    if outcome.resumed_chunks:
-        rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
+    rows += resumed_rows(outcome.resumed_chunks)
     flagged = {flag: count for flag, count in outcome.flagged.items() if flag and count}
     for flag, count in flagged.items():
         fate = "extrapolated" if flag is ReadingFlag.PAST_RANGE else "written as NaN"

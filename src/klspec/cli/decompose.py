@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 from klspec.base.limits import CHUNK_FITS
 from klspec.cli.output import complain, print_rows
-from klspec.cli.scan_options import Exposure, Restart, RunningOptions, ScanOptions
+from klspec.cli.scan_options import Exposure, Restart, RunningOptions, ScanOptions, resumed_rows
 from klspec.cli.stored import AS_STATED, StatedDensity
 from klspec.cli.waiting import progress
 
@@ -70,8 +70,7 @@ def decompose(
     rows += [("Monochromatic", f"at {', '.join(f'{each:g}' for each in reference)} keV")] if reference else []
     rows += [("Series", "; ".join(outcome.series))] if len(outcome.series) > 1 else []
     rows += [("Note", f"{note} {AS_STATED}") for note in outcome.notes]
-    if outcome.resumed_chunks:
-        rows.append(("Resumed", f"{outcome.resumed_chunks} chunk(s) were already done"))
+    rows += resumed_rows(outcome.resumed_chunks)
     rows.append(("Rays", f"{sum(flags.values()):,}, of which {flags[RayFlag.OK]:,} are not flagged"))
     rows += [("Flagged", f"{count:,} {REASONS[flag]}") for flag, count in flags.items() if flag and count]
     rows += [("Warning", warning) for warning in outcome.warnings]

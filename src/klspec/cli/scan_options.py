@@ -69,6 +69,11 @@ class RunningOptions:
     scheduler: Annotated[str | None, option("Running", "Run on this Dask cluster.", metavar="ADDRESS")] = None
 
 
+def resumed_rows(chunks: int) -> list[tuple[str, str]]:
+    """Return the summary's line on the chunks that an earlier run had finished, if there were any."""
+    return [("Resumed", f"{chunks} chunk(s) were already done")] if chunks else []
+
+
 @contextmanager
 def open_scans(
     scan: Path,

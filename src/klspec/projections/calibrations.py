@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from klspec.base.arrays import checked_number
+from klspec.base.arrays import Array, checked_number
 from klspec.calibration.calibration import Calibration
 from klspec.calibration.predictions import material_notes
 from klspec.calibration.result import Estimate
@@ -133,6 +133,12 @@ def settings_record(
 def fitted_material_notes(models: Sequence[FittedModel], materials: Sequence[Material]) -> tuple[str, ...]:
     """Return a note for each material that is taken as it was fitted in the wedge, and not as it was stated."""
     return tuple(dict.fromkeys(note for each in models for note in material_notes(each, materials)))
+
+
+def brightest_reading(open_beam: Array, counted: bool = True) -> Array:
+    """Return the most that drift and noise can make a ray read, in counts or else as a transmission."""
+    noise = 6 * np.sqrt(open_beam) if counted else 0.15
+    return 1.05 * open_beam + noise
 
 
 def calibration_warnings(

@@ -9,7 +9,7 @@ import numpy as np
 from klspec.base.arrays import Array
 from klspec.detectors.chunks import Chunk, cut_into_chunks
 from klspec.files.scans.array import Block, Scan
-from klspec.projections.calibrations import MANY
+from klspec.projections.calibrations import MANY, brightest_reading
 from klspec.projections.correction.corrector import OwnSpectra
 from klspec.projections.correction.sources import Source
 from klspec.projections.readings import Readings
@@ -54,7 +54,6 @@ class ChunkedReadings:
         with np.errstate(all="ignore"):
             for chunk in self.blocks:
                 open_beam, read = self.open_beam(chunk), sample[slice(None), *chunk.block]
-                noise = 6 * np.sqrt(open_beam) if kind == "counts" else 0.15
                 signal = np.exp(-read.astype(float)) if kind == "log" else read
-                too_bright += int(np.count_nonzero(signal > 1.05 * open_beam + noise))
+                too_bright += int(np.count_nonzero(signal > brightest_reading(open_beam, kind == "counts")))
         return too_bright > MANY * sample.size

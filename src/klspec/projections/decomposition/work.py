@@ -16,6 +16,7 @@ from klspec.detectors.runner import Fingerprint
 from klspec.errors import InputError
 from klspec.files.results import resumable, thickness
 from klspec.files.results.thickness import REASONS, RayFlag
+from klspec.projections.calibrations import brightest_reading
 from klspec.projections.decomposition.model import Pixels, Readout
 from klspec.projections.decomposition.rays import RayFitter
 from klspec.projections.decomposition.scan import ObjectScan
@@ -60,8 +61,7 @@ class FileDecomposition:
             summed_spectra = summed_spectra + pixels.spectra[sound].sum(axis=0, dtype=float)
             with np.errstate(invalid="ignore"):
                 overloaded += int((self.readout.lost(pixels.open_beam[sound]) >= 1).sum())
-                open_beam = pixels.open_beam[sound].sum(axis=1)
-                brightest = 1.05 * open_beam + 6 * np.sqrt(open_beam)
+                brightest = brightest_reading(pixels.open_beam[sound].sum(axis=1))
                 for views in self.scan.parts:
                     counts = self.scan.counts(views, block)
                     fingerprint.add(counts)
